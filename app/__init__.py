@@ -1,0 +1,78 @@
+"""Ecotone: spatial population dynamics.
+
+Names are imported when first used, so that reading a scenario does not start MPI.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ecotone.errors import ComputationError, EcotoneWarning, InputError, Interrupted
+from ecotone.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from ecotone.analysis.convergence import converge
+    from ecotone.analysis.optimum import optimise
+    from ecotone.analysis.outcome import analyse
+    from ecotone.analysis.sweep import sweep
+    from ecotone.analysis.threshold import threshold
+    from ecotone.checking import check
+    from ecotone.results.report import report
+    from ecotone.results.result import Result, open_run
+    from ecotone.running import run
+    from ecotone.scenario.scenario import Scenario, load
+    from ecotone.scenarios import reproduce
+
+__all__ = [
+    "ComputationError",
+    "EcotoneWarning",
+    "InputError",
+    "Interrupted",
+    "Result",
+    "Scenario",
+    "__version__",
+    "analyse",
+    "check",
+    "converge",
+    "load",
+    "open_run",
+    "optimise",
+    "report",
+    "reproduce",
+    "run",
+    "sweep",
+    "threshold",
+]
+
+_HOMES = {
+    "Result": "results.result",
+    "Scenario": "scenario.scenario",
+    "analyse": "analysis.outcome",
+    "check": "checking",
+    "converge": "analysis.convergence",
+    "load": "scenario.scenario",
+    "open_run": "results.result",
+    "optimise": "analysis.optimum",
+    "report": "results.report",
+    "reproduce": "scenarios",
+    "run": "running",
+    "sweep": "analysis.sweep",
+    "threshold": "analysis.threshold",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ecotone' has no attribute '{name}'")
+    try:
+        return getattr(import_module(f"ecotone.{_HOMES[name]}"), name)
+    except ModuleNotFoundError as error:
+        if error.name not in ("basix", "dolfinx", "mpi4py", "petsc4py", "slepc4py", "ufl"):
+            raise
+        raise ComputationError(
+            f"DOLFINx 0.11 is needed, and {error.name} is not installed. In Ecotone's folder,"
+            " run: pip install '.[binary]'"
+        ) from None
+
+
+def __dir__() -> list[str]:
+    return __all__

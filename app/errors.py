@@ -1,0 +1,40 @@
+"""What can go wrong, by whose fault it is."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input. Each of `problems` names a key and a remedy."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        return "\n".join(self.problems)
+
+
+class ComputationError(RuntimeError):
+    """The input was acceptable, but the computation could not be finished."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped the work. A run with a folder wrote its checkpoint first."""
+
+
+class EcotoneWarning(UserWarning):
+    """The work goes on, but its result may not be what was meant."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, EcotoneWarning, stacklevel=2)
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """The likely fix for a misspelt word or, failing that, the choices there are."""
+    by_case = {choice.lower(): choice for choice in choices}
+    if close := difflib.get_close_matches(word.lower()[:100], by_case, n=1):
+        return f"did you mean '{by_case[close[0]]}'?"
+    return f"choose from {', '.join(by_case.values())}" if by_case else "there are none"

@@ -1,0 +1,1 @@
+"""From a file to checked, frozen values. Nothing here imports DOLFINx."""

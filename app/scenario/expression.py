@@ -1,0 +1,187 @@
+"""Formulas as trees, and their values.
+
+Nothing is simplified by value: a tree keeps its shape when a number in it changes, so code
+compiled from it stays valid.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+SPACE, TIME, DENSITY, REGION = 1, 2, 4, 8
+
+_LEAVES = {
+    "number": 0,
+    "coordinate": SPACE,
+    "map": SPACE,
+    "random": SPACE,
+    "region": SPACE | REGION,
+    "share": SPACE,  # how much of a node lies in a given combination of regions
+    "time": TIME,
+    "table": TIME,
+    "input": TIME,  # set by the stepper, such as the length of the step
+    "density": DENSITY,
+}
+
+
+def _erf(value: Any) -> Any:
+    from scipy.special import erf
+
+    return erf(value)
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{
+        name: getattr(np, name)
+        for name in "sin cos tan asin acos atan atan2 sinh cosh tanh exp log sqrt".split()  # noqa: SIM905
+    },
+    "erf": _erf,
+    "abs": np.abs,
+    "floor": np.floor,
+    "mod": np.mod,
+    "min": np.minimum,
+    "max": np.maximum,
+    "^": np.power,
+    "+": np.add,
+    "*": np.multiply,
+    "/": np.divide,
+    "neg": np.negative,
+    "<": lambda a, b: np.less(a, b) * 1.0,
+    "<=": lambda a, b: np.less_equal(a, b) * 1.0,
+    "==": lambda a, b: np.equal(a, b) * 1.0,
+    "where": lambda test, a, b: np.where(test != 0, a, b),
+}
+
+
+class Expr:
+    """An operation on `args`, or a leaf with a `value`. `needs` says what it varies with."""
+
+    __slots__ = ("_hash", "args", "depth", "needs", "op", "size", "value")
+
+    def __init__(self, op: str, *args: Expr, value: Any = None) -> None:
+        self.op, self.args, self.value = op, args, value
+        self.needs: int = _LEAVES.get(op, 0)
+        for arg in args:
+            self.needs |= arg.needs
+        self.size: int = 1 + sum(arg.size for arg in args)
+        self.depth: int = 1 + max((arg.depth for arg in args), default=0)
+        self._hash = hash((op, args, value))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Expr)
+            and self._hash == other._hash
+            and (self.op, self.value, self.args) == (other.op, other.value, other.args)
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # String hashes differ between processes, so the cached one must not travel.
+        return _rebuild, (self.op, self.args, self.value)
+
+    def __repr__(self) -> str:
+        return f"{self.op}({', '.join(map(repr, self.args or [self.value]))})"
+
+    def __add__(self, other: Expr) -> Expr:
+        return Expr("+", self, other)
+
+    def __sub__(self, other: Expr) -> Expr:
+        return self + -other
+
+    def __mul__(self, other: Expr) -> Expr:
+        return Expr("*", self, other)
+
+    def __truediv__(self, other: Expr) -> Expr:
+        return Expr("/", self, other)
+
+    def __neg__(self) -> Expr:
+        return Expr("neg", self)
+
+    def nodes(self) -> Iterator[Expr]:
+        seen, stack = set(), [self]
+        while stack:
+            node = stack.pop()
+            if id(node) not in seen:
+                seen.add(id(node))
+                stack.extend(node.args)
+                yield node
+
+    def leaves(self, op: str) -> set[Any]:
+        return {node.value for node in self.nodes() if node.op == op}
+
+
+def _rebuild(op: str, args: tuple[Expr, ...], value: Any) -> Expr:
+    return Expr(op, *args, value=value)
+
+
+def leaf(op: str, value: Hashable = None) -> Expr:
+    return Expr(op, value=value)
+
+
+def number(value: float) -> Expr:
+    return leaf("number", float(value))
+
+
+def density(species: str, level: str = "now") -> Expr:
+    return leaf("density", (species, level))
+
+
+ZERO, ONE, T = number(0), number(1), leaf("time")
+
+
+def combine(op: str, items: Sequence[Expr]) -> Expr:
+    """A balanced tree, so that a long sum is not a deep one."""
+    if len(items) == 1:
+        return items[0]
+    half = (len(items) + 1) // 2
+    return Expr(op, combine(op, items[:half]), combine(op, items[half:]))
+
+
+def total(items: Sequence[Expr]) -> Expr:
+    return combine("+", items) if items else ZERO
+
+
+def substitute(expr: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
+    done: dict[int, Expr] = {}
+
+    def visit(node: Expr) -> Expr:
+        if not node.args:
+            return replacements.get(node, node)
+        if id(node) not in done:
+            done[id(node)] = Expr(node.op, *map(visit, node.args))
+        return done[id(node)]
+
+    return visit(expr)
+
+
+def evaluate(expr: Expr, lookup: Callable[[Expr], Any] = lambda node: None) -> Any:
+    """The value of a tree. `lookup` supplies any node it knows, and None for the rest."""
+    done: dict[int, Any] = {}
+
+    def visit(node: Expr) -> Any:
+        if node.op == "number":
+            return node.value
+        if (value := done.get(id(node))) is None:
+            if (value := lookup(node)) is None:
+                value = FUNCTIONS[node.op](*map(visit, node.args))
+            done[id(node)] = value
+        return value
+
+    try:
+        with np.errstate(all="ignore"):
+            return visit(expr)
+    finally:
+        done.clear()  # `visit` refers to itself, so its arrays would wait for the collector
+
+
+def is_zero(expr: Expr) -> bool:
+    if not expr.needs:
+        return bool(evaluate(expr) == 0)
+    if expr.op in ("*", "neg"):
+        return any(map(is_zero, expr.args))
+    return expr.op == "+" and all(map(is_zero, expr.args))

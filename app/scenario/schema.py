@@ -1,0 +1,303 @@
+"""The keys of a scenario file and their types. Which keys a scenario needs is in `resolve`."""
+
+import math
+import numbers
+import os
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    StrictBool,
+    ValidationError,
+    WithJsonSchema,
+)
+
+from ecotone.errors import InputError, suggest
+
+# Tables whose keys are the user's own names, and keep their case.
+NAMED = {"parameters", "species", "maps", "tables", "regions", "sides", "points"}
+NAMED_IN_SPECIES = {"interaction", "taxis", "boundary"}
+
+
+def _formula(value: Any) -> Any:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError("give one number, or a formula in quotes")
+    if not abs(value) < 1e308 or math.isnan(value):
+        raise ValueError("give a finite number")
+    return value
+
+
+def _choice(value: Any) -> Any:
+    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _short_for(key: str) -> Callable[[Any], Any]:
+    return lambda value: value if isinstance(value, Mapping) else {key: value}
+
+
+Formula = Annotated[Any, PlainValidator(_formula), WithJsonSchema({"type": ["number", "string"]})]
+Formulas = Annotated[
+    list[Formula], BeforeValidator(_listed, json_schema_input_type=list[Formula] | Formula)
+]
+Choice = BeforeValidator(_choice)
+
+
+def _key(description: str) -> Any:
+    return Field(default=None, description=description)
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+
+class ModelTable(Table):
+    kind: Annotated[Literal["competition", "lotka-volterra", "predator-prey", "custom"], Choice] = (
+        _key("Which reactions the species follow")
+    )
+    capacity: Formula = _key("competition: carrying capacity K")
+    response: Annotated[Literal["holling", "ivlev"], Choice] = _key("predator-prey: feeding rate")
+    alpha: Formula = _key("predator-prey: alpha of Garvie and Trenchea")
+    beta: Formula = _key("predator-prey: beta of Garvie and Trenchea")
+    gamma: Formula = _key("predator-prey: gamma of Garvie and Trenchea")
+
+
+class DomainTable(Table):
+    shape: Annotated[Literal["point", "interval", "rectangle", "box", "disc"], Choice] = _key(
+        "A built-in habitat"
+    )
+    x: Formulas = _key("[low, high]; [0, 1] by default")
+    y: Formulas = _key("[low, high]; [0, 1] by default")
+    z: Formulas = _key("[low, high]; [0, 1] by default")
+    cells: Formulas = _key("Cells along each axis")
+    radius: Formula = _key("disc: its radius, about the origin")
+    size: Formula = _key("disc or outline: the length of a cell's edge")
+    file: str = _key("A mesh (.msh, .xdmf) or an outline (.geojson, .shp, .gpkg)")
+    layer: str = _key("Which layer of a GeoPackage")
+    unit: Annotated[Literal["m", "km", "ft", "mi"], Choice] = _key("Unit of length of x and y")
+    crs: str = _key("Coordinate system of the file, such as EPSG:32632, or 'none'")
+
+
+class TimeTable(Table):
+    end: Formula = _key("The run goes from 0 to this time")
+    step: Formula = _key("Length of a step; for adaptive, of the first")
+    tolerance: Formula = _key("adaptive: relative error allowed per step; 1e-6 by default")
+    longest_step: Formula = _key("adaptive: no step is longer")
+    period: Formula = _key("Length of the cycle of seasons, for analysis")
+
+
+class MethodTable(Table):
+    scheme: Annotated[
+        Literal["dbe", "dbdf2", "semi-implicit", "imex", "positive", "adaptive"], Choice
+    ] = _key("How time is stepped")
+    degree: Formula = _key("Degree of the elements, 1 to 3")
+    solver: Annotated[Literal["auto", "lu"], Choice] = _key("lu assembles and factors every step")
+    initial: Annotated[Literal["interpolate", "project"], Choice] = _key(
+        "project: the lumped L2 projection of the initial data"
+    )
+    petsc: dict[str, Any] = _key("PETSc options for the linear solves")
+
+
+class BoundaryTable(Table):
+    value: Formula = _key("The density on this side")
+    flux: Formula = _key("Inflow per unit of boundary and time")
+    loss: Formula = _key("Outflow per unit of boundary, time and density")
+    outflow: StrictBool = _key("The drift carries the species out")
+
+
+class SpeciesTable(Table):
+    diffusion: Formula = _key("Diffusion coefficient")
+    growth: Formula = _key("competition, lotka-volterra: growth rate")
+    harvesting: Formula = _key("competition: share of growth that is harvested; negative stocks")
+    interaction: dict[str, Formula] = _key("lotka-volterra: loss per density of each species")
+    reaction: Formula = _key("custom: rate of change of the density")
+    effort: Formula = _key("Harvest per capita and time")
+    source: Formula = _key("Added forcing")
+    initial: Formula = _key("Density at t = 0")
+    exact: Formula = _key("Manufactured solution")
+    velocity: Formulas = _key("Drift, one formula per axis")
+    taxis: dict[str, Formula] = _key("Speed per unit gradient of a map, parameter or species")
+    boundary: dict[str, BoundaryTable] = _key("Conditions by side; closed by default")
+
+
+class MapTable(Table):
+    file: str = _key("GeoTIFF or ESRI ASCII grid")
+    band: int = _key("Which band, from 1")
+    crs: str = _key("Coordinate system, where the file has none")
+
+
+class TimeSeriesTable(Table):
+    file: str = _key("CSV file")
+    column: str = _key("Column of values; the table's name by default")
+    time: str = _key("Column of times; the first by default")
+    repeat: Annotated[Any, WithJsonSchema({"type": ["boolean", "number", "string"]})] = _key(
+        "Repeat with this period, or with time.period if true"
+    )
+    decimal: Literal[".", ","] = _key("Decimal mark, where the file leaves it open")
+    encoding: str = _key("Code page, where the file is not Unicode")
+
+
+class RegionTable(Table):
+    file: str = _key("Polygons in a GeoJSON file, shapefile or GeoPackage")
+    layer: str = _key("Which layer of a GeoPackage")
+    polygon: list[Formulas] = _key("Corners [[x, y], ...] in the habitat's coordinates")
+    group: str | int = _key("A group of cells in the mesh file")
+    where: Formula = _key("A condition on x, y, z and maps")
+
+
+class PointTable(Table):
+    at: Formulas = _key("The habitat's coordinates")
+    lon: Formula = _key("Longitude, degrees east")
+    lat: Formula = _key("Latitude, degrees north")
+
+
+class OutputTable(Table):
+    series_every: Formula = _key("Model time between rows of series.csv")
+    fields_every: Formula = _key("Model time between snapshots")
+    fields_at: Formulas = _key("Further times of snapshots")
+    checkpoint_seconds: Formula = _key("Wall-clock time between checkpoints; 60 by default")
+    report: StrictBool = _key("false: no pictures")
+
+
+def _or_short(table: Any, key: str, short: Any) -> BeforeValidator:
+    return BeforeValidator(_short_for(key), json_schema_input_type=table | short)
+
+
+class ScenarioFile(Table):
+    """An Ecotone scenario."""
+
+    title: str = _key("Heads the report")
+    model: ModelTable = ModelTable.model_construct()
+    parameters: dict[str, Formula] = {}  # noqa: RUF012
+    domain: DomainTable = DomainTable.model_construct()
+    maps: dict[str, Annotated[MapTable, _or_short(MapTable, "file", str)]] = {}  # noqa: RUF012
+    tables: dict[str, Annotated[TimeSeriesTable, _or_short(TimeSeriesTable, "file", str)]] = {}  # noqa: RUF012
+    regions: dict[str, Annotated[RegionTable, _or_short(RegionTable, "file", str)]] = {}  # noqa: RUF012
+    sides: dict[str, Formula] = {}  # noqa: RUF012
+    points: dict[str, Annotated[PointTable, _or_short(PointTable, "at", Formulas)]] = {}  # noqa: RUF012
+    time: TimeTable = TimeTable.model_construct()
+    method: MethodTable = MethodTable.model_construct()
+    species: dict[str, SpeciesTable] = {}  # noqa: RUF012
+    output: OutputTable = OutputTable.model_construct()
+
+
+_TABLES: dict[str, type[Table]] = {
+    "model": ModelTable,
+    "domain": DomainTable,
+    "time": TimeTable,
+    "method": MethodTable,
+    "output": OutputTable,
+    "species": SpeciesTable,
+    "maps": MapTable,
+    "tables": TimeSeriesTable,
+    "regions": RegionTable,
+    "points": PointTable,
+}
+
+
+def json_schema() -> dict[str, Any]:
+    def tidy(node: Any) -> Any:  # TOML has no null
+        if isinstance(node, dict):
+            return {key: tidy(value) for key, value in node.items() if key != "default"}
+        return node
+
+    return {
+        "$schema": "https://json-schema.org/draft/2020-12/schema",
+        **tidy(ScenarioFile.model_json_schema()),
+        "required": ["model", "domain", "time", "species"],
+    }
+
+
+def holds_names(path: tuple[str, ...]) -> bool:
+    if len(path) == 3 and path[0] == "species":
+        return path[2] in NAMED_IN_SPECIES
+    return len(path) == 1 and path[0] in NAMED
+
+
+def normalised(data: Any, path: tuple[str, ...] = ()) -> Any:
+    """A copy in plain Python types, with Ecotone's own keys in lower case."""
+    if len(path) > 8:
+        raise InputError(f"{'.'.join(path)}: nested too deeply; see docs/scenarios.md")
+    if isinstance(data, Mapping):
+        result = {}
+        for name, value in data.items():
+            key = str(name).strip()
+            key = key if holds_names(path) else key.lower().replace("-", "_")
+            if key in result:
+                raise InputError(f"{'.'.join((*path, key))}: given twice; remove one")
+            if value is not None:
+                result[key] = normalised(value, (*path, key))
+        return result
+    if isinstance(data, np.ndarray | np.generic):
+        return data.tolist()
+    if isinstance(data, list | tuple):
+        return [normalised(item, (*path, str(index))) for index, item in enumerate(data)]
+    return os.fspath(data) if isinstance(data, os.PathLike) else data
+
+
+def validate(data: dict[str, Any]) -> tuple[ScenarioFile, dict[str, str]]:
+    """The valid part of `data`, and by key what is wrong with the rest."""
+    problems: dict[str, str] = {}
+    data = normalised(data)
+    while True:
+        try:
+            return ScenarioFile.model_validate(data), problems
+        except ValidationError as failure:
+            for error in failure.errors():
+                path = _remove(data, error["loc"])
+                key, message = _explain(path, error)
+                problems.setdefault(key, f"{'.'.join(path)}: {message}")
+
+
+def _remove(data: dict[str, Any], location: tuple[Any, ...]) -> tuple[str, ...]:
+    path = [location[0]]
+    for part in location[1:]:
+        inner = data.get(path[-1])
+        if not isinstance(inner, dict):
+            break
+        data = inner
+        path.append(part)
+    data.pop(path[-1], None)
+    return tuple(map(str, path))
+
+
+def _explain(path: tuple[str, ...], error: Any) -> tuple[str, str]:
+    """The key that was probably meant, and the message."""
+    key = ".".join(path)
+    match error["type"]:
+        case "extra_forbidden":
+            table = BoundaryTable if len(path) == 5 else _TABLES.get(path[0], ScenarioFile)
+            hint = suggest(path[-1], table.model_fields)
+            homes = [name for name, other in _TABLES.items() if path[-1] in other.model_fields]
+            if homes:
+                home = f"{homes[0]}.NAME" if homes[0] in NAMED else homes[0]
+                return key, f"unknown key here; it belongs under [{home}]"
+            if hint.startswith("did"):
+                key = ".".join((*path[:-1], hint.split("'")[1])) + "?"
+            return key, f"unknown key; {hint}"
+        case "literal_error":
+            choices = error["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
+            value = str(error["input"])[:80]
+            hint = suggest(value, choices)
+            every = f" The choices are {', '.join(choices)}." if hint.startswith("did") else ""
+            return key, f"'{value}' is not a choice; {hint}{every}"
+        case "value_error":
+            return key, str(error["ctx"]["error"])
+        case "model_type" | "dict_type":
+            return key, f"should be a table: write [{key}] above its keys, or {{ key = value }}"
+        case "bool_type":
+            return key, "write true or false, without quotes"
+        case "string_type":
+            return key, "put the text in quotes"
+    return key, error["msg"]
