@@ -1,0 +1,1 @@
+"""Meshes, named sides and regions, maps and tables, as plain arrays. Nothing here starts MPI."""

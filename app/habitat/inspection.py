@@ -1,0 +1,95 @@
+"""Checks the equations against the habitat, before anything is solved."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ecotone.errors import InputError
+from ecotone.habitat.sampling import Sampler
+from ecotone.habitat.survey import Habitat, require_axes
+from ecotone.scenario.expression import DENSITY, SPACE, TIME, Expr
+from ecotone.scenario.ranges import range_problem
+from ecotone.scenario.reader import same_name
+from ecotone.scenario.values import Setup
+
+_TIMES, _SPOTS = 5000, 40
+
+
+def inspect(setup: Setup, habitat: Habitat) -> None:
+    require_axes(habitat.geometry, setup.formulas)
+    problems = list(_structure(setup, habitat))
+    problems += _values(setup, habitat)
+    if problems:
+        raise InputError(*problems)
+
+
+def at_vertices(habitat: Habitat, chosen: np.ndarray | None = None) -> Sampler:
+    """Formulas at the mesh's vertices. On a border, a vertex takes one of its cells' regions."""
+    geometry = habitat.geometry
+    vertices = np.arange(len(geometry.points)) if chosen is None else chosen
+
+    def membership(node: Expr) -> np.ndarray:
+        inside = np.zeros(len(geometry.points))
+        inside[geometry.cells] = habitat.regions[node.value][:, None]
+        return np.asarray(inside[vertices])
+
+    return Sampler(habitat.data, lambda: geometry.points[vertices], len(vertices), membership)
+
+
+def sample_times(setup: Setup, most: int = _TIMES) -> np.ndarray:
+    """The times of the steps where those are few, and an even spread where they are not."""
+    end, step = setup.clock.end, setup.clock.step
+    if step and setup.method.scheme != "adaptive" and end / step <= most:
+        return np.append(np.arange(0, end - 1e-9 * step, step), end)
+    return np.linspace(0, end, most + 1)
+
+
+def _structure(setup: Setup, habitat: Habitat) -> Iterator[str]:
+    geometry = habitat.geometry
+    for name, species in setup.system.species.items():
+        if len(species.velocity) not in (0, geometry.dimension):
+            yield f"species.{name}.velocity: give {geometry.dimension} component(s), one per axis"
+        for side in species.boundary:
+            if same_name(side, geometry.sides) is None:
+                yield (
+                    f"species.{name}.boundary.{side}: no such side; the sides are"
+                    f" {', '.join(geometry.sides)}. More can be named under [sides]"
+                )
+    for name, table in habitat.data.tables.items():
+        first, last, slack = table.times[0], table.times[-1], 1e-9 * setup.clock.end
+        if not table.period and (first > slack or last < setup.clock.end - slack):
+            yield (
+                f"tables.{name}: covers t = {first:g} to {last:g}, and the run 0 to"
+                f" {setup.clock.end:g}; add rows, or set tables.{name}.repeat"
+            )
+
+
+def _values(setup: Setup, habitat: Habitat) -> Iterator[str]:
+    everywhere, times = at_vertices(habitat), sample_times(setup)
+    for key, formula in setup.formulas.items():
+        if formula.needs & DENSITY or not formula.needs:
+            continue
+        sampler, parts = everywhere, key.split(".")
+        vertices = np.arange(everywhere.count)
+        if parts[2:3] == ["boundary"]:
+            sides = habitat.geometry.sides
+            if (side := same_name(".".join(parts[3:-1]), sides)) is None:
+                continue
+            vertices = np.unique(sides[side])
+            sampler = at_vertices(habitat, vertices)
+        moving = formula.needs & TIME and parts[-1] != "initial"
+        when = times[:: max(1, len(times) // 3)] if moving and formula.needs & SPACE else times[:1]
+        values = np.array([sampler.array(formula, t) for t in when])
+        if moving and not range_problem(setup, key, values):
+            # At every time, watch the extremes and an even spread of other places.
+            spread = np.linspace(0, sampler.count - 1, _SPOTS * bool(formula.needs & SPACE))
+            spots = np.concatenate([values.argmin(1), values.argmax(1), spread.astype(int)])
+            sampler, when = at_vertices(habitat, vertices[np.unique(spots)]), times
+            values = np.broadcast_to(sampler(formula, when[:, None]), (len(when), sampler.count))
+        if remedy := range_problem(setup, key, values):
+            worst = np.argmin(np.where(np.isfinite(values), values, -np.inf))
+            moment, spot = np.unravel_index(worst, values.shape)
+            at = [f"t = {when[moment]:g}"] * bool(moving)
+            if formula.needs & SPACE:
+                at += [f"{a} = {c:g}" for a, c in zip("xyz", sampler.points[spot], strict=False)]
+            yield f"{key}: is {values[moment, spot]:g} at {', '.join(at) or 't = 0'}; {remedy}"

@@ -1,0 +1,207 @@
+"""Builds the habitat that a scenario describes."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ecotone.errors import InputError, suggest
+from ecotone.habitat import outline, shapes
+from ecotone.habitat.cleaning import cleaned
+from ecotone.habitat.frame import Frame, frame_for, gis, is_geographic, plausible_crs, read_crs
+from ecotone.habitat.geometry import Geometry, inside_polygon
+from ecotone.habitat.maps import read_map
+from ecotone.habitat.meshfiles import read_mesh
+from ecotone.habitat.sampling import Data, Sampler
+from ecotone.habitat.size import require_room
+from ecotone.habitat.tables import read_table
+from ecotone.isolation import HelperFailed, isolated
+from ecotone.scenario.expression import Expr
+from ecotone.scenario.reader import same_name
+from ecotone.scenario.values import Place, Point, Region, Setup
+
+_recent: dict[Any, "Habitat"] = {}
+_KEPT_CELLS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Habitat:
+    geometry: Geometry
+    data: Data
+    regions: dict[str, np.ndarray]  # masks of the cells
+    points: dict[str, np.ndarray]
+
+
+def survey(setup: Setup, machines: int = 1) -> Habitat:
+    """The last few small habitats are remembered, since a sweep asks for the same one often."""
+    place = setup.place
+    stamps = [(path.stat().st_mtime_ns, path.stat().st_size) for path in place.files().values()]
+    key = repr((place, stamps))
+    habitat = _recent.pop(key, None) or _build(setup, machines)
+    if len(habitat.geometry.cells) <= _KEPT_CELLS:
+        _recent[key] = habitat
+        if len(_recent) > 3:
+            del _recent[next(iter(_recent))]
+    return habitat
+
+
+def _build(setup: Setup, machines: int) -> Habitat:
+    place = setup.place
+    try:
+        geometry = _geometry(setup, machines)
+    except HelperFailed as error:
+        hint = "check that Gmsh opens it, and `ecotone doctor`"
+        raise InputError(f"domain.file: could not be read or meshed ({error}); {hint}") from None
+    require_axes(geometry, {f"sides.{name}": test for name, test in place.sides.items()})
+    problems: list[str] = []
+
+    def each(table: str, build: Any) -> dict[str, Any]:
+        built = {}
+        for name, item in getattr(place, table).items():
+            try:
+                built[name] = build(f"{table}.{name}", item)
+            except InputError as error:
+                problems.extend(error.problems)
+        return built
+
+    data = Data(
+        each("maps", lambda key, source: read_map(key, source, geometry)),
+        each("tables", lambda key, source: read_table(key.removeprefix("tables."), source)),
+    )
+    points = each("points", lambda key, point: _point(key, point, geometry))
+    regions = {}
+    if len(data.maps) == len(place.maps):
+        regions = each("regions", lambda key, region: _region(key, region, geometry, data))
+        geometry.sides |= each("sides", lambda key, test: _side(key, test, geometry, data))
+    if problems:
+        raise InputError(*problems)
+    return Habitat(geometry, data, regions, points)
+
+
+def require_axes(geometry: Geometry, formulas: Any) -> None:
+    problems = [
+        f"{key}: this habitat has no {'xyz'[max(axes)]}; take it out, or change [domain]"
+        for key, formula in formulas.items()
+        if (axes := formula.leaves("coordinate")) and max(axes) >= geometry.dimension
+    ]
+    if problems:
+        raise InputError(*problems)
+
+
+def _geometry(setup: Setup, machines: int) -> Geometry:
+    domain = setup.place.domain
+    if domain.shape == "outline":
+        return _outline(setup, machines)
+    source = read_crs(domain.crs, "domain.crs")
+    if domain.file is None:
+        dimension = 2 if domain.shape == "disc" else len(domain.cells)
+        require_room(setup, shapes.cell_count(domain), dimension, machines)
+        geometry = shapes.built_in(domain)
+    else:
+        # No format spends 200 bytes on a cell, so this spares reading a file far too large.
+        require_room(setup, domain.file.stat().st_size / 200, 2, machines)
+        geometry = cleaned(*isolated(read_mesh, domain.file))
+        require_room(setup, len(geometry.cells), geometry.dimension, machines)
+    if source is None:
+        return replace(geometry, frame=Frame(unit=domain.unit))
+    if geometry.dimension != 2:
+        raise InputError("domain.crs: only a 2-D habitat has a coordinate system; remove it")
+    frame = frame_for(source, geometry.points, domain.unit)
+    return replace(geometry, points=frame.inward(geometry.points, source), frame=frame)
+
+
+def _outline(setup: Setup, machines: int) -> Geometry:
+    place: Place = setup.place
+    domain = place.domain
+    assert domain.file
+    shape, source = outline.read_polygons(domain.file, domain.layer, "domain")
+    xy = gis("shapely", "domain.file").get_coordinates(shape)
+    if domain.crs is not None:
+        source = read_crs(domain.crs, "domain.crs")
+    source = plausible_crs(read_crs(source, "domain.file"), xy, "domain.file")
+    frame = frame_for(source, xy, domain.unit)
+    shape = outline.placed(shape, source, frame)
+    require_room(setup, shape.area / domain.size / domain.size * 4 / math.sqrt(3), 2, machines)
+    borders = [
+        _polygons(f"regions.{name}", region, frame)
+        for name, region in place.regions.items()
+        if region.file or region.polygon
+    ]
+    return replace(outline.mesh_outline(shape, domain.size, borders), frame=frame)
+
+
+def _polygons(key: str, region: Region, frame: Frame) -> Any:
+    shapely = gis("shapely", key)
+    if region.file is None:
+        return outline.placed(shapely.Polygon(region.polygon), None, Frame())
+    shape, crs = outline.read_polygons(region.file, region.layer, key)
+    if frame.crs is not None:
+        crs = plausible_crs(crs, shapely.get_coordinates(shape), f"{key}.file")
+    return outline.placed(shape, crs, frame)
+
+
+def _holds(key: str, test: Expr, where: np.ndarray, data: Data) -> np.ndarray:
+    values = Sampler(data, lambda: where, len(where)).array(test)
+    if not np.isin(values, (0, 1)).all():
+        raise InputError(f'{key}: give a condition, such as "x < 1 and y > 0"')
+    return np.asarray(values == 1)
+
+
+def _region(key: str, region: Region, geometry: Geometry, data: Data) -> np.ndarray:
+    """The cells whose centres lie in the region."""
+    if region.group is not None:
+        if (name := same_name(region.group, geometry.groups)) is None:
+            hint = suggest(region.group, geometry.groups)
+            raise InputError(f"{key}: the mesh has no group of cells '{region.group}'; {hint}")
+        return geometry.groups[name]
+    centres = geometry.centres()
+    if region.where is not None:
+        require_axes(geometry, {key: region.where})
+        return _holds(f"{key}.where", region.where, centres, data)
+    if geometry.dimension < 2:
+        raise InputError(f'{key}: a polygon needs x and y; write {{ where = "0 < x < 1" }}')
+    if region.file is None:
+        mask = inside_polygon(centres[:, :2], np.array(region.polygon))
+    else:
+        shape = _polygons(key, region, geometry.frame)
+        mask = gis("shapely", key).contains_xy(shape, centres[:, 0], centres[:, 1])
+    if not mask.any():
+        raise InputError(f"{key}: holds no cell; the habitat spans {_extent(geometry)}")
+    return mask
+
+
+def _side(key: str, test: Expr, geometry: Geometry, data: Data) -> np.ndarray:
+    if taken := same_name(key.removeprefix("sides."), geometry.sides):
+        raise InputError(f"{key}: the habitat has a side '{taken}' already; choose another name")
+    facets = geometry.sides["all"]
+    mask = _holds(key, test, geometry.centres(facets), data)
+    if not mask.any():
+        raise InputError(f"{key}: holds nowhere on the boundary, which spans {_extent(geometry)}")
+    return np.asarray(facets[mask])
+
+
+def _point(key: str, point: Point, geometry: Geometry) -> np.ndarray:
+    at = np.array(point.at)
+    if point.geographic:
+        if geometry.frame.crs is None:
+            raise InputError(f"{key}: the habitat has no coordinate system; give [x, y]")
+        at = geometry.frame.inward(at[None], "EPSG:4326")[0]
+    if len(at) != geometry.dimension:
+        raise InputError(f"{key}: give {geometry.dimension} coordinate(s)")
+    corners = geometry.points[geometry.cells]
+    slack = 1e-9 * np.ptp(geometry.points, axis=0)
+    near = corners[np.all((corners.min(1) <= at + slack) & (corners.max(1) >= at - slack), axis=1)]
+    edges = (near[:, 1:] - near[:, :1]).transpose(0, 2, 1)
+    weights = np.linalg.solve(edges, (at - near[:, 0])[:, :, None])[:, :, 0]
+    if not np.any((weights.min(axis=1, initial=1) > -1e-9) & (weights.sum(axis=1) < 1 + 1e-9)):
+        degrees = ", or give { lon = ..., lat = ... }" * is_geographic(geometry.frame.source)
+        raise InputError(
+            f"{key}: lies outside the habitat; move it into {_extent(geometry)}{degrees}"
+        )
+    return at
+
+
+def _extent(geometry: Geometry) -> str:
+    ends = zip("xyz", geometry.points.min(axis=0), geometry.points.max(axis=0), strict=False)
+    return ", ".join(f"{axis} from {low:.6g} to {high:.6g}" for axis, low, high in ends)
