@@ -1,0 +1,56 @@
+"""The harvest per unit time, as weights on the densities."""
+
+from typing import Any
+
+import numpy as np
+
+from ecotone.scenario.expression import ONE, TIME, Expr, is_zero
+from ecotone.scenario.terms import separate
+from ecotone.scenario.values import System
+from ecotone.stepping.assembly import Assembly
+from ecotone.stepping.kinetics import harvest_of
+
+
+class Harvest:
+    """Yield = sum over rows of factor(t) * weights . u, with the scheme's own quadrature.
+
+    Every figure is this rank's share. `region` restricts it to those cells.
+    """
+
+    def __init__(self, assembly: Assembly, system: System, region: str | None = None) -> None:
+        self.rule, self.count = assembly.rule, len(system.species)
+        self.sampler = self.rule.sampler() if assembly.method.lumped else assembly.sampler
+        self._within = None if region is None else self.rule.membership(region)
+        self._terms: list[tuple[Expr, Expr]] = []
+        owners = []
+        for i, name in enumerate(system.species):
+            rate = harvest_of(system, name)
+            for term in () if is_zero(rate) else separate(rate) or [(ONE, rate)]:
+                self._terms.append(term)
+                owners.append(i)
+        self.species = np.array(owners, dtype=np.int64)
+        self.moving = any(field.needs & TIME for _, field in self._terms)
+        self._weights = np.zeros((len(owners), assembly.space.size))
+        self._fill(0.0, everything=True)
+
+    def _fill(self, t: float, everything: bool) -> None:
+        for row, (_, field) in zip(self._weights, self._terms, strict=True):
+            if everything or field.needs & TIME:
+                values = self.sampler(field, t)
+                row[:] = self.rule.load(values if self._within is None else values * self._within)
+
+    def weights(self, t: float) -> np.ndarray:
+        if self.moving:
+            self._fill(t, everything=False)
+        return self._weights
+
+    def combine(self, times: Any, products: np.ndarray) -> np.ndarray:
+        """(..., species) from the (..., rows) products of weights and densities."""
+        yields = np.zeros((*products.shape[:-1], self.count))
+        for row, (factor, _) in enumerate(self._terms):
+            yields[..., self.species[row]] += self.sampler(factor, times) * products[..., row]
+        return yields
+
+    def __call__(self, t: float, u: np.ndarray) -> np.ndarray:
+        rows = zip(self.weights(t), self.species, strict=True)
+        return self.combine(t, np.array([weights @ u[i] for weights, i in rows]))

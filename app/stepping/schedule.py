@@ -1,0 +1,75 @@
+"""When a run reports."""
+
+import heapq
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from ecotone.scenario.values import Setup
+
+
+@dataclass(frozen=True)
+class Event:
+    t: float
+    row: bool
+    snapshot: bool
+
+
+def _round_spacing(setup: Setup, most: int) -> float:
+    """1, 2 or 5 times a power of ten, in steps if they are fixed, that makes at most `most`."""
+    clock = setup.clock
+    unit = clock.step if clock.step and setup.method.scheme != "adaptive" else None
+    needed = clock.end / most / (unit or 1) * (1 - 1e-9)
+    power = 10.0 ** math.floor(math.log10(needed))
+    spacing = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= needed)
+    return unit * max(1, spacing) if unit else spacing
+
+
+class Schedule:
+    """`pictured` adds evenly spaced snapshots where the scenario asks for none."""
+
+    def __init__(self, setup: Setup, dimension: int, pictured: bool) -> None:
+        output, self.end = setup.output, setup.clock.end
+        rows = 200 if setup.method.scheme == "adaptive" else 2000
+        self.series_every = output.series_every or _round_spacing(setup, rows)
+        self.fields_every, self.fields_at = output.fields_every, output.fields_at
+        if pictured and not (self.fields_every or self.fields_at):
+            self.fields_every = _round_spacing(setup, (0, 200, 40, 10)[dimension] or 1)
+        self.spatial = dimension > 0
+        self._slack = 1e-9 * min(self.series_every, self.end, setup.clock.step or self.end)
+
+    def _multiples(self, every: float | None, start: float) -> Iterator[float]:
+        if every:
+            for k in range(max(0, math.floor(start / every)), math.ceil(self.end / every) + 1):
+                yield float(f"{k * every:.15g}")  # 0.3, not 0.30000000000000004
+
+    def after(self, start: float) -> Iterator[Event]:
+        """In order, with the first at 0 and the last at exactly the end."""
+        merged = heapq.merge(
+            [(0.0, True, True), (self.end, True, True)],
+            ((t, True, False) for t in self._multiples(self.series_every, start)),
+            ((t, False, True) for t in self._multiples(self.fields_every, start)),
+            ((t, False, True) for t in self.fields_at),
+        )
+        pending = None
+        for t, row, snapshot in merged:
+            if self._same(t, self.end):
+                t = self.end
+            if t <= start or self._same(t, start) or t > self.end:
+                continue
+            if pending and self._same(t, pending.t):
+                t, row, snapshot = pending.t, row or pending.row, snapshot or pending.snapshot
+            elif pending:
+                yield pending
+            pending = Event(t, row, snapshot and self.spatial)
+        if pending:
+            yield pending
+
+    def _same(self, a: float, b: float) -> bool:
+        return abs(a - b) <= self._slack + 1e-14 * abs(b)
+
+    def counts(self) -> tuple[int, int]:
+        """About how many rows and snapshots there will be."""
+        regular = math.ceil(self.end / (self.fields_every or self.end) - 1e-9) + 1
+        rows = math.ceil(self.end / self.series_every - 1e-9) + 1
+        return rows, self.spatial * (regular + len(self.fields_at))

@@ -1,0 +1,135 @@
+"""Between formula trees and UFL, and derivatives by way of UFL."""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import basix.ufl
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+
+from ecotone.scenario.expression import ONE, ZERO, Expr, number, total
+
+Lift = Callable[[Expr], Any]  # gives the UFL terminal that stands for a formula or a density
+Builder = Callable[[Lift], Sequence[Any]]  # gives UFL expressions made from such terminals
+
+_SAME_NAME = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "sqrt")
+_TO_UFL: dict[str, Callable[..., Any]] = {
+    **{name: getattr(ufl, name) for name in (*_SAME_NAME, "erf", "atan2")},
+    "log": ufl.ln,
+    "abs": abs,
+    "min": ufl.min_value,
+    "max": ufl.max_value,
+    "+": operator.add,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+    "neg": operator.neg,
+    "<": lambda a, b: ufl.conditional(ufl.lt(a, b), 1, 0),
+    "<=": lambda a, b: ufl.conditional(ufl.le(a, b), 1, 0),
+    "==": lambda a, b: ufl.conditional(ufl.eq(a, b), 1, 0),
+    "where": lambda test, a, b: ufl.conditional(ufl.ne(test, 0), a, b),
+}
+_FROM_UFL = {name.capitalize(): name for name in (*_SAME_NAME, "erf", "atan2", "abs")} | {
+    "Ln": "log",
+    "MinValue": "min",
+    "MaxValue": "max",
+    "Product": "*",
+    "Division": "/",
+    "Power": "^",
+    "LT": "<",
+    "LE": "<=",
+    "EQ": "==",
+    "Conditional": "where",
+}
+
+
+class NotDifferentiable(Exception):
+    pass
+
+
+def to_ufl(expr: Expr, terminal: Callable[[Expr], Any | None]) -> Any:
+    """`terminal` gives UFL for the parts that stay whole, and None for those to be opened."""
+    done: dict[int, Any] = {}
+
+    def visit(node: Expr) -> Any:
+        if id(node) not in done:
+            value = terminal(node)
+            if value is None and node.op not in _TO_UFL:
+                raise NotDifferentiable(node.op)
+            done[id(node)] = _TO_UFL[node.op](*map(visit, node.args)) if value is None else value
+        return done[id(node)]
+
+    return visit(expr)
+
+
+@cache
+def _placeholder_space() -> ufl.FunctionSpace:
+    mesh = ufl.Mesh(basix.ufl.element("P", "interval", 1, shape=(1,)))
+    return ufl.FunctionSpace(mesh, basix.ufl.element("DG", "interval", 0))
+
+
+def trace(builder: Builder, prepare: Callable[[Expr], Expr] = lambda expr: expr) -> list[Expr]:
+    """The builder's UFL expressions as trees, with each lifted formula put back in its place."""
+    done: dict[int, tuple[Any, Expr]] = {}  # the UFL is kept so that its id stays taken
+
+    def lift(expr: Expr) -> Any:
+        symbol = ufl.Coefficient(_placeholder_space())
+        done[id(symbol)] = symbol, prepare(expr)
+        return symbol
+
+    def lower(node: Any) -> Expr:
+        if id(node) not in done:
+            done[id(node)] = node, translate(node)
+        return done[id(node)][1]
+
+    def translate(node: Any) -> Expr:
+        if isinstance(node, classes.ConstantValue):
+            return number(float(node))
+        if isinstance(node, classes.Variable | classes.Real | classes.Conj):
+            return lower(node.ufl_operands[0])
+        if isinstance(node, classes.Sum):
+            terms, stack = [], [node]
+            while stack:
+                if isinstance(top := stack.pop(), classes.Sum):
+                    stack.extend(reversed(top.ufl_operands))
+                else:
+                    terms.append(lower(top))
+            return total(terms)
+        args = [lower(operand) for operand in node.ufl_operands]
+        match type(node).__name__:
+            case "GT":
+                return Expr("<", *reversed(args))
+            case "GE":
+                return Expr("<=", *reversed(args))
+            case "NE":
+                return ONE - Expr("==", *args)
+            case "Product" if node.ufl_operands[0] == -1:
+                return -args[1]
+            case name:
+                return Expr(_FROM_UFL[name], *args)
+
+    return [lower(ufl.as_ufl(term)) for term in builder(lift)]
+
+
+def derivative(expr: Expr, variable: Expr) -> Expr:
+    """With respect to a leaf: a density, a coordinate or time."""
+    varies: dict[int, bool] = {}
+    opaque = {"coordinate": ("map", "random"), "time": ("table",)}.get(variable.op, ())
+
+    def depends(node: Expr) -> bool:
+        if id(node) not in varies:
+            varies[id(node)] = node == variable or node.op in opaque or any(map(depends, node.args))
+        return varies[id(node)]
+
+    def build(lift: Lift) -> list[Any]:
+        symbol = ufl.variable(lift(variable))
+
+        def terminal(node: Expr) -> Any:
+            return symbol if node == variable else None if depends(node) else lift(node)
+
+        return [expand_derivatives(ufl.diff(to_ufl(expr, terminal), symbol))]
+
+    return trace(build)[0] if depends(expr) else ZERO
