@@ -71,3 +71,7 @@ def number_nodes(geometry: Geometry, degree: int) -> Nodes:
     cells = len(geometry.points) + numbers.reshape(len(geometry.cells), -1)
     points = np.concatenate([geometry.points, geometry.centres(added)])
     return Nodes(points, np.hstack([geometry.cells, cells]), degree)
+
+
+def count_nodes(geometry: Geometry, degree: int) -> int:
+    return len(number_nodes(geometry, degree).points)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ import numpy as np
 from ecotone.habitat.maps import Map
 from ecotone.habitat.tables import TimeTable
 from ecotone.scenario.expression import SPACE, TIME, Expr, evaluate
+
+_constant = lru_cache(maxsize=1000)(evaluate)
 
 
 @dataclass(frozen=True)
@@ -21,9 +23,11 @@ class Data:
 
     def at(self, expr: Expr, t: Any, inputs: Mapping[str, float] | None = None) -> Any:
         """The value of a formula of time alone. `t` may be an array."""
-        return evaluate(expr, lambda node: self.leaf(node, t, inputs or {}))
+        if not expr.needs:
+            return _constant(expr)
+        return evaluate(expr, lambda node: self._leaf(node, t, inputs or {}))
 
-    def leaf(self, node: Expr, t: Any, inputs: Mapping[str, float]) -> Any:
+    def _leaf(self, node: Expr, t: Any, inputs: Mapping[str, float]) -> Any:
         if node.op == "table":
             return self.tables[node.value](t)
         return t if node.op == "time" else inputs[node.value] if node.op == "input" else None

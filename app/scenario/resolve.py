@@ -6,13 +6,13 @@ from typing import Any
 
 from ecotone.errors import InputError
 from ecotone.scenario import limits
+from ecotone.scenario.expression import evaluate
 from ecotone.scenario.kinds import KINDS, LUMPED
 from ecotone.scenario.place import group_names, resolve_place
 from ecotone.scenario.ranges import range_problem
 from ecotone.scenario.reader import Reader
 from ecotone.scenario.schema import ScenarioFile, validate
 from ecotone.scenario.system import resolve_system
-from ecotone.scenario.expression import evaluate
 from ecotone.scenario.text import find_file
 from ecotone.scenario.values import Clock, Method, Output, Region, Setup
 

@@ -42,7 +42,7 @@ class Coefficients:
         values = np.zeros(space.size)
 
         def update(stage: Stage) -> None:
-            given = sampler(expr, stage.t) if expr.needs & SPACE else stage.nodal(expr, space.data)
+            given = sampler(expr, stage.t) if expr.needs & SPACE else stage.value(expr)
             values[support] = np.broadcast_to(given, space.size)[support]
             function.x.array[space.dofs] = values[: len(space.dofs)]
 
@@ -64,7 +64,7 @@ class Coefficients:
             if varies:
                 function.x.array[slots] = rule.by_cell(sampler(expr, stage.t))
             else:
-                function.x.array[:] = stage.nodal(expr, space.data)
+                function.x.array[:] = stage.value(expr)
 
         self._track(expr, update)
         return function

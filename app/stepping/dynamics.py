@@ -11,7 +11,7 @@ from ecotone.parallel import largest
 from ecotone.scenario.expression import DENSITY, Expr, density, evaluate, is_zero
 from ecotone.stepping.assembly import Assembler, NodeAssembler
 from ecotone.stepping.kinetics import change_terms, densities, in_densities, reaction_of
-from ecotone.stepping.stage import Stage
+from ecotone.stepping.stage import Stage, Times
 from ecotone.stepping.stencils import Stencils, sweep
 from ecotone.stepping.stepper import Equations
 from ecotone.stepping.symbolic import derivative, trace
@@ -23,13 +23,13 @@ class Dynamics:
     def __init__(self, equations: Equations) -> None:
         self.equations, self.space = equations, equations.space
         system, assembly = equations.system, equations.assembly
-        self.assemblers = [assembly.assembler(change_terms(system, n)) for n in equations.names]
+        self.assemblers = [assembly.assembler([change_terms(system, n)]) for n in equations.names]
         self._derivatives: dict[tuple[int, int], Assembler | None] = {}
         self._transport: dict[int, csr_array] = {}
         self._speeds: dict[int, float] = {}
 
     def stage(self, t: float, u: np.ndarray) -> Stage:
-        return Stage(t, self.equations.index, {"now": u})
+        return Stage(Times(self.space.data, [t], {}), 0, self.equations.index, u[None])
 
     @cached_property
     def mass(self) -> csr_array:
@@ -51,7 +51,7 @@ class Dynamics:
         stage, owned = self.stage(t, u), self.space.owned
         result = np.empty((len(u), owned))
         for i, transport in enumerate(self.equations.transports):
-            vector = self.assemblers[i].add(stage, None)[0]
+            vector = self.assemblers[i].add(stage)[0][:, 0]
             if (inflow := transport.inflow(stage)) is not None:
                 vector += inflow
             vector[:owned] -= self.transport(i, stage) @ u[i]
@@ -76,7 +76,7 @@ class Dynamics:
             if isinstance(assembler, NodeAssembler):
                 load = assembler.evaluate(stage)[1]
             else:
-                load = (assembler.add(stage, None)[0] / space.mass)[: space.owned]
+                load = (assembler.add(stage)[0][:, 0] / space.mass)[: space.owned]
             if (inflow := transport.inflow(stage)) is not None:
                 load += (inflow / space.mass)[: space.owned]
             sweep(*(a[i] for a in stencils.arrays), u[i], np.ascontiguousarray(load), ones, out[i])
@@ -131,7 +131,9 @@ class Dynamics:
             def build(lift: Any) -> Any:
                 return in_densities(tree, lift, densities(equations.system, lift)), 0
 
-            self._derivatives[i, j] = None if is_zero(tree) else equations.assembly.assembler(build)
+            self._derivatives[i, j] = (
+                None if is_zero(tree) else equations.assembly.assembler([build])
+            )
         return self._derivatives[i, j]
 
     def jacobian(self, t: float, u: np.ndarray, species: Sequence[int]) -> csr_array:
@@ -148,7 +150,7 @@ class Dynamics:
                     if name == names[j]:
                         values[: pattern.count] -= part
                 if assembler := self._derivative(i, j):
-                    assembler.add(stage, values)
+                    assembler.add(stage, values[: pattern.count, None].copy(), values[:, None])
                 row.append(pattern.matrix(values).copy())
                 row[-1].eliminate_zeros()
             blocks.append(row)

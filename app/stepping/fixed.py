@@ -12,37 +12,43 @@ import numpy as np
 from ecotone.forms import SCHEMES
 from ecotone.forms.schemes import backward_difference, extrapolated
 from ecotone.stepping.assembly import NodeAssembler
-from ecotone.stepping.kinetics import solving_order, step_terms
-from ecotone.stepping.solving import BlowUp, SpeciesSolver
-from ecotone.stepping.stage import Stage
+from ecotone.stepping.bundle import Bundle, suits_lanes
+from ecotone.stepping.kinetics import solving_order
+from ecotone.stepping.machine import LANES
+from ecotone.stepping.solving import BlowUp
+from ecotone.stepping.stage import LEVELS, Stage, Times
 from ecotone.stepping.stepper import Equations, Moment, Saved, Stepper, blow_up
-from ecotone.stepping.sweeps import LEVELS, Sweeps
+from ecotone.stepping.sweeps import Sweeps
 
-_MOST_AT_ONCE = 20_000
+_MOST_AT_ONCE = 2000
 
 
 class FixedStepper(Stepper):
     def __init__(self, equations: Equations, dt: float) -> None:
         self.equations, self.dt, self.steps, self.t = equations, dt, 0, 0.0
-        space, system, method = equations.space, equations.system, equations.method
+        system, method = equations.system, equations.method
         self.scheme = SCHEMES[method.scheme]
-        self.order = [equations.index[name] for name in solving_order(system, method.scheme)]
-        self.assemblers = [
-            equations.assembly.assembler(step_terms(system, method.scheme, name))
-            for name in equations.names
-        ]
+        order = [equations.index[name] for name in solving_order(system, method.scheme)]
         self.store, self.turn = np.array([equations.initial()] * 3), 0
-        self.catch = np.zeros((2, len(self.order)))  # now and before
-        self._solvers: dict[int, tuple[SpeciesSolver, Any]] = {}
+        self.catch = np.zeros((2, len(order)))  # now and before
+        self._first, self._times = 0, self._coming()
+        self._following = any(species.taxis for species in system.species.values())
+        together = 1 if self.scheme.sequence or not suits_lanes(equations) else LANES
+        self.bundles = [
+            Bundle(equations, order[first : first + together])
+            for first in range(0, len(order), together)
+        ]
+        kernels = {
+            i: kernel
+            for bundle in self.bundles
+            if isinstance(bundle.assembler, NodeAssembler)
+            for i, kernel in zip(bundle.species, bundle.assembler.kernels, strict=True)
+        }
         self.sweeps = None
-        nodal = [each for each in self.assemblers if isinstance(each, NodeAssembler)]
-        if nodal and not method.petsc:
-            positive, index, transports = (
-                method.scheme == "positive",
-                equations.index,
-                equations.transports,
+        if kernels and not method.petsc:
+            self.sweeps = Sweeps(
+                equations, order, [kernels[i] for i in sorted(kernels)], self.store
             )
-            self.sweeps = Sweeps(space, self.order, index, nodal, transports, self.store, positive)
         # The catch is stepped like a species, so that it balances the totals exactly.
         self._harvested = "now" if self.scheme.explicit else "new"
         species = equations.harvest.species
@@ -57,67 +63,65 @@ class FixedStepper(Stepper):
         last = math.floor(position + slack)
         stop = min(last, self.steps + budget)
         while self.steps < stop:
-            count = 1 if self.steps == 0 else min(stop - self.steps, _MOST_AT_ONCE)
-            taken, self.catch = self._step((self.steps + 1 + np.arange(count)) * self.dt, self.dt)
-            self.steps, self.turn = self.steps + taken, (self.turn + taken) % 3
+            if not self._first <= self.steps < self._first + len(self._times.values):
+                self._first, self._times = self.steps, self._coming()
+            k = self.steps - self._first
+            count = min(stop - self.steps, len(self._times.values) - k)
+            self.catch = self._steps(self._times, k, count)
+            self.steps, self.turn = self.steps + count, (self.turn + count) % 3
             self.t = self.steps * self.dt
         if self.steps < last:
             return None
         if position - last <= slack and (last or not target):
             return Moment(target, self.level("now"), self.catch[0])
-        catch = self._step(np.array([target]), target - self.t)[1]
+        catch = self._steps(self._table([target], target - self.t), 0, 1)
         return Moment(target, self.level("new"), catch[0])
 
-    def _step(self, times: np.ndarray, dt: float) -> tuple[int, np.ndarray]:
-        """Step to the first of `times`, and to more if that can be done at once."""
-        equations, harvest, t = self.equations, self.equations.harvest, float(times[0])
+    def _coming(self) -> Times:
+        count = _MOST_AT_ONCE if self.steps else 1  # the first step has no history
+        return self._table((self.steps + 1 + np.arange(count)) * self.dt, self.dt)
+
+    def _table(self, ends: Any, dt: float) -> Times:
         ratio = dt / self.dt if self.scheme.order == 2 and self.steps else 0.0
-        inputs = {"dt": dt, "ratio": ratio}
-        levels = {name: self.level(name) for name in LEVELS}
-        stage = movement = Stage(t, equations.index, levels, inputs)
-        if ratio and any(each.species.taxis for each in equations.transports):
-            ahead = extrapolated(levels["now"], levels["before"], ratio)
-            movement = Stage(t, equations.index, {"now": ahead})
-        yields = np.zeros((0, 0))
-        if self.sweeps and self.sweeps.prepare(movement, self.dt):
-            times = times if self.sweeps.steady and not harvest.moving else times[:1]
-            products = self.sweeps.march(
-                times, inputs, self.turn, harvest.weights(t), self._weighed
-            )
-            yields = harvest.combine(times[: len(products)], products)
-        if not len(yields):
-            try:
-                for i in self.order:
-                    self._solve(i, stage, movement)
-            except BlowUp:
-                raise blow_up(t, 'Shorten time.step, or try scheme = "positive"') from None
-            yields = harvest(t, levels[self._harvested])[None]
+        return Times(self.equations.space.data, ends, {"dt": dt, "ratio": ratio})
+
+    def _steps(self, times: Times, first: int, count: int) -> np.ndarray:
+        """Step to `count` of `times`, leaving `turn` as it was. Returns the catch."""
+        equations, harvest, sweeps = self.equations, self.equations.harvest, self.sweeps
+        ratio, products, done = times.inputs["ratio"], np.empty((count, len(harvest.species))), 0
+        while done < count:
+            place = times, first + done, equations.index
+            stage = movement = Stage(*place, self.store, (self.turn + done) % 3)
+            if ratio and self._following:
+                ahead = extrapolated(stage.level("now"), stage.level("before"), ratio)
+                movement = Stage(*place, ahead[None])
+            taken = products[:0]
+            if sweeps and sweeps.prepare(movement, self.dt):
+                most = count - done if sweeps.steady and not harvest.moving else 1
+                taken = sweeps.march(stage, most, harvest.weights(stage.t), self._weighed)
+            if not len(taken):
+                try:
+                    for bundle in self.bundles:
+                        bundle.step(stage, movement)
+                except BlowUp:
+                    raise blow_up(
+                        stage.t, 'Shorten time.step, or try scheme = "positive"'
+                    ) from None
+                taken = harvest.products(stage.t, stage.level(self._harvested))[None]
+            products[done : done + len(taken)] = taken
+            done += len(taken)
+        factors = times.table(harvest.factors)[first : first + count]
+        return self._caught(harvest.by_species(factors * products), times.inputs["dt"], ratio)
+
+    def _caught(self, yields: np.ndarray, dt: float, ratio: float) -> np.ndarray:
         now, before = self.catch
         if not ratio:
             before = now + dt * yields[:-1].sum(axis=0)
-            return len(yields), np.array([before + dt * yields[-1], before])
-        for each in yields if len(harvest.species) else ():
+            return np.array([before + dt * yields[-1], before])
+        for each in yields if yields.any() or now.any() else ():
             a, history = backward_difference(now, before, ratio)
             now, before = (history + dt * each) / a, now
-        return len(yields), np.array([now, before])
-
-    def _solve(self, i: int, stage: Stage, movement: Stage) -> None:
-        space, transport = self.equations.space, self.equations.transports[i]
-        if i not in self._solvers:
-            free = np.setdiff1d(np.arange(space.owned), transport.fixed)
-            solver = SpeciesSolver(space, self.equations.method, transport.symmetric)
-            self._solvers[i] = solver, free if len(transport.fixed) else slice(None)
-        solver, free = self._solvers[i]
-        values, new = solver.matrix.values, stage.levels["new"][i]
-        values[: space.pattern.count] = transport.matrix(movement)
-        b, definite = self.assemblers[i].add(stage, values)
-        if (inflow := transport.inflow(stage)) is not None:
-            b += inflow
-        transport.impose(stage.t, new)
-        transport.lift(values, transport.constrain(values), new, b)
-        solver.changed()
-        solver.solve(b, new, free, definite)
-        transport.impose(stage.t, new)
+        return np.array([now, before])
 
     def save(self) -> Saved:
         fields = np.concatenate(
@@ -131,9 +135,9 @@ class FixedStepper(Stepper):
         self.level("now")[:], self.level("before")[:] = levels[0], levels[-1]
 
     def statistics(self) -> dict[str, int]:
-        return {"iterations": sum(solver.iterations for solver, _ in self._solvers.values())}
+        return {"iterations": sum(bundle.iterations for bundle in self.bundles)}
 
     def close(self) -> None:
-        for solver, _ in self._solvers.values():
-            solver.close()
-        self._solvers, self.sweeps = {}, None
+        for bundle in self.bundles:
+            bundle.close()
+        self.bundles, self.sweeps = [], None

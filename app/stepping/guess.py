@@ -1,109 +1,132 @@
 """First guesses from past solutions.
 
-Solutions that change smoothly in time stay very near a space of a dozen dimensions. The Galerkin
-solution in that space is often as accurate as the solver's tolerance asks.
+Solutions that change smoothly in time stay very near a space of a dozen dimensions. Its member
+that best fits a sample of the new equations is often within 1e-9 of their solution.
 """
 
 import numpy as np
 
 from ecotone.parallel import reduced
 from ecotone.stepping.cache import compiled
-from ecotone.stepping.machine import WIDTH, row_product
+from ecotone.stepping.machine import LANES, aligned, get, put, spread
 from ecotone.stepping.space import Space
 
-_KEPT = WIDTH - 4  # directions that survive a compression
-_MEMORY, _FADING = 64, 0.8  # past solutions, and the weight of each relative to the next
-_ROWS = 128
+WIDTH = 18
+_KEPT = 12  # directions that survive a compression
+_MEMORY, _FADING = 18, 0.45  # past solutions, and the weight of each relative to the next
 
 
 class Projection:
-    def __init__(self, space: Space) -> None:
-        self.space = space
-        self.basis = np.zeros((space.size, WIDTH))
+    """For a bundle of species. Arrays end in the lanes, so that all are fitted in one pass."""
+
+    def __init__(self, space: Space, species: int) -> None:
+        self.space, self.species = space, species
+        self.basis = aligned(space.size, WIDTH, LANES)
+        # Multiples of the golden ratio spread the sample evenly, and alike on any number of ranks.
+        share = 0.005 + 100 / space.node_count
+        self._sample = np.flatnonzero(space.ids[: space.owned] * 0.6180339887498949 % 1 < share)
+        self.forget()
+
+    def forget(self) -> None:
         self.count = 0
-        self._past = np.zeros((WIDTH, 0))  # coordinates of past solutions, newest first
-        self._coordinates = np.zeros(WIDTH)
+        self._past = np.zeros((_MEMORY, WIDTH, LANES))  # coordinates of solutions, newest first
 
-    def guess(self, values: np.ndarray, b: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Fill `x`, and return its residual."""
+    def guess(self, values: np.ndarray, b: np.ndarray, x: np.ndarray) -> None:
         pattern = self.space.pattern
-        rows = pattern.indptr[: pattern.owned + 1], pattern.indices, values
-        system = reduced(pattern.comm, _project(*rows, self.basis, b))
-        gram, load = system[:WIDTH], system[WIDTH]
-        self._coordinates = np.zeros(WIDTH)
-        try:
-            if self.count == WIDTH:
-                turn = self._compress(gram)
-                gram, load = turn.T @ gram @ turn, load @ turn
-            k = self.count
-            self._coordinates[:k] = np.linalg.solve(gram[:k, :k], load[:k])
-        except np.linalg.LinAlgError:
-            self.count, self._past = 0, self._past[:, :0]
-        np.dot(self.basis, self._coordinates, out=x)
-        return np.asarray(_residual(*rows, x, b))
+        rows = pattern.indptr, pattern.indices, pattern.diagonal, values, self._sample
+        system = reduced(pattern.comm, _normal_equations(*rows, self.basis, self.count, b))
+        if self.count == WIDTH:
+            self._compress(system)
+        self._past[1:] = _FADING * self._past[:-1]
+        _least_squares(system, self.count, self._past[0])
+        _expand(self.basis, self.count, self._past[0], x)
 
-    def learn(self, correction: np.ndarray | None, size: float) -> None:
+    def learn(self, correction: np.ndarray, sizes: np.ndarray) -> None:
         """The solution was the guess plus `correction`, which is near orthogonal to the basis."""
-        if correction is not None:
-            np.multiply(correction, 1 / size, out=self.basis[:, self.count])
-            self._coordinates[self.count] = size
-            self.count += 1
-        self._past = np.column_stack([self._coordinates, _FADING * self._past[:, : _MEMORY - 1]])
+        _append(self.basis, self.count, correction, 1 / np.where(sizes > 0, sizes, 1))
+        self._past[0, self.count] = sizes
+        self.count += 1
 
-    def _compress(self, gram: np.ndarray) -> np.ndarray:
-        """Keep the principal directions of the past solutions, in the matrix's own norm."""
-        root = np.linalg.cholesky((gram + gram.T) / 2).T
-        whitened = root @ self._past
-        directions = np.linalg.svd(whitened, full_matrices=False)[0]
-        directions[:, _KEPT:] = 0
-        turn = np.linalg.solve(root, directions)
+    def _compress(self, system: np.ndarray) -> None:
+        """Keep the principal directions of the past solutions, in the norm of the fit."""
+        lanes = slice(self.species)
+        fit, past = (np.moveaxis(array, -1, 0)[lanes] for array in (system, self._past))
+        gram, turn = fit[..., :WIDTH], np.zeros((WIDTH, _KEPT, LANES))
+        floor = 1e-12 * np.trace(gram, axis1=1, axis2=2)[:, None, None] + 1e-300
+        root = np.linalg.cholesky(gram + floor * np.eye(WIDTH))
+        whitened = past @ root
+        directions = np.linalg.svd(whitened, full_matrices=False)[2][:, :_KEPT].mT
+        np.moveaxis(turn, -1, 0)[lanes] = each = np.linalg.solve(root.mT, directions)
+        past[..., :_KEPT], past[..., _KEPT:] = whitened @ directions, 0
+        fit[:, :_KEPT] = each.mT @ fit
+        fit[:, :_KEPT, :_KEPT] = gram[:, :_KEPT] @ each
         _rotate(self.basis, turn)
-        self._past, self.count = directions.T @ whitened, _KEPT
-        return turn
+        self.count = _KEPT
 
 
 @compiled
-def _project(
-    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, basis: np.ndarray, b: np.ndarray
-) -> np.ndarray:
-    """Q^T A Q, with b^T Q as a last row."""
-    system, part = np.zeros((WIDTH + 1, WIDTH)), np.empty((WIDTH, WIDTH))
-    applied = np.empty((_ROWS, WIDTH))
-    for start in range(0, len(indptr) - 1, _ROWS):
-        count = min(_ROWS, len(indptr) - 1 - start)
-        for i in range(count):
-            first = indptr[start + i]
-            row_product(
-                values.ctypes.data + 8 * first, indices.ctypes.data + 4 * first,
-                indptr[start + i + 1] - first, basis.ctypes.data, applied.ctypes.data + 8 * WIDTH * i,
-            )  # fmt: skip
-        rows = basis[start : start + count]
-        np.dot(rows.T, applied[:count], part)
-        load = np.dot(b[start : start + count], rows)
-        for j in range(WIDTH):
-            system[WIDTH, j] += load[j]
-            for k in range(WIDTH):
-                system[j, k] += part[j, k]
+def _normal_equations(
+    indptr: np.ndarray, indices: np.ndarray, diagonal: np.ndarray, values: np.ndarray,
+    sample: np.ndarray, basis: np.ndarray, count: int, b: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """With B the sampled rows of A Q over their diagonal: B^T B, and B^T b as a last column."""
+    system, row = np.zeros((WIDTH, WIDTH + 1, LANES)), np.zeros((WIDTH, LANES))
+    for i in sample:
+        weight = spread(1.0) / get(values, diagonal[i])
+        for m in range(count):
+            total = spread(0.0)
+            for k in range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])):
+                total += get(values, k) * get(basis, WIDTH * np.int64(indices[k]) + m)
+            put(row, m, total * weight)
+        for m in range(count):
+            first, entry = (WIDTH + 1) * m, get(row, m)
+            put(system, first + WIDTH, get(system, first + WIDTH) + entry * weight * get(b, i))
+            for n in range(count):
+                put(system, first + n, get(system, first + n) + entry * get(row, n))
     return system
 
 
 @compiled
-def _residual(
-    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, x: np.ndarray, b: np.ndarray
-) -> np.ndarray:
-    residual = np.empty(len(indptr) - 1)
-    for i in range(len(residual)):
-        left = b[i]
-        for k in range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])):
-            left -= values[k] * x[np.uint32(indices[k])]
-        residual[i] = left
-    return residual
+def _least_squares(system: np.ndarray, count: int, result: np.ndarray) -> None:
+    """By elimination. A direction that the others already span is left out."""
+    for lane in range(LANES):
+        matrix, used = system[:, :, lane].copy(), np.zeros(WIDTH, np.bool_)
+        for k in range(count):
+            used[k] = matrix[k, k] > 1e-10 * system[k, k, lane] > 0
+            for i in range(k + 1, count if used[k] else 0):
+                ratio = matrix[k, i] / matrix[k, k]
+                for j in range(i, WIDTH + 1):
+                    matrix[i, j] -= ratio * matrix[k, j]
+        result[:, lane] = 0
+        for k in range(count - 1, -1, -1):
+            for j in range(k + 1, count):
+                matrix[k, WIDTH] -= matrix[k, j] * result[j, lane]
+            result[k, lane] = matrix[k, WIDTH] / matrix[k, k] if used[k] else 0
+
+
+@compiled
+def _expand(basis: np.ndarray, count: int, coordinates: np.ndarray, x: np.ndarray) -> None:
+    for i in range(len(basis)):
+        total = spread(0.0)
+        for m in range(count):
+            total += get(basis, WIDTH * i + m) * get(coordinates, m)
+        put(x, i, total)
+
+
+@compiled
+def _append(basis: np.ndarray, place: int, column: np.ndarray, scales: np.ndarray) -> None:
+    for i in range(len(basis)):
+        put(basis, WIDTH * i + place, get(column, i) * get(scales, 0))
 
 
 @compiled
 def _rotate(basis: np.ndarray, turn: np.ndarray) -> None:
-    for start in range(0, len(basis), _ROWS):
-        turned = np.dot(basis[start : start + _ROWS], turn)
-        for i in range(len(turned)):
-            for j in range(WIDTH):
-                basis[start + i, j] = turned[i, j]
+    row = np.empty((_KEPT, LANES))
+    for i in range(len(basis)):
+        for n in range(_KEPT):
+            total = spread(0.0)
+            for m in range(WIDTH):
+                total += get(basis, WIDTH * i + m) * get(turn, _KEPT * m + n)
+            put(row, n, total)
+        for n in range(_KEPT):
+            put(basis, WIDTH * i + n, get(row, n))

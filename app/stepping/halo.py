@@ -49,6 +49,7 @@ class Halo:
         for rank, slots in incoming:
             received.append((slots, np.empty((*array.shape[:-1], len(slots)), array.dtype)))
             requests.append(self.comm.Irecv(received[-1][1], rank))
-        requests += [self.comm.Isend(array.take(slots, axis=-1), rank) for rank, slots in outgoing]
+        for rank, slots in outgoing:
+            requests.append(self.comm.Isend(np.ascontiguousarray(array[..., slots]), rank))
         MPI.Request.Waitall(requests)
         return received

@@ -1,7 +1,5 @@
 """The harvest per unit time, as weights on the densities."""
 
-from typing import Any
-
 import numpy as np
 
 from ecotone.scenario.expression import ONE, TIME, Expr, is_zero
@@ -18,7 +16,7 @@ class Harvest:
     """
 
     def __init__(self, assembly: Assembly, system: System, region: str | None = None) -> None:
-        self.rule, self.count = assembly.rule, len(system.species)
+        self.rule = assembly.rule
         self.sampler = self.rule.sampler() if assembly.method.lumped else assembly.sampler
         self._within = None if region is None else self.rule.membership(region)
         self._terms: list[tuple[Expr, Expr]] = []
@@ -29,6 +27,8 @@ class Harvest:
                 self._terms.append(term)
                 owners.append(i)
         self.species = np.array(owners, dtype=np.int64)
+        self.factors = [factor for factor, _ in self._terms]
+        self._owners = np.eye(len(system.species))[self.species]
         self.moving = any(field.needs & TIME for _, field in self._terms)
         self._weights = np.zeros((len(owners), assembly.space.size))
         self._fill(0.0, everything=True)
@@ -44,13 +44,13 @@ class Harvest:
             self._fill(t, everything=False)
         return self._weights
 
-    def combine(self, times: Any, products: np.ndarray) -> np.ndarray:
-        """(..., species) from the (..., rows) products of weights and densities."""
-        yields = np.zeros((*products.shape[:-1], self.count))
-        for row, (factor, _) in enumerate(self._terms):
-            yields[..., self.species[row]] += self.sampler(factor, times) * products[..., row]
-        return yields
+    def by_species(self, rows: np.ndarray) -> np.ndarray:
+        return np.asarray(rows @ self._owners)
+
+    def products(self, t: float, u: np.ndarray) -> np.ndarray:
+        rows = zip(self.weights(t), self.species, strict=True)
+        return np.array([weights @ u[i] for weights, i in rows])
 
     def __call__(self, t: float, u: np.ndarray) -> np.ndarray:
-        rows = zip(self.weights(t), self.species, strict=True)
-        return self.combine(t, np.array([weights @ u[i] for weights, i in rows]))
+        factors = [self.sampler(factor, t) for factor in self.factors]
+        return self.by_species(factors * self.products(t, u))

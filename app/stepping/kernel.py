@@ -10,7 +10,7 @@ import importlib.util
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -62,7 +62,6 @@ class Kernel:
         source = "import math\n\n\ndef kernel(count, arrays, scalars):\n"
         self.address = _compile(source + "".join(f"    {line}\n" for line in body)).address
         self.moving = any(field.needs & TIME for field in self.fields)
-        self._constants = [0.0 if s.needs else float(sampler(s)) for s in self.scalars]
         self._held: list[np.ndarray] = []
         self._addresses: np.ndarray | None = None
 
@@ -100,15 +99,6 @@ class Kernel:
             self._held = [np.ascontiguousarray(self.sampler(f, t), float) for f in self.fields]
             self._addresses = np.array([array.ctypes.data for array in self._held], dtype=np.int64)
         return self._addresses
-
-    def scalar_values(self, times: Any, inputs: Mapping[str, float]) -> np.ndarray:
-        """(scalars,) for one time, or (times, scalars)."""
-        values = np.empty((*np.shape(times), len(self.scalars)))
-        values[...] = self._constants
-        for k, scalar in enumerate(self.scalars):
-            if scalar.needs:
-                values[..., k] = self.sampler.data.at(scalar, times, inputs)
-        return values
 
 
 @cache

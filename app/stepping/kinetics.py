@@ -44,13 +44,13 @@ def kinetics(system: System, name: str, lift: Lift) -> Kinetics:
         return lift(value) if isinstance(value, Expr) else value
 
     species = system.species[name]
-    if "reaction" in species.kinetics:
-        parts = zip(
-            ("rates", "supplies"), split_reaction(species.kinetics["reaction"], name), strict=True
-        )
-        own = {key: [partial(in_densities, term, lift) for term in terms] for key, terms in parts}
+    own = species.kinetics
+    if "reaction" in own:
+        own = dict(zip(("rates", "supplies"), split_reaction(own["reaction"], name), strict=True))
+    if "rates" in own:
+        own = {key: [partial(in_densities, term, lift) for term in own[key]] for key in own}
     else:
-        own = lifted(species.kinetics)
+        own = lifted(own)
     model, effort, source = lifted(system.model), lifted(species.effort), lifted(species.source)
 
     def reaction(u: Densities) -> Reaction:

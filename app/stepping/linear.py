@@ -8,7 +8,6 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from ecotone.errors import InputError, warn
-from ecotone.habitat.nodes import lattice
 from ecotone.stepping.cache import compiled
 from ecotone.stepping.pattern import Pattern
 from ecotone.stepping.space import Space
@@ -89,32 +88,31 @@ def _take(values: np.ndarray, entries: np.ndarray, out: np.ndarray) -> None:
 
 
 class Solver:
-    """A PETSc KSP on `matrix`. Its preconditioner is kept until `refresh`.
+    """A PETSc KSP, set up for `matrix` as it is at each `refresh`.
 
-    kind: "factor" (no pivoting), "pivot", "multigrid", "local" (incomplete factors), "user".
+    kind: "factor" (no pivoting), "pivot", "multigrid", "algebraic" (multigrid from the matrix
+    alone), "local" (incomplete factors) or "user".
     """
 
     def __init__(
-        self, space: Space, matrix: Matrix, kind: str, symmetric: bool, user: Any = ()
+        self, space: Space, matrix: Any, kind: str, symmetric: bool, user: Any = ()
     ) -> None:
-        self.space, self.matrix, self.kind = space, matrix, kind
+        self.space = space
+        self.kind = "algebraic" if kind == "multigrid" and space.degree == 1 else kind
         self.options = Options(self._choose(symmetric) | dict(user))
         self._unchecked = list(user)
-        # Smoothers read their matrix at every use, so a kept multigrid needs its own copy.
-        self._kept = Matrix(space.pattern) if kind == "multigrid" else matrix
-        for each in (matrix, self._kept):
-            each.petsc.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-            each.petsc.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         self.ksp = PETSc.KSP().create(space.comm)
         self.ksp.setOptionsPrefix(self.options.prefix)
-        self.ksp.setOperators(matrix.petsc, self._kept.petsc)
+        self.ksp.setOperators(matrix)
         self.pc = self.ksp.getPC()
-        if kind == "multigrid" and space.degree > 1:
+        if self.kind == "multigrid":
             self.pc.setType("mg")
             self.pc.setMGLevels(2)
-            self.pc.setMGInterpolation(1, prolongation := _from_vertices(space))
+            self.pc.setMGInterpolation(1, prolongation := from_vertices(space))
             prolongation.destroy()
-        self._x, self._b = matrix.petsc.createVecs()
+        self._x, self._b = matrix.createVecs()
         try:
             self.ksp.setFromOptions()
         except PETSc.Error as error:
@@ -122,64 +120,49 @@ class Solver:
             raise _refused(error) from None
 
     def _choose(self, symmetric: bool) -> dict[str, Any]:
-        krylov = {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 1000}
+        krylov = {"ksp_type": "gmres", "ksp_rtol": 1e-13, "ksp_atol": 0}
         if self.kind == "user":
-            return {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_atol": 0}
+            return krylov | {"ksp_rtol": 1e-12}
+        if self.kind == "pivot" or (self.kind == "factor" and self.space.comm.size > 1):
+            return pivoting()
+        if self.kind == "factor":
+            return {
+                "ksp_type": "preonly",
+                "pc_type": "cholesky" if symmetric else "lu",
+                "pc_factor_mat_ordering_type": "natural" if self.space.dimension < 2 else "nd",
+            }
+        krylov |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 1000}
         if self.kind == "local":
             return krylov | {"pc_type": "bjacobi", "sub_pc_type": "icc" if symmetric else "ilu"}
-        if self.kind == "pivot":
-            return pivoting()
-        if self.kind == "factor" and self.space.comm.size > 1:
-            return pivoting() | krylov
-        if self.kind == "factor":
-            ordering = "natural" if self.space.dimension < 2 else "nd"
-            factor = "cholesky" if symmetric else "lu"
-            return krylov | {"pc_type": factor, "pc_factor_mat_ordering_type": ordering}
         smoother = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
-        smoother |= {"mg_levels_pc_type": "sor", "pc_use_amat": False}
+        smoother |= {"mg_levels_pc_type": "sor"}
         algebraic = smoother | {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
-        if self.space.degree == 1:
+        algebraic |= {"pc_gamg_coarse_eq_limit": 200, "pc_gamg_threshold": 0.01}
+        if self.kind == "algebraic":
             return krylov | algebraic
         coarse = {f"mg_coarse_{name}": value for name, value in algebraic.items()}
-        return krylov | smoother | coarse | {"pc_mg_galerkin": "pmat"}
+        return krylov | smoother | coarse | {"pc_mg_galerkin": "both"}
 
     def refresh(self) -> None:
-        if self._kept is not self.matrix:
-            self._kept.values[:] = self.matrix.values
-            self._kept.changed()
-        self.pc.setReusePreconditioner(False)
         self.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         try:
             self.ksp.setUp()
             self.pc.setUpOnBlocks()
         except PETSc.Error as error:
             raise _refused(error) if self.kind == "user" else error from None
-        self.pc.setReusePreconditioner(True)
 
-    def iterate(self, b: np.ndarray, rtol: float, atol: float) -> np.ndarray | None:
+    def solve(self, b: np.ndarray) -> np.ndarray | None:
         """The solution on this rank's own nodes, or None if PETSc did not get there."""
-        self._b.array[:] = b[: self.space.owned]
-        if self.kind != "user":
-            self.ksp.setTolerances(rtol=rtol, atol=atol)
+        self._b.array[:] = b
         self.ksp.solve(self._b, self._x)
         while self._unchecked:
             if not self.options.database.used(name := self._unchecked.pop()):
                 warn(f"method.petsc.{name}: PETSc did not use this option; check its spelling")
         return self._x.array_r if self.ksp.getConvergedReason() > 0 else None
 
-    def solve(self, b: np.ndarray, rtol: float = 1e-13) -> np.ndarray | None:
-        """After `refresh` on the present matrix."""
-        if self.kind != "factor" or self.pc.getFailedReason():
-            return self.iterate(b, rtol, 0)
-        self._b.array[:] = b[: self.space.owned]
-        self.pc.apply(self._b, self._x)
-        return np.asarray(self._x.array_r)
-
     def close(self) -> None:
         for item in (self.ksp, self.pc, self._x, self._b):
             item.destroy()
-        if self._kept is not self.matrix:
-            self._kept.petsc.destroy()
         self.options.close()
 
 
@@ -193,25 +176,20 @@ def _refused(error: Any) -> InputError:
 def fitting_kind(space: Space) -> str:
     """Factors while their fill is small, and multigrid beyond. Parallel factors solve slowly."""
     most = (np.inf, np.inf, 20_000, 3_000)[space.dimension]
-    return (
-        "factor"
-        if space.node_count <= (most if space.comm.size == 1 else min(most, 2_000))
-        or space.dimension == 1
-        else "multigrid"
-    )
+    if space.comm.size > 1 and space.dimension > 1:
+        most = 200
+    return "factor" if space.node_count <= most else "multigrid"
 
 
-def _from_vertices(space: Space) -> Any:
+def from_vertices(space: Space) -> Any:
     """Interpolation from degree 1 on the same mesh."""
-    owned, corners = space.owned, space.dimension + 1
+    owned, degree = space.owned, space.degree
     vertex = space.ids[:owned] < space.vertex_count
     numbers = np.zeros(space.size, dtype=np.int64)
     numbers[:owned] = (space.comm.exscan(int(vertex.sum())) or 0) + np.cumsum(vertex) - 1
     space.halo.forward(numbers)
-    nodes, first = np.unique(space.cells, return_index=True)
-    cell, place = np.divmod(first[nodes < owned], space.cells.shape[1])
-    weights = lattice(space.dimension, space.degree)[place] / space.degree
-    parts = weights.ravel(), space.cells[cell, :corners].ravel(), corners * np.arange(owned + 1)
+    columns = space.parents.ravel().astype(np.int64)
+    parts = np.full(len(columns), 1 / degree), columns, degree * np.arange(owned + 1)
     local = csr_array(parts, shape=(owned, space.size))
-    local.eliminate_zeros()
+    local.sum_duplicates()
     return distributed(space.comm, local, numbers, int(vertex.sum()))

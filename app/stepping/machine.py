@@ -1,13 +1,15 @@
 """The few operations that Numba's Python subset cannot express."""
 
+import math
+import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 16  # columns that `row_product` treats as one vector
+LANES = 4  # species that share one pass over a sparse matrix
 
 
 @intrinsic
@@ -33,27 +35,70 @@ def magnitude(context: Any, value: Any) -> Any:
     return types.int64(types.float64), emit
 
 
+class _Lanes(types.Type):
+    """`LANES` doubles in one register. They add, subtract, multiply and divide lane by lane."""
+
+
+_lanes, _VECTOR = _Lanes("lanes"), ir.VectorType(ir.DoubleType(), LANES)
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    vector = ir.VectorType(context.get_data_type(signature.args[0].dtype), LANES)
+    index = context.cast(builder, args[1], signature.args[1], types.int64)
+    return builder.gep(builder.bitcast(data, vector.as_pointer()), [index])
+
+
 @intrinsic
-def row_product(context: Any, values: Any, columns: Any, count: Any, dense: Any, out: Any) -> Any:
-    """out[:WIDTH] = the sum over k < count of values[k] * dense[columns[k], :]; all addresses."""
+def get(context: Any, array: Any, index: Any) -> Any:
+    """Group number `index` of a contiguous array of single or double precision."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        real, index = ir.DoubleType(), ir.IntType(32)
-        vector = ir.VectorType(real, WIDTH)
-        values, columns, dense, out = (
-            builder.inttoptr(args[k], kind.as_pointer())
-            for k, kind in ((0, real), (1, index), (3, vector), (4, vector))
-        )
-        result = cgutils.alloca_once_value(builder, vector(None))
-        with cgutils.for_range(builder, args[2]) as loop:
-            value = builder.load(builder.gep(values, [loop.index]))
-            column = builder.load(builder.gep(columns, [loop.index]))
-            spread = builder.insert_element(vector(None), value, index(0))
-            spread = builder.shuffle_vector(spread, spread, ir.VectorType(index, WIDTH)(None))
-            row = builder.load(builder.gep(dense, [column]), align=8)
-            product = builder.fmul(spread, row, flags=["contract"])
-            builder.store(builder.fadd(builder.load(result), product, flags=["contract"]), result)
-        builder.store(builder.load(result), out, align=8)
+        value = builder.load(_pointer(context, builder, signature, args), align=4)
+        return value if value.type == _VECTOR else builder.fpext(value, _VECTOR)
+
+    return (_lanes(array, index), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def put(context: Any, array: Any, index: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _pointer(context, builder, signature, args), align=8)
         return context.get_dummy_value()
 
-    return types.void(*[types.int64] * 5), emit
+    fits = array.layout == "C" and array.dtype == types.float64
+    return (types.void(array, index, _lanes), emit) if fits else None
+
+
+@intrinsic
+def spread(context: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.insert_element(_VECTOR(None), args[0], ir.IntType(32)(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+    return _lanes(types.float64), emit
+
+
+def _arithmetic(operations: tuple[Any, Any], instruction: str) -> None:
+    @intrinsic
+    def apply(context: Any, a: Any, b: Any) -> Any:
+        return _lanes(a, b), lambda context, builder, signature, args: getattr(
+            builder, instruction
+        )(*args, flags=["contract"])
+
+    for operation in operations:
+        overload(operation)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == _lanes else None)
+
+
+_arithmetic((operator.add, operator.iadd), "fadd")
+_arithmetic((operator.sub, operator.isub), "fsub")
+_arithmetic((operator.mul, operator.imul), "fmul")
+_arithmetic((operator.truediv, operator.itruediv), "fdiv")
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """Zeros that start on a cache line, so that no group of lanes straddles two."""
+    raw = np.zeros(math.prod(shape) + 8)
+    start = -raw.ctypes.data % 64 // 8
+    return raw[start : start + math.prod(shape)].reshape(shape)

@@ -14,7 +14,7 @@ from ecotone.habitat.sampling import Sampler
 if TYPE_CHECKING:
     from ecotone.stepping.space import Space
 
-BLOCK = 128  # cells
+BLOCK = 64  # cells
 
 
 class Quadrature:
@@ -41,6 +41,7 @@ class Quadrature:
         self._corner_weights = barycentric(reference)
         self._cells, self._volumes, self._regions = space.cells, space.volumes, space.regions
         self._points, self._data, self._size = space.points, space.data, space.size
+        self._pattern = space.pattern
 
     def blocked(self, per_cell: np.ndarray, mode: Any = "edge") -> np.ndarray:
         """(cells, ...) as (blocks, ..., BLOCK)."""
@@ -55,6 +56,25 @@ class Quadrature:
     @cached_property
     def volumes(self) -> np.ndarray:
         return self.blocked(self._volumes, "constant")
+
+    @cached_property
+    def tables(self) -> tuple[np.ndarray, ...]:
+        """What assembly needs. Each symmetric pair of nodes has one row of `products`."""
+        rows, columns = np.triu_indices(self.basis.shape[1])
+        weighted = np.ascontiguousarray(self.basis.T * self.weights)
+        products = np.ascontiguousarray(weighted[rows] * self.basis.T[columns])
+        pairs = np.zeros((len(weighted),) * 2, dtype=np.uint32)
+        pairs[rows, columns] = pairs[columns, rows] = np.arange(len(rows))
+        positions = self._pattern.find(self.cells[:, :, None], self.cells[:, None, :])
+        positions = positions.reshape(self.blocks, pairs.size, BLOCK).view(np.uint32)
+        # Up to which entry of the rank's own rows the blocks so far have reached.
+        count = self._pattern.count
+        own = np.where(positions < count, positions.view(np.int32) + 1, 0).max(
+            axis=(1, 2), initial=0
+        )
+        reach = np.concatenate([[0], np.maximum.accumulate(own)[:-1], [count]])
+        numbering = self.cells.view(np.uint32), positions, reach, pairs.ravel()
+        return *numbering, self.volumes, self.basis, weighted, products
 
     def sampler(self) -> Sampler:
         def locate() -> np.ndarray:

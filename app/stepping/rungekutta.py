@@ -109,7 +109,7 @@ class AdditiveStep:
             solver.changed()
         fixed = x[transport.fixed]
         transport.lift(values, self._loaded[key][1], x, b)
-        solver.solve_alone(b, x)
+        solver.solve(b, x)
         x[transport.fixed] = fixed
 
     def __call__(self, t: float, h: float, u: np.ndarray, coupled: bool) -> Trial:

@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 from ecotone.errors import InputError
 from ecotone.forms import weak
 from ecotone.habitat.geometry import find_simplices, volumes
-from ecotone.habitat.nodes import CELLS, Nodes, element, number_nodes
+from ecotone.habitat.nodes import CELLS, Nodes, element, lattice, number_nodes
 from ecotone.habitat.sampling import Data, Sampler
 from ecotone.habitat.survey import Habitat
 from ecotone.parallel import Comm, fetch, reduced
@@ -44,12 +44,12 @@ class Space:
             geometry = habitat.geometry
             self.nodes = number_nodes(geometry, degree)
             sizes = geometry.dimension, len(geometry.cells), len(geometry.points)
-            named = geometry.sides, habitat.points, list(habitat.regions)
+            named = geometry.frame.unit, geometry.sides, habitat.points, list(habitat.regions)
             shared = *sizes, len(self.nodes.points), habitat.data, *named
         self.data: Data
         (
             self.dimension, self.cell_count, self.vertex_count, self.node_count,
-            self.data, self.sides, self.named_points, regions,
+            self.data, self.unit, self.sides, self.named_points, regions,
         ) = comm.bcast(shared)  # fmt: skip
         if self.cell_count < comm.size:
             raise InputError(
@@ -144,6 +144,15 @@ class Space:
     def mass(self) -> np.ndarray:
         """The integral of each node's basis function: the lumped mass."""
         return self.collected(self.quadrature(self.degree).load(1.0))
+
+    @cached_property
+    def parents(self) -> np.ndarray:
+        """For each of this rank's own nodes, the `degree` vertices whose mean it is."""
+        weights = lattice(self.dimension, self.degree)
+        parents = np.zeros((self.size, self.degree), dtype=np.uint32)
+        for nodes, shares in zip(self.cells.T, weights, strict=True):
+            parents[nodes] = self.cells[:, np.repeat(range(len(shares)), shares)]
+        return parents[: self.owned]
 
     def sampler(self, nodes: Any = slice(None)) -> Sampler:
         """Formulas at nodes. Those that name regions must be `blended` first."""

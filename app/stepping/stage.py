@@ -1,31 +1,64 @@
 """What the terms of an equation are evaluated at."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ecotone.habitat.sampling import Data
-from ecotone.scenario.expression import Expr, evaluate
+from ecotone.scenario.expression import Expr
+
+LEVELS = ("now", "new", "before")
 
 
-@dataclass
+class Times:
+    """The times of the coming steps. Formulas of time are worked out for all of them at once."""
+
+    def __init__(
+        self, data: Data, times: Sequence[float] | np.ndarray, inputs: Mapping[str, float]
+    ) -> None:
+        self.data, self.values, self.inputs = data, np.asarray(times), inputs
+        self._tables: dict[int, tuple[Any, np.ndarray]] = {}
+
+    def table(self, formulas: Sequence[Expr]) -> np.ndarray:
+        """(times, formulas)."""
+        if id(formulas) not in self._tables:
+            table = np.empty((len(self.values), len(formulas)))
+            when = self.values if len(table) > 1 else self.values[0]
+            for k, formula in enumerate(formulas):
+                table[:, k] = self.data.at(formula, when, self.inputs)
+            self._tables[id(formulas)] = formulas, table
+        return self._tables[id(formulas)][1]
+
+
 class Stage:
-    t: float
-    index: Mapping[str, int]  # of each species in the arrays
-    levels: Mapping[str, np.ndarray]  # "now", "before", "new": (species, nodes), ghosts up to date
-    inputs: Mapping[str, float] = field(default_factory=dict)
-    _known: dict[Expr, Any] = field(default_factory=dict)
+    """One of `times`, and the densities there.
 
-    def nodal(self, expr: Expr, data: Data) -> Any:
-        """A formula of densities and time, worked out once for all species that use it."""
+    `store` is (levels, species, nodes) with ghosts up to date. It holds `LEVELS` in rotation,
+    starting at `turn`; one level alone is "now".
+    """
 
-        def lookup(node: Expr) -> Any:
-            if node.op == "density":
-                return self.levels[node.value[1]][self.index[node.value[0]]]
-            return data.leaf(node, self.t, self.inputs)
+    def __init__(
+        self, times: Times, k: int, index: Mapping[str, int], store: np.ndarray, turn: int = 0
+    ) -> None:
+        self.times, self.k, self.index, self.store, self.turn = times, k, index, store, turn
+        self.t = float(times.values[k])
+        self.shared: dict[Expr, np.ndarray] = {}  # what one species worked out for the others
 
-        if (value := self._known.get(expr)) is None:
-            value = self._known[expr] = evaluate(expr, lookup)
-        return value
+    def level(self, name: str) -> np.ndarray:
+        return np.asarray(self.store[(self.turn + LEVELS.index(name)) % len(self.store)])
+
+    def value(self, expr: Expr) -> Any:
+        """Of a density, or of a formula of time."""
+        if expr.op == "density":
+            return self.level(expr.value[1])[self.index[expr.value[0]]]
+        return self.times.data.at(expr, self.t, self.times.inputs)
+
+    def scalars(self, formulas: Sequence[Expr]) -> np.ndarray:
+        return np.asarray(self.times.table(formulas)[self.k])
+
+
+def located(densities: Sequence[Expr], index: Mapping[str, int]) -> np.ndarray:
+    """(level, species) of each density in a store, for the compiled kernels."""
+    pairs = [(LEVELS.index(leaf.value[1]), index[leaf.value[0]]) for leaf in densities]
+    return np.array(pairs, dtype=np.int64).reshape(-1, 2)

@@ -20,7 +20,7 @@ class Equations:
         self.space, self.system, self.method = space, system, method
         self.names = list(system.species)
         self.index = {name: i for i, name in enumerate(self.names)}
-        self.assembly = Assembly(space, method)
+        self.assembly = Assembly(space, method, self.index)
         self.transports = [Transport(space, each, method) for each in system.species.values()]
         self.harvest = Harvest(self.assembly, system)
 

@@ -5,21 +5,19 @@ reach round-off. In one dimension, elimination does so for any step.
 """
 
 import ctypes
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
 
-from ecotone.stepping.assembly import NodeAssembler
 from ecotone.stepping.cache import compiled
+from ecotone.stepping.kernel import Kernel
 from ecotone.stepping.machine import call
 from ecotone.stepping.solving import TOO_LARGE
-from ecotone.stepping.space import Space
-from ecotone.stepping.stage import Stage
+from ecotone.stepping.stage import Stage, located
 from ecotone.stepping.stencils import Stencils, eliminate, sweep
-from ecotone.stepping.transport import Transport
+from ecotone.stepping.stepper import Equations
 
-LEVELS = ("now", "new", "before")  # in the store, counted from the present one
 _WHOLE, _JACOBI, _ELIMINATION = range(3)
 _CHUNK, _MOST_SWEEPS = 512, 400
 _ACCURACY = 1e-10  # relative to the change in one step
@@ -28,16 +26,14 @@ _ACCURACY = 1e-10  # relative to the change in one step
 class Sweeps:
     def __init__(
         self,
-        space: Space,
+        equations: Equations,
         order: Sequence[int],
-        index: Mapping[str, int],
-        assemblers: Sequence[NodeAssembler],
-        transports: Sequence[Transport],
+        kernels: Sequence[Kernel],
         store: np.ndarray,
-        positive: bool,
     ) -> None:
-        self.space, self.transports, self.store, self.positive = space, transports, store, positive
-        self.kernels = kernels = [assembler.kernel for assembler in assemblers]
+        self.space, self.transports = space, transports = equations.space, equations.transports
+        self.kernels, self.store, index = kernels, store, equations.index
+        self.positive = equations.method.scheme == "positive"
         count = len(kernels)
         self.order, self.stencils = np.array(order), Stencils(space, count)
         self.steady = not any(k.moving for k in kernels)
@@ -47,8 +43,7 @@ class Sweeps:
         self.states = np.zeros((count, self.plan[:, 1].max(), 2), dtype=np.int64)
         self.fields = np.zeros((count, self.plan[:, 2].max()), dtype=np.int64)
         for i, kernel in enumerate(kernels):
-            for k, (name, level) in enumerate(state.value for state in kernel.states):
-                self.states[i, k] = LEVELS.index(level), index[name]
+            self.states[i, : len(kernel.states)] = located(kernel.states, index)
         fixed = [each.fixed[each.fixed < space.owned] for each in transports]
         self.fixed_starts = np.cumsum([0, *map(len, fixed)])
         self.fixed, self.fixed_values = np.concatenate(fixed), np.zeros(self.fixed_starts[-1])
@@ -92,26 +87,19 @@ class Sweeps:
         return not any(self._stiff.values())
 
     def march(
-        self,
-        times: np.ndarray,
-        inputs: Mapping[str, float],
-        turn: int,
-        weights: np.ndarray,
-        weighed: np.ndarray,
+        self, stage: Stage, count: int, weights: np.ndarray, weighed: np.ndarray
     ) -> np.ndarray:
-        """Step to each of `times`, stopping before a step that needs a stronger solver.
+        """Take `count` steps, but stop before one that needs a stronger solver.
 
         Returns, per step taken, each row of `weights` times the (level, species) in `weighed`.
         """
-        scalars = np.zeros(
-            (len(times), len(self.kernels), max(len(k.scalars) for k in self.kernels))
-        )
-        when = times if len(times) > 1 else float(times[0])
+        scalars = np.zeros((count, len(self.kernels), max(len(k.scalars) for k in self.kernels)))
         for i, kernel in enumerate(self.kernels):
-            scalars[:, i, : len(kernel.scalars)] = kernel.scalar_values(when, inputs)
-        products = np.zeros((len(times), len(weights)))
+            table = stage.times.table(kernel.scalars)
+            scalars[:, i, : len(kernel.scalars)] = table[stage.k : stage.k + count]
+        products = np.zeros((count, len(weights)))
         taken = _march(
-            self.store, turn, self.order, self.plan, self.states, self.fields, scalars,
+            self.store, stage.turn, self.order, self.plan, self.states, self.fields, scalars,
             *self.stencils.arrays, self.stencils.diagonal,
             self.fixed_starts, self.fixed, self.fixed_values, self.inflow,
             self.work, self.extremes, self._sync, weights, weighed, products,
