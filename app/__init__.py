@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ecotone.errors import ComputationError, EcotoneWarning, InputError, Interrupted
+from ecotone.launcher import refuse_foreign_launcher
 from ecotone.version import VERSION as __version__
 
 if TYPE_CHECKING:
@@ -63,6 +64,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'ecotone' has no attribute '{name}'")
+    refuse_foreign_launcher()
     try:
         return getattr(import_module(f"ecotone.{_HOMES[name]}"), name)
     except ModuleNotFoundError as error:

@@ -28,6 +28,13 @@ class EcotoneWarning(UserWarning):
     """The work goes on, but its result may not be what was meant."""
 
 
+def disk_failure(error: OSError) -> ComputationError:
+    return ComputationError(
+        f"cannot use {error.filename or 'the disk'} ({error.strerror or error}). Make room or"
+        " restore access; what was written is kept, and a run goes on with --resume"
+    )
+
+
 def warn(message: str) -> None:
     warnings.warn(message, EcotoneWarning, stacklevel=2)
 

@@ -2,9 +2,13 @@
 
 import os
 import shutil
+import subprocess
 import sys
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
+
+from ecotone.errors import InputError
 
 
 def announced_ranks(environment: Mapping[str, str]) -> int:
@@ -24,15 +28,21 @@ def matching_launcher() -> str | None:
     return shutil.which("mpiexec", path=os.pathsep.join([*folders, os.environ.get("PATH", "")]))
 
 
+@cache
 def mpi_library() -> str:
-    import mpi4py
+    """Asked of a process of its own: importing mpi4py's MPI here would start it."""
+    script = (
+        "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI;"
+        "print(MPI.Get_library_version())"
+    )
+    said = subprocess.run([sys.executable, "-P", "-c", script], capture_output=True, text=True)
+    return " ".join(said.stdout.partition("\n")[0].split())
 
-    mpi4py.rc.initialize, wanted = False, mpi4py.rc.initialize
-    try:
-        from mpi4py import MPI
-    finally:
-        mpi4py.rc.initialize = wanted
-    return " ".join(MPI.Get_library_version().splitlines()[0].split())
+
+def refuse_foreign_launcher() -> None:
+    """Before MPI starts: under Open MPI's launcher, another MPI aborts with no explanation."""
+    if "OMPI_COMM_WORLD_SIZE" in os.environ and not mpi_library().startswith("Open MPI"):
+        raise InputError(foreign_launcher_message())
 
 
 def foreign_launcher_message() -> str:

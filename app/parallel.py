@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ecotone.errors import ComputationError, InputError
+from ecotone.errors import ComputationError, InputError, Interrupted, disk_failure
 from ecotone.launcher import announced_ranks, foreign_launcher_message
 
 Comm = MPI.Intracomm
@@ -23,18 +23,15 @@ def world(comm: Comm | None = None) -> Comm:
 @contextmanager
 def agreed(comm: Comm) -> Iterator[None]:
     """Around work without messages: if any rank fails, all raise the first rank's error."""
-    failure: Exception | None = None
+    failure: BaseException | None = None
     try:
         yield
     except OSError as error:
-        failure = ComputationError(
-            f"cannot use {error.filename or 'the disk'} ({error.strerror or error}). Make room or"
-            " restore access; what was written is kept, and a run goes on with --resume"
-        )
-    except Exception as error:
+        failure = disk_failure(error)
+    except (Exception, Interrupted) as error:
         failure = error
     if comm.size > 1 and comm.allreduce(failure is not None, MPI.LOR):
-        known = failure is None or isinstance(failure, InputError | ComputationError)
+        known = failure is None or isinstance(failure, InputError | ComputationError | Interrupted)
         told = comm.allgather(failure if known else ComputationError(repr(failure)))
         raise next(error for error in told if error is not None) from failure
     if failure is not None:

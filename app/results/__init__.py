@@ -1,0 +1,1 @@
+"""What a run leaves behind: series, fields, checkpoints, pictures and the report."""

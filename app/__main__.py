@@ -1,0 +1,3 @@
+from ecotone.cli.main import main
+
+main()

@@ -1,0 +1,53 @@
+"""`check`: all that can be said about a scenario without running it. Does not start MPI."""
+
+import math
+from typing import Any
+
+from ecotone.errors import warn
+from ecotone.habitat.nodes import count_nodes
+from ecotone.habitat.size import estimated_bytes
+from ecotone.results.folder import Folder, PathLike
+from ecotone.scenario.scenario import ScenarioLike, load, setup_of
+from ecotone.stepping.advice import examine
+from ecotone.stepping.schedule import Schedule
+
+
+def check(scenario: ScenarioLike, out: PathLike | None = None) -> dict[str, Any]:
+    """Raise InputError, or return the habitat's parts and the run's estimated size.
+
+    With `out`, also draw the habitat there.
+    """
+    scenario = load(scenario)
+    setup = setup_of(scenario)
+    habitat, advice = examine(setup)
+    for message in advice:
+        warn(message)
+    geometry, method, clock = habitat.geometry, setup.method, setup.clock
+    nodes, species = count_nodes(geometry, method.degree), len(scenario.species)
+    rows, snapshots = Schedule(setup, geometry.dimension, pictured=True).counts()
+    mesh_bytes = 24 * nodes + 16 * len(geometry.cells) * (1 + method.degree**geometry.dimension)
+    fixed = clock.step and method.scheme != "adaptive"
+    picture = None
+    if out is not None and geometry.dimension:
+        from ecotone.results.habitat_picture import draw_habitat
+
+        with Folder(out, ["habitat.png"], adding=True) as folder:
+            picture = str(draw_habitat(folder, habitat))
+    return {
+        "title": scenario.title,
+        "species": list(scenario.species),
+        "scheme": method.scheme,
+        "degree": method.degree,
+        "dimension": geometry.dimension,
+        "unit": geometry.frame.unit,
+        "measure": float(geometry.volumes.sum()),
+        "extent": [[float(axis.min()), float(axis.max())] for axis in geometry.points.T],
+        "cells": len(geometry.cells),
+        "sides": list(geometry.sides),
+        "regions": {name: float(geometry.volumes[m].sum()) for name, m in habitat.regions.items()},
+        "unknowns": nodes * species,
+        "steps": math.ceil(clock.end / clock.step - 1e-9) if fixed and clock.step else None,
+        "memory_bytes": round(estimated_bytes(setup, len(geometry.cells), geometry.dimension)),
+        "disk_bytes": mesh_bytes + 8 * nodes * species * (snapshots + 2) + 140 * species * rows,
+        "picture": picture,
+    }

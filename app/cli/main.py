@@ -1,0 +1,98 @@
+"""The `ecotone` command."""
+
+import functools
+import os
+import sys
+import traceback
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from ecotone.cli import computing, helping, session
+from ecotone.cli.doctor import doctor
+from ecotone.errors import ComputationError, EcotoneWarning, InputError, Interrupted, disk_failure
+from ecotone.version import VERSION
+
+FAILED, BAD_INPUT, STOPPED = 1, 2, 75
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Exit status: 0 done, 1 the computation failed, 2 bad input, 75 stopped by a signal.",
+)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        session.say(f"ecotone {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _ecotone(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Populations that spread, compete, eat each other and are harvested.
+
+    To begin: ecotone run harvesting
+    """
+
+
+def _guarded(command: Any) -> Any:
+    """Typer would take an interruption for a plain Ctrl-C, and drop its message."""
+
+    @functools.wraps(command)
+    def guarded(**arguments: Any) -> None:
+        try:
+            command(**arguments)
+        except Interrupted as stop:
+            session.say(str(stop), sys.stderr)
+            raise typer.Exit(STOPPED) from None
+
+    return guarded
+
+
+for _command in (
+    computing.run, helping.check, helping.list_bundled, helping.new, helping.report,
+    computing.analyse, computing.threshold, computing.sweep, computing.optimise,
+    computing.converge, computing.reproduce, helping.schema, doctor,
+):  # fmt: skip
+    app.command(_command.__name__.partition("_")[0])(_guarded(_command))
+
+
+def main() -> None:
+    # Ranks are the parallelism; threads of BLAS inside them only fight for the same cores.
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    shown: set[str] = set()
+
+    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        if issubclass(category, EcotoneWarning) and str(message) not in shown:
+            shown.add(str(message))
+            session.say(f"warning: {message}", sys.stderr)
+
+    warnings.showwarning = show
+    try:
+        app(prog_name="ecotone")
+    except InputError as error:
+        session.say("\n".join(f"error: {problem}" for problem in error.problems), sys.stderr)
+        sys.exit(BAD_INPUT)
+    except ComputationError as error:
+        session.say(f"error: {error}", sys.stderr)
+        sys.exit(FAILED)
+    except Exception as error:
+        if isinstance(error, MemoryError):
+            print("error: out of memory; use a coarser mesh or more machines", file=sys.stderr)
+        elif isinstance(error, OSError):
+            print(f"error: {disk_failure(error)}", file=sys.stderr)
+        else:
+            traceback.print_exc()
+        session.abort_other_ranks()
+        sys.exit(FAILED)

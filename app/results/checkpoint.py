@@ -1,0 +1,61 @@
+"""checkpoint.npy: the fields as a NumPy array, followed by the other facts as JSON."""
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ecotone.errors import InputError
+from ecotone.results.folder import require_known_format
+from ecotone.results.xdmf import HEADER_BYTES
+from ecotone.scenario.scenario import Scenario, setup_of
+
+CHECKPOINT = "checkpoint.npy"
+_FREE = ("title", "output.", "time.end", "method.solver", "method.petsc.")
+
+
+def physics(scenario: Scenario) -> dict[str, Any]:
+    """By key, all that the solution depends on. Files count by content, so they may move."""
+    flat: dict[str, Any] = {}
+
+    def visit(key: str, value: Any) -> None:
+        if isinstance(value, dict) and value:
+            for name, item in value.items():
+                visit(f"{key}.{name}".lstrip("."), item)
+        elif value != {} and not key.startswith(_FREE):
+            flat[key] = "".join(value.split()) if isinstance(value, str) else value
+
+    visit("", scenario.to_dict())
+    for key, path in setup_of(scenario).place.files().items():
+        with path.open("rb") as file:
+            flat[key] = f"content {hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
+        flat.pop(key.removesuffix(".file"), None)
+    return flat | {"species": ", ".join(scenario.species)}
+
+
+def require_same(then: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+    changed = [key for key in {**then, **now} if then.get(key) != now.get(key)]
+    if changed:
+        raise InputError(
+            *(
+                f"{key}: was {then.get(key, 'not given')} and is now {now.get(key, 'not given')};"
+                " to resume, change it back, or else start again with --overwrite"
+                for key in changed
+            )
+        )
+
+
+def read_facts(path: Path) -> dict[str, Any]:
+    try:
+        shape = np.load(path, mmap_mode="r").shape
+        with path.open("rb") as file:
+            file.seek(HEADER_BYTES + 8 * math.prod(shape))
+            facts: dict[str, Any] = json.load(file)
+    except (ValueError, EOFError):
+        raise InputError(f"--resume: {path} is damaged; start again with --overwrite") from None
+    require_known_format(facts, path)
+    return facts

@@ -1,0 +1,41 @@
+"""report.html: a run on one page."""
+
+from pathlib import Path
+
+from ecotone.results.folder import Folder, PathLike
+from ecotone.results.page import Block, Heading, Listing, Table, write_page
+from ecotone.results.pictures import draw_all
+from ecotone.results.result import SCENARIO, Result, open_run
+
+
+def report(folder: PathLike) -> Path:
+    """Draw a stored run's pictures and page again. Returns the page's path."""
+    result = open_run(folder)
+    with Folder(folder, [], adding=True) as claimed:
+        return write_report(claimed, result)
+
+
+def write_report(folder: Folder, result: Result) -> Path:
+    info, series = result.info, result.series
+    reached = series["t"][-1] if len(series["t"]) else 0
+    mesh = (
+        f"{info['cells']:,} cells of degree {info['degree']}" if info["dimension"] else "well mixed"
+    )
+    blocks: list[Block] = [
+        f"{info['status'].capitalize()}, with results to t = {reached:g}. Scheme {info['scheme']};"
+        f" {mesh}; {info['steps']:,} steps on {info['ranks']} rank(s)."
+    ]
+    if "error" in info:
+        blocks.append(f"Why it failed: {info['error']}.")
+    if len(series["t"]):
+        shown = ["total", "mean", "min", "max", "yield", "catch"]
+        shown += [f"{what}_{name}" for name in info["regions"] for what in ("total", "yield")]
+        rows = [
+            {"species": name}
+            | {w.replace("_", " in ", 1): series[f"{name}_{w}"][-1] for w in shown}
+            for name in result.species
+        ]
+        blocks += [Heading(f"At t = {reached:g}"), Table(rows)]
+    blocks += [Heading("Pictures"), *draw_all(folder, result)]
+    blocks += [Heading("Scenario"), Listing((folder.path / SCENARIO).read_text("utf-8"))]
+    return write_page(folder, "report.html", info["title"], blocks)

@@ -1,0 +1,91 @@
+"""A run's results as values."""
+
+import json
+import xml.etree.ElementTree as ET
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ecotone.errors import InputError
+from ecotone.results import xdmf
+from ecotone.results.folder import PathLike, require_known_format
+
+RUN, SCENARIO, SERIES = "run.json", "scenario.toml", "series.csv"
+
+
+class Result:
+    """Made by `run` and `open_run`.
+
+    `series` maps each column of series.csv to an array, `info` is run.json, and `times` are those
+    of the snapshots. Fields are arrays over `points`; `cells` are straight simplices of those.
+    """
+
+    def __init__(
+        self,
+        series: dict[str, np.ndarray],
+        info: dict[str, Any],
+        folder: Path | None,
+        times: Sequence[float],
+        snapshot: Callable[[int], np.ndarray],
+        mesh: Callable[[], tuple[np.ndarray, np.ndarray]],
+    ) -> None:
+        self.series, self.info, self.folder, self.times = series, info, folder, np.array(times)
+        self.species: tuple[str, ...] = tuple(info["species"])
+        self._snapshot, self._read_mesh = snapshot, mesh
+
+    @cached_property
+    def _mesh(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._read_mesh()
+
+    @property
+    def points(self) -> np.ndarray:
+        return self._mesh[0]
+
+    @property
+    def cells(self) -> np.ndarray:
+        return self._mesh[1]
+
+    def fields(self, t: float | None = None) -> dict[str, np.ndarray]:
+        """Each species' density at one of `times`; by default, at the last."""
+        if not len(self.times):
+            raise InputError("fields: this run has none; a well-mixed one has only `series`")
+        number = len(self.times) - 1 if t is None else int(np.abs(self.times - t).argmin())
+        if t is not None and abs(self.times[number] - t) > 1e-9 * self.times[-1]:
+            raise InputError(f"fields: none at t = {t:g}; add that time to output.fields_at")
+        return dict(zip(self.species, self._snapshot(number), strict=True))
+
+    def __repr__(self) -> str:
+        return f"<Result {self.info['title']!r}: {self.info['status']} at t = {self.info['t']:g}>"
+
+
+def _stored_snapshot(folder: Path, number: int) -> np.ndarray:
+    return np.asarray(np.load(folder / xdmf.snapshot_name(number)))
+
+
+def _stored_mesh(folder: Path, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    if dimension == 0:
+        return np.zeros((1, 0)), np.zeros((1, 1), dtype=int)
+    return np.load(folder / xdmf.POINTS)[:, :dimension], np.load(folder / xdmf.CELLS)
+
+
+def open_run(folder: PathLike) -> Result:
+    """The results in a run's folder, whether or not the run has finished."""
+    path = Path(folder).absolute()
+    try:
+        info = json.loads((path / RUN).read_text("utf-8"))
+        require_known_format(info, path / RUN)
+        header, *lines = (path / SERIES).read_text("utf-8").split("\n")[:-1]
+        columns = header.split(",")
+        table = np.loadtxt(lines, delimiter=",", ndmin=2) if lines else np.zeros((0, len(columns)))
+        series, times = dict(zip(columns, table.T, strict=True)), xdmf.snapshot_times(path)
+    except InputError:
+        raise
+    except (OSError, ValueError, ET.ParseError) as error:
+        raise InputError(
+            f"{folder}: not a run's folder ({error}); name the one that `run` wrote"
+        ) from None
+    readers = partial(_stored_snapshot, path), partial(_stored_mesh, path, info["dimension"])
+    return Result(series, info, path, times, *readers)

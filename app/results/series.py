@@ -1,0 +1,76 @@
+"""The numbers of each row of series.csv."""
+
+import numpy as np
+
+from ecotone.errors import InputError
+from ecotone.parallel import largest, reduced
+from ecotone.stepping.cache import compiled
+from ecotone.stepping.harvest import Harvest
+from ecotone.stepping.probe import probe
+from ecotone.stepping.stepper import Equations, Moment
+
+_ALWAYS = ("total", "mean", "energy", "min", "max", "yield")
+
+
+class Tally:
+    def __init__(self, equations: Equations) -> None:
+        self.equations = equations
+        self.space = space = equations.space
+        rule, exact = equations.assembly.rule, space.quadrature(2 * space.degree)
+        self._element_mass = (exact.basis.T * exact.weights) @ exact.basis
+        weights = [rule.load(1.0), *(rule.load(rule.membership(name)) for name in space.regions)]
+        if space.named_points:
+            weights += list(probe(space, np.array(list(space.named_points.values()))).toarray())
+        self._weights = np.array(weights)
+        self._harvests = [
+            equations.harvest,
+            *(Harvest(equations.assembly, equations.system, name) for name in space.regions),
+        ]
+        extras = [
+            "catch",
+            *(f"yield_{name}" for name in space.regions),
+            *(f"total_{name}" for name in space.regions),
+            *(f"at_{name}" for name in space.named_points),
+        ]
+        self.columns = ["t"] + [
+            f"{name}_{what}"
+            for group in (_ALWAYS, extras)
+            for name in equations.names
+            for what in group
+        ]
+        if twice := {name for name in self.columns if self.columns.count(name) > 1}:
+            raise InputError(f"species: two columns would be called {min(twice)}; rename one part")
+
+    def row(self, moment: Moment) -> np.ndarray:
+        """Collective."""
+        space, (t, u, catch) = self.space, moment
+        own = u[:, : space.owned]
+        high, low = largest(space.comm, [own.max(1, initial=-np.inf), -own.min(1, initial=np.inf)])
+        energy = _energies(space.cells.view(np.uint32), space.volumes, self._element_mass, u)
+        yields = [harvest(t, u) for harvest in self._harvests]
+        sums = reduced(space.comm, np.vstack([energy, catch, *yields, self._weights @ u.T]))
+        yields, weighed = sums[2 : 2 + len(yields)], sums[2 + len(yields) :]
+        always = [weighed[0], weighed[0] / space.measure, sums[0], -low, high, yields[0]]
+        extras = [sums[1], *yields[1:], *weighed[1:]]
+        return np.concatenate([[t], np.ravel(always, "F"), np.ravel(extras, "F")])
+
+
+@compiled
+def _energies(
+    cells: np.ndarray, volumes: np.ndarray, element_mass: np.ndarray, u: np.ndarray
+) -> np.ndarray:
+    energies, local = np.zeros(len(u)), np.empty((cells.shape[1], 256))
+    for i in range(len(u)):
+        for start in range(0, len(cells), 256):
+            count = min(256, len(cells) - start)
+            local[:] = 0
+            for c in range(count):
+                for j in range(len(local)):
+                    local[j, c] = u[i, cells[start + c, j]]
+            weighed = np.dot(element_mass, local)
+            for c in range(count):
+                square = 0.0
+                for j in range(len(local)):
+                    square += weighed[j, c] * local[j, c]
+                energies[i] += 0.5 * volumes[start + c] * square
+    return energies

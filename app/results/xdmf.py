@@ -1,0 +1,106 @@
+"""fields.xdmf: an index, one grid per time, over plain NumPy files.
+
+A finished file is never opened again, so a kill or a full disk cannot spoil an earlier snapshot.
+"""
+
+import io
+import os
+import xml.etree.ElementTree as ET
+from collections.abc import Sequence
+from pathlib import Path
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+from ecotone.habitat.nodes import Nodes, lattice
+from ecotone.results.folder import Folder
+
+INDEX, POINTS, CELLS, ELEMENTS = (
+    "fields.xdmf",
+    *(f"fields/{n}.npy" for n in ("points", "cells", "elements")),
+)
+HEADER_BYTES = 128  # of a .npy file
+_HEAD = (
+    '<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0">\n<Domain>\n'
+    '<Grid Name="fields" GridType="Collection" CollectionType="Temporal">\n'
+)
+_TAIL = "</Grid>\n</Domain>\n</Xdmf>\n"
+_VTK_EDGES = (0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)
+
+
+def snapshot_name(number: int) -> str:
+    return f"fields/{number:06d}.npy"
+
+
+def snapshot_times(folder: Path) -> list[float]:
+    if not (folder / INDEX).exists():
+        return []
+    return [float(time.attrib["Value"]) for time in ET.parse(folder / INDEX).iter("Time")]
+
+
+def _item(name: str, shape: Sequence[int], kind: str = "Float", offset: int = 0) -> str:
+    return (
+        f'<DataItem Format="Binary" NumberType="{kind}" Precision="{8 if kind == "Float" else 4}"'
+        f' Endian="Little" Seek="{HEADER_BYTES + offset}" Dimensions="{" ".join(map(str, shape))}">'
+        f"{name}</DataItem>"
+    )
+
+
+def _save(folder: Folder, name: str, array: np.ndarray, dtype: str) -> None:
+    content = io.BytesIO()
+    np.save(content, np.ascontiguousarray(array, dtype))
+    folder.write(name, content.getvalue())
+
+
+class Index:
+    """Grids are written into blank space inside a file that is valid all along."""
+
+    def __init__(
+        self, folder: Folder, nodes: Nodes, species: Sequence[str], times: Sequence[float]
+    ) -> None:
+        self.folder, self.species, self.count = folder, species, len(nodes.points)
+        dimension, cells, source = nodes.dimension, nodes.linear_cells(), CELLS
+        _save(folder, POINTS, np.pad(nodes.points, [(0, 0), (0, 3 - dimension)]), "<f8")
+        _save(folder, CELLS, cells, "<i4")
+        kind = ("Polyline", "Triangle", "Tetrahedron")[dimension - 1]
+        if nodes.degree == 2 and dimension > 1:
+            place = {tuple(np.flatnonzero(w)): k for k, w in enumerate(lattice(dimension, 2))}
+            order = [*range(dimension + 1), *(place[e] for e in _VTK_EDGES if e in place)]
+            cells, source, kind = nodes.cells[:, order], ELEMENTS, f"{kind}_{len(order)}"
+            _save(folder, ELEMENTS, cells, "<i4")
+        self._mesh = (
+            f'<Topology TopologyType="{kind}" NumberOfElements="{len(cells)}"'
+            f' NodesPerElement="{cells.shape[1]}">{_item(source, cells.shape, "Int")}</Topology>\n'
+            f'<Geometry GeometryType="XYZ">{_item(POINTS, (self.count, 3))}</Geometry>\n'
+        )
+        self._grids = [self._grid(number, t) for number, t in enumerate(times)]
+        self._end = self._room = 0
+        if times:
+            self._rewrite(spare=False)
+
+    def _grid(self, number: int, t: float) -> bytes:
+        fields = "".join(
+            f'<Attribute Name={quoteattr(name)} AttributeType="Scalar" Center="Node">'
+            f"{_item(snapshot_name(number), [self.count], offset=8 * row * self.count)}</Attribute>\n"
+            for row, name in enumerate(self.species)
+        )
+        start = f'<Grid Name="habitat" GridType="Uniform">\n<Time Value="{t!r}"/>\n'
+        return f"{start}{self._mesh}{fields}</Grid>\n".encode()
+
+    def _rewrite(self, spare: bool) -> None:
+        """Doubling the room each time keeps the cost per snapshot level."""
+        body = _HEAD.encode() + b"".join(self._grids)
+        self._end, self._room = len(body), spare * len(body)
+        self.folder.write(INDEX, body + b" " * self._room + _TAIL.encode())
+
+    def add(self, t: float) -> None:
+        self._grids.append(grid := self._grid(len(self._grids), t))
+        if len(grid) > self._room:
+            return self._rewrite(spare=True)
+        with self.folder.file(INDEX).open("r+b") as file:
+            os.pwrite(file.fileno(), grid, self._end)
+        self._end, self._room = self._end + len(grid), self._room - len(grid)
+
+    def finish(self) -> None:
+        if self._room:
+            self._rewrite(spare=False)

@@ -1,0 +1,220 @@
+"""`run`: steps a scenario to its end, and records what it is asked to."""
+
+import threading
+import time
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ecotone.errors import ComputationError, InputError, Interrupted, warn
+from ecotone.parallel import Comm, agreed, largest, on_root, world
+from ecotone.results.checkpoint import CHECKPOINT, physics, read_facts, require_same
+from ecotone.results.folder import FORMAT_VERSION, Folder, PathLike
+from ecotone.results.recorder import FILES, FolderRecorder, MemoryRecorder, versions
+from ecotone.results.result import Result
+from ecotone.results.series import Tally
+from ecotone.results.shared import claimed
+from ecotone.scenario.scenario import Scenario, ScenarioLike, load, setup_of
+from ecotone.signals import stop_requests
+from ecotone.stepping.schedule import Event, Schedule
+from ecotone.stepping.simulation import discretise, stepping
+from ecotone.stepping.stepper import Equations, Moment, Stepper
+
+Progress = Callable[[float, float], None]  # (done, total)
+_POLL_SECONDS = 0.2
+_NOTICEABLE = 1e-3  # a negative density, relative to the largest
+
+
+def run(
+    scenario: ScenarioLike,
+    out: PathLike | None = None,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    comm: Comm | None = None,
+) -> Result:
+    """Run a scenario on the ranks of `comm`, by default all. Without `out`, no file is written.
+
+    `resume` goes on from the checkpoint in `out`, or starts afresh if there is none.
+    """
+    started, comm = time.perf_counter(), world(comm)
+    scenario = on_root(comm, lambda: load(scenario))
+    if resume and (overwrite or out is None):
+        raise InputError("--resume: goes with --out and not with --overwrite; choose one")
+    with (
+        stop_requests(comm.size == 1) if out is not None else nullcontext(threading.Event()) as stop
+    ):
+        if setup_of(scenario).place.domain.shape == "point" and comm.size > 1:
+            job = scenario, out, resume, overwrite, progress, MPI.COMM_SELF, stop, started
+            return on_root(comm, lambda: _run(*job))
+        return _run(scenario, out, resume, overwrite, progress, comm, stop, started)
+
+
+def _run(
+    scenario: Scenario,
+    out: PathLike | None,
+    resume: bool,
+    overwrite: bool,
+    progress: Progress | None,
+    comm: Comm,
+    stop: threading.Event,
+    started: float,
+) -> Result:
+    setup = setup_of(scenario)
+    # Everything that can refuse the input comes before anything old is removed.
+    with claimed(comm, out, FILES, overwrite, adding=resume or overwrite) as folder:
+        facts = on_root(comm, lambda: _checkpoint(folder, scenario) if resume else None)
+        equations = discretise(setup, comm)
+        tally, space = Tally(equations), equations.space
+        with stepping(equations, setup) as stepper:
+            with agreed(comm):
+                if folder and not facts:
+                    folder.clear()
+            recorder: FolderRecorder | MemoryRecorder = MemoryRecorder(space, tally.columns)
+            if out is not None:
+                recorder = FolderRecorder(scenario, space, tally.columns, folder, facts)
+                if facts:
+                    recorder.restore(stepper, facts)
+            loop = _Loop(scenario, equations, stepper, tally, recorder, started)
+            schedule = Schedule(setup, space.dimension, pictured=out is not None)
+            loop.go(schedule, facts["reached"] if facts else -1.0, stop, progress)
+        result = recorder.result()
+        with agreed(comm):
+            if folder and space.habitat:
+                _publish(folder, result, space.habitat, setup.output.report)
+    return result
+
+
+def _checkpoint(folder: Folder | None, scenario: Scenario) -> dict[str, Any] | None:
+    if not (folder and (folder.path / CHECKPOINT).exists()):
+        if folder and folder.written - {*FILES} and "run.json" not in folder.written:
+            raise InputError(f"--resume: {folder.path} holds other results; choose another folder")
+        return None
+    facts = read_facts(folder.path / CHECKPOINT)
+    require_same(facts["physics"], physics(scenario))
+    reached = max(facts["reached"], facts["stepper"]["t"])
+    if setup_of(scenario).clock.end < reached * (1 - 1e-12):
+        raise InputError(f"time.end: the run has reached {reached:.10g} already; give a later end")
+    return facts
+
+
+def _publish(folder: Folder, result: Result, habitat: Any, pictures: bool) -> None:
+    frame = habitat.geometry.frame
+    if habitat.geometry.dimension == 2 and (frame.crs or habitat.data.maps):
+        from ecotone.results.geotiff import write_geotiff
+
+        write_geotiff(folder, result, habitat)
+    if pictures:
+        from ecotone.results.report import write_report
+
+        write_report(folder, result)
+
+
+class _Loop:
+    def __init__(
+        self,
+        scenario: Scenario,
+        equations: Equations,
+        stepper: Stepper,
+        tally: Tally,
+        recorder: FolderRecorder | MemoryRecorder,
+        started: float,
+    ) -> None:
+        self.scenario, self.setup, self.space = scenario, setup_of(scenario), equations.space
+        self.stepper, self.tally, self.recorder = stepper, tally, recorder
+        self.reached, self.first_step = -1.0, stepper.steps
+        self.seconds = {"setup": time.perf_counter() - started, "stepping": 0.0, "output": 0.0}
+        self.lows = [tally.columns.index(f"{name}_min") for name in scenario.species]
+        # A custom model that starts below zero is not about densities.
+        self.watching = self.setup.system.kind != "custom" or bool(
+            largest(self.space.comm, -equations.initial().min(initial=0)) <= 0
+        )
+
+    def go(
+        self, schedule: Schedule, reached: float, stop: threading.Event, progress: Progress | None
+    ) -> None:
+        self.reached = reached
+        self.describe("interrupted")  # which is what a kill would leave
+        try:
+            self.events(schedule, stop, progress)
+        except ComputationError as error:
+            with suppress(ComputationError):
+                self.describe("failed", error=str(error))
+            raise
+        self.describe("finished")
+
+    def events(self, schedule: Schedule, stop: threading.Event, progress: Progress | None) -> None:
+        stepper, budget, saved_at = self.stepper, 1, time.perf_counter()
+        for event in schedule.after(self.reached):
+            moment = None
+            while moment is None:
+                before = time.perf_counter()
+                moment = stepper.advance(event.t, budget)
+                stepped = time.perf_counter()
+                if moment:
+                    self.record(event, moment)
+                timings = [stepped - before, stepped - saved_at, stop.is_set()]
+                spent, unsaved, stopping = largest(self.space.comm, timings)
+                if moment is None or spent > 2 * _POLL_SECONDS:
+                    budget = max(1, int(budget * min(4, _POLL_SECONDS / max(spent, 1e-6))))
+                stopping = stopping and self.reached < schedule.end
+                if stopping or unsaved >= self.setup.output.checkpoint_seconds:
+                    self.recorder.checkpoint(stepper, self.reached)
+                    saved_at = time.perf_counter()
+                self.seconds["stepping"] += stepped - before
+                self.seconds["output"] += time.perf_counter() - stepped
+                if stopping:
+                    self.describe("interrupted")
+                    raise Interrupted(f"stopped at t = {stepper.t:.10g}; go on with --resume")
+                if progress:
+                    progress(max(stepper.t, self.reached), schedule.end)
+        self.recorder.checkpoint(stepper, self.reached)
+
+    def record(self, event: Event, moment: Moment) -> None:
+        if event.row:
+            self.recorder.row(row := self.tally.row(moment))
+            self.watch(row)
+        if event.snapshot:
+            self.recorder.snapshot(moment)
+        self.reached = event.t
+
+    def watch(self, row: np.ndarray) -> None:
+        for name, low in zip(self.scenario.species, self.lows, strict=True):
+            if self.watching and row[low] < -_NOTICEABLE * abs(row[low + 1]):
+                self.watching = False
+                warn(
+                    f"species.{name}: went negative ({row[low]:.3g} at t = {row[0]:.6g}); use"
+                    ' scheme = "positive", which cannot, or a finer mesh and a shorter step'
+                )
+
+    def describe(self, status: str, **more: Any) -> None:
+        space, method = self.space, self.setup.method
+        self.recorder.describe(
+            {
+                "format_version": FORMAT_VERSION,
+                "status": status,
+                **more,
+                "title": self.scenario.title,
+                "species": list(self.scenario.species),
+                "scheme": method.scheme,
+                "degree": method.degree,
+                "dimension": space.dimension,
+                "unit": space.unit,
+                "cells": space.cell_count,
+                "nodes": space.node_count,
+                "measure": space.measure,
+                "regions": list(space.regions),
+                "points": list(space.named_points),
+                "t": max(self.reached, self.stepper.t),
+                "steps": self.stepper.steps,
+                "resumed_at_step": self.first_step,
+                **self.stepper.statistics(),
+                "ranks": space.comm.size,
+                "timings": dict(self.seconds),
+                "versions": versions(),
+            }
+        )
