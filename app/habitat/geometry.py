@@ -17,6 +17,7 @@ class Geometry:
     sides: dict[str, np.ndarray] = field(default_factory=dict)  # (facets, dimension) vertices
     groups: dict[str, np.ndarray] = field(default_factory=dict)  # a mask of the cells
     frame: Frame = field(default_factory=Frame)
+    regular: bool = False  # an interval, rectangle or box of equal cells
 
     @property
     def dimension(self) -> int:

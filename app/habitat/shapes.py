@@ -33,7 +33,7 @@ def _block(domain: Domain) -> Geometry:
         for name, end in zip(names, (0, -1), strict=True)
     }
     sides["all"] = np.concatenate(list(sides.values()))
-    return Geometry(points, _simplices(lattice), sides)
+    return Geometry(points, _simplices(lattice), sides, regular=True)
 
 
 def _simplices(lattice: np.ndarray) -> np.ndarray:
@@ -68,3 +68,19 @@ def _disc(domain: Domain) -> Geometry:
     unit = np.concatenate(spots).view(float).reshape(-1, 2)
     cells = Delaunay(unit).simplices.astype(np.int64)
     return Geometry(domain.radius * unit, cells, {"all": exterior_facets(cells)})
+
+
+def straight_cuts(centres: np.ndarray, parts: int) -> np.ndarray:
+    """A part for each cell, by halving across the longest axis again and again."""
+    labels = np.zeros(len(centres), dtype=np.int32)
+    waiting = [(np.arange(len(centres)), 0, parts)]
+    while waiting:
+        cells, first, count = waiting.pop()
+        labels[cells] = first
+        if count > 1:
+            spans = np.ptp(centres[cells], axis=0)
+            axis = np.flatnonzero(spans > 0.99 * spans.max())[-1] if spans.any() else 0
+            cells = cells[np.argsort(centres[cells, axis], kind="stable")]
+            half, cut = count // 2, len(cells) * (count // 2) // count
+            waiting += [(cells[:cut], first, half), (cells[cut:], first + half, count - half)]
+    return labels

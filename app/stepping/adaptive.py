@@ -8,10 +8,13 @@ import numpy as np
 
 from ecotone.parallel import largest
 from ecotone.scenario.values import Clock
+from ecotone.stepping.additive import AdditiveStep
 from ecotone.stepping.dynamics import Dynamics
-from ecotone.stepping.rungekutta import AdditiveStep, ExplicitStep, Trial, largest_values
+from ecotone.stepping.explicit import ExplicitStep
+from ecotone.stepping.linear import fitting_kind
 from ecotone.stepping.solving import TOO_LARGE, BlowUp
 from ecotone.stepping.stepper import Equations, Moment, Saved, Stepper, blow_up
+from ecotone.stepping.trial import Trial, largest_values
 
 _STABLE = 3.0  # step times rate, within the stability region of either explicit method
 _REVIEW = 20  # steps between choices of method
@@ -81,7 +84,7 @@ class AdaptiveStepper(Stepper):
         except BlowUp:
             error = math.inf
         if control.mode == "explicit":
-            control.movement_speed = self.dynamics.movement_speed
+            control.movement_speed = self.explicit.movement_speed
         factor = min(5.0, max(0.2, 0.9 * (error + 1e-12) ** -0.2))
         if error <= 1 or (self.equal and error < math.inf):
             if self.history is not None:
@@ -117,11 +120,12 @@ class AdaptiveStepper(Stepper):
         if not control.h:
             control.h = min(room, 0.01 / (control.reaction_speed or 100 / room))
         # Roughly how many explicit steps an implicit one costs.
-        price = 4 if space.node_count < 2000 else 10 if space.dimension == 1 else 40
+        price = 150 if fitting_kind(space) == "multigrid" else 4 if space.node_count < 2000 else 15
         stable = _STABLE / (control.reaction_speed + control.movement_speed or 1 / room)
         wait = _REVIEW
         if control.mode == "explicit":
-            if control.h > 0.7 * stable and room > 2 * price * stable:
+            held_back = control.h > 0.7 * stable and room > price * stable
+            if held_back and self._accurate_step() > price * stable:
                 control.mode = "imex"
         elif self.equations.method.lumped and control.h < price * stable:
             if control.mode == "coupled" or control.h * control.reaction_speed < 0.5 * _STABLE:
@@ -131,6 +135,15 @@ class AdaptiveStepper(Stepper):
             stiff = min(control.h, room / (2 * price)) * control.reaction_speed > 0.5 * _STABLE
             control.mode = "coupled" if stiff else "imex"
         control.review_at = self.steps + wait
+
+    def _accurate_step(self) -> float:
+        """About how long an implicit step could be, from how fast the densities change."""
+        space = self.equations.space
+        slopes = self.dynamics.force(self.t, self.fields) / space.mass[: space.owned]
+        rates, sizes = largest(
+            space.comm, [largest_values(a, space.owned) for a in (slopes, self.fields)]
+        )
+        return float(5 * self.clock.tolerance**0.25 / max(1e-300, np.max(rates / (sizes + 1e-300))))
 
     def save(self) -> Saved:
         return Saved(

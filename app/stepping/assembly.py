@@ -114,4 +114,4 @@ class NodeAssembler:
 
 @compiled
 def _run(kernel: int, count: int, addresses: np.ndarray, scalars: np.ndarray) -> None:
-    call(kernel, count, addresses.ctypes.data, scalars.ctypes.data)
+    call(kernel, (count, addresses.ctypes.data, scalars.ctypes.data))

@@ -1,6 +1,7 @@
 """Where compiled code is kept between runs."""
 
 import atexit
+import hashlib
 import os
 import shutil
 import tempfile
@@ -11,6 +12,9 @@ from pathlib import Path
 from typing import Any
 
 import platformdirs
+
+OPTIONS = {"cache": True, "error_model": "numpy", "fastmath": {"contract"}}
+_CALLED = "exchange", "machine", "nodal", "stencils"  # whose loops others include
 
 
 @cache
@@ -31,23 +35,36 @@ def cache_folder() -> Path:
     return Path(passing)
 
 
+@cache
+def _numba_folder() -> Path:
+    """Numba notices a change in a function's own file, but not in those that it calls into."""
+    called = (Path(__file__).with_name(f"{name}.py") for name in _CALLED)
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in called))
+    return cache_folder() / "numba" / digest.hexdigest()[:12]
+
+
 @contextmanager
 def numba_cache() -> Iterator[None]:
     """Numba reads this setting as it wraps a function; the user's own functions keep theirs."""
     import numba
 
-    theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder() / "numba")
+    theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_numba_folder())
     try:
         yield
     finally:
         numba.config.CACHE_DIR = theirs
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     import numba
 
     with numba_cache():
-        return numba.njit(cache=True, error_model="numpy", fastmath={"contract"})(function)
+        return numba.njit(**OPTIONS, **options)(function)
+
+
+def tight(function: Callable[..., Any]) -> Any:
+    """For loops that allocate nothing. Counting references would cost as much as their work."""
+    return compiled(function, _nrt=False, forceinline=True)
 
 
 def compile_form(form: Any, comm: Any) -> Any:

@@ -125,7 +125,7 @@ def _assemble(
             for k in range(plan[lane, 1], plan[lane, 1] + plan[lane, 2]):
                 addresses[2 + k] = inputs[lane, k] + bytes_per_block * block
             numbers = scalars.ctypes.data + 8 * plan[lane, 3]
-            call(plan[lane, 0], points * BLOCK, addresses.ctypes.data, numbers)
+            call(plan[lane, 0], (points * BLOCK, addresses.ctypes.data, numbers))
             low = lowest[lane]
             for q in range(points):
                 for c in range(BLOCK):

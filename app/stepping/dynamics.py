@@ -9,10 +9,9 @@ from scipy.sparse import block_array, csr_array
 
 from ecotone.parallel import largest
 from ecotone.scenario.expression import DENSITY, Expr, density, evaluate, is_zero
-from ecotone.stepping.assembly import Assembler, NodeAssembler
+from ecotone.stepping.assembly import Assembler
 from ecotone.stepping.kinetics import change_terms, densities, in_densities, reaction_of
 from ecotone.stepping.stage import Stage, Times
-from ecotone.stepping.stencils import Stencils, sweep
 from ecotone.stepping.stepper import Equations
 from ecotone.stepping.symbolic import derivative, trace
 
@@ -26,7 +25,6 @@ class Dynamics:
         self.assemblers = [assembly.assembler([change_terms(system, n)]) for n in equations.names]
         self._derivatives: dict[tuple[int, int], Assembler | None] = {}
         self._transport: dict[int, csr_array] = {}
-        self._speeds: dict[int, float] = {}
 
     def stage(self, t: float, u: np.ndarray) -> Stage:
         return Stage(Times(self.space.data, [t], {}), 0, self.equations.index, u[None])
@@ -58,34 +56,6 @@ class Dynamics:
             vector[transport.fixed] = 0
             result[i] = vector[:owned]
         return result
-
-    @cached_property
-    def _stencils(self) -> tuple[Stencils, np.ndarray]:
-        return Stencils(self.space, len(self.assemblers)), np.ones(self.space.size)
-
-    def slope(self, t: float, u: np.ndarray, out: np.ndarray) -> None:
-        """du/dt with lumped mass. It means nothing on fixed nodes, and ghosts are left alone."""
-        space, stage, (stencils, ones) = self.space, self.stage(t, u), self._stencils
-        for i, (assembler, transport) in enumerate(
-            zip(self.assemblers, self.equations.transports, strict=True)
-        ):
-            if i not in self._speeds or transport.moving:
-                values = transport.matrix(stage)
-                self._speeds[i] = stencils.speed(values)
-                stencils.load(i, values, transport.fixed, split=False)
-            if isinstance(assembler, NodeAssembler):
-                load = assembler.evaluate(stage)[1]
-            else:
-                load = (assembler.add(stage)[0][:, 0] / space.mass)[: space.owned]
-            if (inflow := transport.inflow(stage)) is not None:
-                load += (inflow / space.mass)[: space.owned]
-            sweep(*(a[i] for a in stencils.arrays), u[i], np.ascontiguousarray(load), ones, out[i])
-            out[i, transport.fixed] = 0
-
-    @property
-    def movement_speed(self) -> float:
-        """A bound on the rates of transport, as of the last `slope`."""
-        return max(self._speeds.values(), default=0.0)
 
     @cached_property
     def reactions(self) -> list[Expr]:

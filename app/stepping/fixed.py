@@ -25,13 +25,12 @@ _MOST_AT_ONCE = 2000
 
 class FixedStepper(Stepper):
     def __init__(self, equations: Equations, dt: float) -> None:
-        self.equations, self.dt, self.steps, self.t = equations, dt, 0, 0.0
+        self.equations, self.dt = equations, dt
         system, method = equations.system, equations.method
         self.scheme = SCHEMES[method.scheme]
         order = [equations.index[name] for name in solving_order(system, method.scheme)]
-        self.store, self.turn = np.array([equations.initial()] * 3), 0
-        self.catch = np.zeros((2, len(order)))  # now and before
-        self._first, self._times = 0, self._coming()
+        self.store = np.zeros((len(LEVELS), len(order), equations.space.size))
+        self.start(equations.initial())
         self._following = any(species.taxis for species in system.species.values())
         together = 1 if self.scheme.sequence or not suits_lanes(equations) else LANES
         self.bundles = [
@@ -46,13 +45,16 @@ class FixedStepper(Stepper):
         }
         self.sweeps = None
         if kernels and not method.petsc:
-            self.sweeps = Sweeps(
-                equations, order, [kernels[i] for i in sorted(kernels)], self.store
-            )
+            self.sweeps = Sweeps(equations, order, [kernels[i] for i in sorted(kernels)])
         # The catch is stepped like a species, so that it balances the totals exactly.
         self._harvested = "now" if self.scheme.explicit else "new"
         species = equations.harvest.species
         self._weighed = np.column_stack([0 * species + LEVELS.index(self._harvested), species])
+
+    def start(self, fields: np.ndarray) -> None:
+        self.store[:], self.turn, self.steps, self.t = fields, 0, 0, 0.0
+        self.catch = np.zeros((2, len(fields)))  # now and before
+        self._first, self._times = 0, self._coming()
 
     def level(self, name: str) -> np.ndarray:
         return np.asarray(self.store[(self.turn + LEVELS.index(name)) % 3])
@@ -97,7 +99,7 @@ class FixedStepper(Stepper):
                 movement = Stage(*place, ahead[None])
             taken = products[:0]
             if sweeps and sweeps.prepare(movement, self.dt):
-                most = count - done if sweeps.steady and not harvest.moving else 1
+                most = count - done if sweeps.nodal.steady and not harvest.moving else 1
                 taken = sweeps.march(stage, most, harvest.weights(stage.t), self._weighed)
             if not len(taken):
                 try:
@@ -131,6 +133,7 @@ class FixedStepper(Stepper):
 
     def restore(self, saved: Saved) -> None:
         self.steps, self.t, self.catch = saved.facts["steps"], saved.facts["t"], saved.sums
+        self._first, self._times = self.steps, self._coming()
         levels = saved.fields.reshape(-1, *self.store.shape[1:])
         self.level("now")[:], self.level("before")[:] = levels[0], levels[-1]
 
@@ -140,4 +143,6 @@ class FixedStepper(Stepper):
     def close(self) -> None:
         for bundle in self.bundles:
             bundle.close()
+        if self.sweeps:
+            self.sweeps.exchange.close()
         self.bundles, self.sweeps = [], None

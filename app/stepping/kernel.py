@@ -20,7 +20,7 @@ import numpy as np
 from ecotone.habitat.sampling import Sampler
 from ecotone.scenario.expression import DENSITY, SPACE, TIME, Expr
 from ecotone.scenario.terms import separate
-from ecotone.stepping.cache import cache_folder, numba_cache
+from ecotone.stepping.cache import OPTIONS, cache_folder, numba_cache
 
 _ARITHMETIC = {"+": "{} + {}", "*": "{} * {}", "/": "{} / {}", "neg": "-{}"}
 _CODE = _ARITHMETIC | {
@@ -118,5 +118,4 @@ def _compile(source: str) -> Any:
     reals = numba.types.CPointer(numba.float64)
     signature = numba.void(numba.int64, numba.types.CPointer(reals), reals)
     with numba_cache():
-        options = {"cache": True, "error_model": "numpy", "fastmath": {"contract"}}
-        return numba.cfunc(signature, **options)(module.kernel)
+        return numba.cfunc(signature, **OPTIONS)(module.kernel)

@@ -1,5 +1,6 @@
 """The few operations that Numba's Python subset cannot express."""
 
+import functools
 import math
 import operator
 from typing import Any
@@ -13,15 +14,16 @@ LANES = 4  # species that share one pass over a sparse matrix
 
 
 @intrinsic
-def call(context: Any, function: Any, first: Any, second: Any, third: Any) -> Any:
-    """Call the C function at an address with three machine words."""
+def call(context: Any, function: Any, words: Any) -> Any:
+    """Call the C function at an address with a tuple of 64-bit integers and addresses."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(ir.VoidType(), [arg.type for arg in args[1:]])
-        builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
+        given = [builder.extract_value(args[1], k) for k in range(len(words))]
+        kind = ir.FunctionType(ir.VoidType(), [word.type for word in given])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), given)
         return context.get_dummy_value()
 
-    return types.void(types.int64, types.int64, types.int64, types.int64), emit
+    return types.void(types.int64, words), emit
 
 
 @intrinsic
@@ -78,6 +80,15 @@ def spread(context: Any, value: Any) -> Any:
         return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
     return _lanes(types.float64), emit
+
+
+@intrinsic
+def summed(context: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [builder.extract_element(args[0], ir.IntType(32)(k)) for k in range(LANES)]
+        return functools.reduce(builder.fadd, parts)
+
+    return types.float64(_lanes), emit
 
 
 def _arithmetic(operations: tuple[Any, Any], instruction: str) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, graph
 from dolfinx import mesh as dolfinx_mesh
 from scipy.sparse import csr_array
 
@@ -20,6 +20,7 @@ from ecotone.forms import weak
 from ecotone.habitat.geometry import find_simplices, volumes
 from ecotone.habitat.nodes import CELLS, Nodes, element, lattice, number_nodes
 from ecotone.habitat.sampling import Data, Sampler
+from ecotone.habitat.shapes import straight_cuts
 from ecotone.habitat.survey import Habitat
 from ecotone.parallel import Comm, fetch, reduced
 from ecotone.scenario.expression import REGION, Expr, leaf, number, substitute, total
@@ -80,7 +81,7 @@ class Space:
         corners = nodes.cells[:, : dimension + 1] if nodes else np.zeros((0, dimension + 1), int)
         vertices = nodes.points[: self.vertex_count] if nodes else np.zeros((0, dimension))
         shape = basix.ufl.element("P", CELLS[dimension], 1, shape=(dimension,))
-        self.mesh = dolfinx_mesh.create_mesh(comm, corners, shape, vertices)
+        self.mesh = dolfinx_mesh.create_mesh(comm, corners, shape, vertices, self._partitioner())
         self.V = fem.functionspace(
             self.mesh, basix.ufl.wrap_element(element(dimension, self.degree))
         )
@@ -95,7 +96,9 @@ class Space:
         ids = np.zeros(size, dtype=np.int64)
         ids[dofs] = fetch(comm, nodes.cells if nodes else None, original)
         points = fetch(comm, nodes.points if nodes else None, ids[:owned])
-        order = np.concatenate([np.lexsort(points.T), np.arange(owned, size)]).astype(np.int32)
+        # Lines of nodes run along the axis that has most of them.
+        axes = sorted(points.T, key=lambda axis: -len(np.unique(axis)))
+        order = np.concatenate([np.lexsort(axes), np.arange(owned, size)]).astype(np.int32)
         rank_of = np.argsort(order).astype(np.int32)
         first, owners = layout.local_range[0], np.array(layout.owners)
         self.halo = Halo(comm, order[owned:], owners, layout.ghosts, lambda n: rank_of[n - first])
@@ -117,6 +120,16 @@ class Space:
         self.cells = rank_of[dofs[self.cell_order]]
         self.rank_of = rank_of
         return np.asarray(original[self.cell_order])
+
+    def _partitioner(self) -> Any:
+        """A regular mesh is cut straight, which keeps its lines of nodes whole."""
+        geometry = self.habitat.geometry if self.habitat else None
+        if self.comm.size == 1 or not self.comm.bcast(geometry and geometry.regular):
+            return None
+        parts = (
+            straight_cuts(geometry.centres(), self.comm.size) if geometry else np.zeros(0, np.int32)
+        )
+        return lambda *_: graph.adjacencylist(parts[:, None])._cpp_object
 
     def assemble_matrix(self, form: Any) -> np.ndarray:
         self._matrix.data[:] = 0

@@ -3,10 +3,11 @@
 import numpy as np
 
 from ecotone.parallel import largest
-from ecotone.stepping.cache import compiled
+from ecotone.stepping.cache import compiled, tight
 from ecotone.stepping.machine import magnitude
 from ecotone.stepping.space import Space
 
+LONGEST_RUN = 1024  # rows whose terms stay in the first cache
 _SHORTEST_RUN, _WIDEST_RUN = 8, 7
 _SAME = 1e-11  # rounding of the coordinates makes equal cells differ by about 1e-13
 
@@ -21,7 +22,7 @@ class Stencils:
         self.indices = np.zeros((species, count), dtype=np.uint32)
         self.values = np.zeros((species, count))
         self.diagonal = np.zeros((species, owned))  # where it is held apart
-        self.runs = np.zeros((species, 2 * (owned // _SHORTEST_RUN) + 3, 3), dtype=np.int64)
+        self.runs = np.zeros((species, 3 * (owned // _SHORTEST_RUN) + 3, 3), dtype=np.int64)
         self.arrays = self.indptr, self.indices, self.values, self.runs
 
     def speed(self, values: np.ndarray) -> float:
@@ -31,6 +32,17 @@ class Stencils:
         return float(
             largest(pattern.comm, (sums / self.space.mass[: pattern.owned]).max(initial=0))
         )
+
+    def fastest(self, values: np.ndarray) -> float:
+        """Nearer the truth than `speed`, by power iteration, for a matrix that will not change."""
+        space, matrix = self.space, self.space.pattern.matrix(values)
+        x, rate = np.cos(space.ids * space.ids % 1009.0), 0.0
+        for _ in range(30):
+            x[: space.owned] = matrix @ x / space.mass[: space.owned]
+            rate = float(largest(space.comm, np.abs(x[: space.owned]).max(initial=0)))
+            space.halo.forward(x)
+            x /= rate or 1
+        return min(self.speed(values), 1.05 * rate)
 
     def load(self, i: int, values: np.ndarray, fixed: np.ndarray, split: bool) -> None:
         """Rows of `fixed` nodes are left empty. `split` holds the diagonal apart."""
@@ -47,7 +59,7 @@ def _compress(
     indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, runs: np.ndarray,
     diagonal: np.ndarray,
 ) -> None:  # fmt: skip
-    """Each run is (first row, end, whether its rows are alike); an empty run ends the list."""
+    """Each run is (first row, end, whether its rows are alike)."""
     filled = 0
     for i in range(len(diagonal)):
         size = 0.0
@@ -65,7 +77,10 @@ def _compress(
     while first < len(diagonal):
         a = np.int64(indptr[first])
         width, end = np.int64(indptr[first + 1]) - a, first + 1
-        while end < len(diagonal) and np.int64(indptr[end + 1]) - np.int64(indptr[end]) == width:
+        while (
+            end < min(len(diagonal), first + LONGEST_RUN)
+            and np.int64(indptr[end + 1]) - np.int64(indptr[end]) == width
+        ):
             b, alike = np.int64(indptr[end]), True
             for k in range(width):
                 alike &= np.int64(indices[b + k]) - np.int64(indices[a + k]) == end - first
@@ -74,56 +89,62 @@ def _compress(
                 break
             end += 1
         uniform = end - first >= _SHORTEST_RUN and 0 < width <= _WIDEST_RUN
-        if uniform or count == 0 or runs[count - 1, 2]:
+        full = count == 0 or runs[count - 1, 2] or end - runs[count - 1, 0] > LONGEST_RUN
+        if uniform or full:
             runs[count, 0], runs[count, 2] = first, uniform
             count += 1
         runs[count - 1, 1] = first = end
-    runs[count, 0] = runs[count, 1] = 0
 
 
-@compiled
-def sweep(
-    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, runs: np.ndarray,
-    x: np.ndarray, load: np.ndarray, factor: np.ndarray, out: np.ndarray,
-) -> tuple[int, int]:  # fmt: skip
-    """out = (load - S x) factor. Returns the `magnitude` of the largest change and value."""
-    change, size = 0, 0
-    for r in range(len(runs)):
-        first, count = np.uint64(runs[r, 0]), np.uint64(runs[r, 1] - runs[r, 0])
-        if count == 0:
-            break
-        if not runs[r, 2]:
-            for i in range(first, first + count):
-                value = load[i]
-                for k in range(indptr[i], indptr[i + np.uint64(1)]):
-                    value -= values[k] * x[indices[k]]
-                out[i] = value = value * factor[i]
-                change, size = max(change, magnitude(value - x[i])), max(size, magnitude(value))
-            continue
-        k = np.int64(indptr[first])
-        width = np.int64(indptr[first + np.uint64(1)]) - k
-        # Short stencils are padded with zeros. Unsigned indices let the loops vectorise.
-        a, wa = np.uint64(indices[k]), values[k]
-        b, wb = (np.uint64(indices[k + 1]), values[k + 1]) if width > 1 else (a, 0.0)
-        c, wc = (np.uint64(indices[k + 2]), values[k + 2]) if width > 2 else (a, 0.0)
-        d, wd = (np.uint64(indices[k + 3]), values[k + 3]) if width > 3 else (a, 0.0)
-        e, we = (np.uint64(indices[k + 4]), values[k + 4]) if width > 4 else (a, 0.0)
-        f, wf = (np.uint64(indices[k + 5]), values[k + 5]) if width > 5 else (a, 0.0)
-        g, wg = (np.uint64(indices[k + 6]), values[k + 6]) if width > 6 else (a, 0.0)
-        for j in range(count):
-            i = first + j
-            moved = wa * x[a + j] + wb * x[b + j] + wc * x[c + j]
-            if width > 3:
-                moved += wd * x[d + j] + we * x[e + j]
-            if width > 5:
-                moved += wf * x[f + j] + wg * x[g + j]
-            value = (load[i] - moved) * factor[i]
-            change, size = max(change, magnitude(value - x[i])), max(size, magnitude(value))
-            out[i] = value
-    return change, size
+@tight
+def transported(
+    stencils: tuple[np.ndarray, ...], i: int, r: int, end: int, x: np.ndarray, out: np.ndarray
+) -> None:
+    """out = S x for species i, on the rows from the start of its run r up to `end`."""
+    indptr, indices, values, runs = stencils
+    start = runs[i, r, 0]
+    while True:
+        first, count = np.uint64(runs[i, r, 0]), np.uint64(runs[i, r, 1] - runs[i, r, 0])
+        place = np.uint64(runs[i, r, 0] - start)
+        if runs[i, r, 2]:
+            k = np.int64(indptr[i, first])
+            width = np.int64(indptr[i, first + np.uint64(1)]) - k
+            # Short stencils are padded with zeros. Unsigned indices let the loop vectorise.
+            a, wa = np.uint64(indices[i, k]), values[i, k]
+            b, wb = (np.uint64(indices[i, k + 1]), values[i, k + 1]) if width > 1 else (a, 0.0)
+            c, wc = (np.uint64(indices[i, k + 2]), values[i, k + 2]) if width > 2 else (a, 0.0)
+            d, wd = (np.uint64(indices[i, k + 3]), values[i, k + 3]) if width > 3 else (a, 0.0)
+            e, we = (np.uint64(indices[i, k + 4]), values[i, k + 4]) if width > 4 else (a, 0.0)
+            f, wf = (np.uint64(indices[i, k + 5]), values[i, k + 5]) if width > 5 else (a, 0.0)
+            g, wg = (np.uint64(indices[i, k + 6]), values[i, k + 6]) if width > 6 else (a, 0.0)
+            for j in range(count):
+                moved = wa * x[a + j] + wb * x[b + j] + wc * x[c + j]
+                if width > 3:
+                    moved += wd * x[d + j] + we * x[e + j]
+                if width > 5:
+                    moved += wf * x[f + j] + wg * x[g + j]
+                out[place + j] = moved
+        else:
+            for j in range(count):
+                moved = 0.0
+                for n in range(indptr[i, first + j], indptr[i, first + j + np.uint64(1)]):
+                    moved += values[i, n] * x[indices[i, n]]
+                out[place + j] = moved
+        if runs[i, r, 1] == end:
+            return
+        r += 1
 
 
-@compiled
+@tight
+def piece(runs: np.ndarray, i: int, r: int, owned: int) -> tuple[int, int]:
+    """The end of as many whole runs from r on as `LONGEST_RUN` holds, and the run after them."""
+    start = runs[i, r, 0]
+    while runs[i, r, 1] < owned and runs[i, r + 1, 1] - start <= LONGEST_RUN:
+        r += 1
+    return runs[i, r, 1], r + 1
+
+
+@tight
 def eliminate(
     indptr: np.ndarray, indices: np.ndarray, values: np.ndarray,
     load: np.ndarray, factor: np.ndarray, above: np.ndarray, out: np.ndarray,

@@ -57,6 +57,10 @@ class Stepper(ABC):
     steps: int
 
     @abstractmethod
+    def start(self, fields: np.ndarray) -> None:
+        """Go back to t = 0, with these densities."""
+
+    @abstractmethod
     def advance(self, target: float, budget: int) -> Moment | None:
         """The state at `target`, or None if `budget` steps did not reach it."""
 

@@ -1,81 +1,12 @@
-"""One step of either pair, with its error estimate."""
-
-from typing import NamedTuple
+"""One implicit-explicit step, with its error estimate."""
 
 import numpy as np
 
-from ecotone.stepping.cache import compiled
 from ecotone.stepping.coupled import Coupled
 from ecotone.stepping.dynamics import Dynamics
-from ecotone.stepping.machine import magnitude
 from ecotone.stepping.solving import SpeciesSolver
-from ecotone.stepping.tableaus import ADDITIVE, EXPLICIT
-
-
-class Trial(NamedTuple):
-    fields: np.ndarray
-    errors: np.ndarray  # per species, the largest on this rank
-    catch: np.ndarray
-
-
-class ExplicitStep:
-    """For lumped mass."""
-
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics = dynamics
-        shape = len(dynamics.assemblers), dynamics.space.size
-        self.slopes, self.scratch = np.zeros((len(EXPLICIT.weights), *shape)), np.zeros(shape)
-        self._rows = np.arange(len(EXPLICIT.weights))
-        self._first: np.ndarray | None = None  # the fields whose slope is the first row
-        self._last: np.ndarray | None = None
-
-    def __call__(self, t: float, h: float, u: np.ndarray) -> Trial:
-        """`u` must not change between calls: its slope may be known from the last one."""
-        dynamics, equations, rows = self.dynamics, self.dynamics.equations, self._rows
-        if u is self._last:
-            rows[[0, -1]] = rows[[-1, 0]]
-        elif u is not self._first:
-            dynamics.slope(t, u, self.slopes[rows[0]])
-        stage, catch = np.empty_like(u), EXPLICIT.weights[0] * equations.harvest(t, u)
-        for s, time in enumerate((t + h * EXPLICIT.times).tolist()[1:], start=1):
-            _combine(u, h * EXPLICIT.explicit[s, :s], rows, self.slopes, stage)
-            dynamics.space.halo.forward(stage)
-            equations.impose(time, stage)
-            dynamics.slope(time, stage, self.slopes[rows[s]])
-            if EXPLICIT.weights[s] and len(equations.harvest.species):
-                catch += EXPLICIT.weights[s] * equations.harvest(time, stage)
-        self._first, self._last = u, stage
-        weights = h * (EXPLICIT.weights - EXPLICIT.embedded)
-        _combine(u[:0], weights, rows, self.slopes, self.scratch)
-        return Trial(stage, largest_values(self.scratch, dynamics.space.owned), h * catch)
-
-
-@compiled
-def _combine(
-    base: np.ndarray, weights: np.ndarray, rows: np.ndarray, slopes: np.ndarray, out: np.ndarray
-) -> None:
-    """out = base, if it has rows, + sum of weights[k] slopes[rows[k]], a cached piece at a time."""
-    for i in range(len(out)):
-        for start in range(0, out.shape[1], 1024):
-            piece = range(np.uint64(start), np.uint64(min(start + 1024, out.shape[1])))
-            for j in piece:
-                out[i, j] = base[i, j] if len(base) else 0.0
-            for k in range(len(weights)):
-                weight, slope = weights[k], slopes[rows[k], i]
-                if weight != 0:
-                    for j in piece:
-                        out[i, j] += weight * slope[j]
-
-
-@compiled
-def largest_values(fields: np.ndarray, owned: int) -> np.ndarray:
-    sizes = np.empty(len(fields), np.int64)
-    for i in range(len(fields)):
-        size = 0
-        for j in range(owned):
-            size = max(size, magnitude(fields[i, j]))
-        sizes[i] = size
-    return sizes.view(np.float64)
+from ecotone.stepping.tableaus import ADDITIVE
+from ecotone.stepping.trial import Trial, largest_values
 
 
 class AdditiveStep:

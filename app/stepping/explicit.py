@@ -1,0 +1,129 @@
+"""One explicit step with lumped mass, and its error estimate."""
+
+import numpy as np
+
+from ecotone.stepping.assembly import NodeAssembler
+from ecotone.stepping.cache import tight
+from ecotone.stepping.dynamics import Dynamics
+from ecotone.stepping.nodal import Nodal, react
+from ecotone.stepping.stencils import LONGEST_RUN, Stencils, piece, transported
+from ecotone.stepping.tableaus import EXPLICIT
+from ecotone.stepping.trial import Trial, largest_values
+
+
+class ExplicitStep:
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics, self.equations, self.space = dynamics, dynamics.equations, dynamics.space
+        shape = len(dynamics.assemblers), self.space.size
+        self.slopes, self._stages = np.zeros((len(EXPLICIT.weights), *shape)), np.zeros((2, *shape))
+        kernels = [
+            each.kernels[0] for each in dynamics.assemblers if isinstance(each, NodeAssembler)
+        ]
+        self.nodal = Nodal(self.equations, kernels) if kernels else None
+        self._stencils = self.nodal.stencils if self.nodal else Stencils(self.space, 0)
+        self._speeds: dict[int, float] = {}
+        self._rows = np.arange(len(EXPLICIT.weights))
+        self._first: np.ndarray | None = None  # the fields whose slope is the first row
+        self._last: np.ndarray | None = None
+
+    @property
+    def movement_speed(self) -> float:
+        """The fastest rate of transport, as of the last step."""
+        return max(self._speeds.values(), default=0.0)
+
+    def __call__(self, t: float, h: float, u: np.ndarray) -> Trial:
+        """`u` must not change between calls: its slope may be known from the last one."""
+        harvest, rows, last = self.equations.harvest, self._rows, len(self._rows) - 1
+        if u is self._last:
+            rows[[0, -1]] = rows[[-1, 0]]
+        known = u is self._last or u is self._first
+        stage, new, catch = u, np.empty_like(u), np.zeros(len(u))
+        for s, time in enumerate((t + h * EXPLICIT.times).tolist()):
+            if s:
+                self.space.halo.forward(stage)
+                self.equations.impose(time, stage)
+            if EXPLICIT.weights[s] and len(harvest.species):
+                catch += h * EXPLICIT.weights[s] * harvest(time, stage)
+            # Each pass finds one slope and, while that is in cache, the next stage or the error.
+            out = new if s == last - 1 else self._stages[s % 2]
+            base, weights = u[:0], EXPLICIT.weights - EXPLICIT.embedded
+            if s < last:
+                base, weights = u, EXPLICIT.explicit[s + 1, : s + 1]
+            self._advance(
+                time, stage, not (s == 0 and known), (base, h * weights, rows, self.slopes, out)
+            )
+            stage = out
+        for error, transport in zip(stage, self.equations.transports, strict=True):
+            error[transport.fixed] = 0
+        self._first, self._last = u, new
+        return Trial(new, largest_values(stage, self.space.owned), catch)
+
+    def _advance(self, t: float, u: np.ndarray, wanted: bool, sums: tuple[np.ndarray, ...]) -> None:
+        """If `wanted`, the slope at `u` is found first, as the last one that `sums` adds up."""
+        space, nodal, stage = self.space, self.nodal, self.dynamics.stage(t, u)
+        if wanted:
+            stale = nodal.update(stage) if nodal else range(len(u))
+            for i in stale:
+                transport = self.equations.transports[i]
+                values = transport.matrix(stage)
+                if transport.moving or i not in self._speeds:
+                    bound = self._stencils.speed if transport.moving else self._stencils.fastest
+                    self._speeds[i] = bound(values)
+                if nodal:
+                    nodal.stencils.load(i, values, transport.fixed, split=False)
+        if wanted and nodal:
+            _slope_and_sum(
+                u[None],
+                nodal.scalars(stage, 1)[0],
+                nodal.tables,
+                nodal.stencils.arrays,
+                nodal.scratch,
+                space.owned,
+                sums,
+            )
+            return
+        if wanted:
+            slope = self.slopes[self._rows[len(sums[1]) - 1], :, : space.owned]
+            slope[:] = self.dynamics.force(t, u) / space.mass[: space.owned]
+        _sum_alone(space.owned, sums)
+
+
+@tight
+def _sum(i: int, start: int, end: int, sums: tuple[np.ndarray, ...]) -> None:
+    """out = base, if it has rows, + the sum of weights[k] slopes[rows[k]]."""
+    base, weights, rows, slopes, out = sums
+    first, stop = np.uint64(start), np.uint64(end)
+    weight, row = weights[0], rows[0]
+    for j in range(first, stop):
+        out[i, j] = (base[i, j] if len(base) else 0.0) + weight * slopes[row, i, j]
+    for k in range(1, len(weights)):
+        weight, row = weights[k], rows[k]
+        if weight != 0:
+            for j in range(first, stop):
+                out[i, j] += weight * slopes[row, i, j]
+
+
+@tight
+def _sum_alone(owned: int, sums: tuple[np.ndarray, ...]) -> None:
+    for i in range(len(sums[4])):
+        for start in range(0, owned, LONGEST_RUN):
+            _sum(i, start, min(owned, start + LONGEST_RUN), sums)
+
+
+@tight
+def _slope_and_sum(
+    store: np.ndarray, scalars: np.ndarray, tables: tuple[np.ndarray, ...],
+    stencils: tuple[np.ndarray, ...], scratch: np.ndarray, owned: int, sums: tuple[np.ndarray, ...],
+) -> None:  # fmt: skip
+    load, moved = scratch[0], scratch[1]
+    for i in range(store.shape[1]):
+        x, slope, start, r = store[0, i], sums[3][sums[2][len(sums[1]) - 1], i], 0, 0
+        while start < owned:
+            end, after = piece(stencils[3], i, r, owned)
+            numbers, unused = scalars.ctypes.data + i * scalars.strides[0], moved.ctypes.data
+            react(tables, i, store, 0, numbers, start, end, unused, load, 0)
+            transported(stencils, i, r, end, x, moved)
+            for j in range(np.uint64(end - start)):
+                slope[np.uint64(start) + j] = load[j] - moved[j]
+            _sum(i, start, end, sums)
+            start, r = end, after
