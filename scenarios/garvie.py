@@ -1,0 +1,190 @@
+"""Garvie and Trenchea, Numerische Mathematik 107 (2007)."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+import ecotone
+from ecotone.results.raster import Raster
+from ecotone.results.style import DENSITY_MAP, colour, colour_range
+from ecotone.scenarios.drawing import maps, means, shown
+from ecotone.scenarios.notebook import Notebook
+
+# The squared norms xi_0 and xi_infinity of the prey's error, by cells and by steps.
+TABLE_1 = {
+    50: (2.506e-05, 1.724e-05),
+    100: (1.763e-06, 1.060e-06),
+    200: (1.424e-07, 6.605e-08),
+    400: (1.303e-08, 4.475e-09),
+    800: (1.329e-09, 5.548e-10),
+}
+TABLE_2 = {
+    10: (8.301e-03, 1.154e-02),
+    20: (1.757e-03, 2.618e-03),
+    40: (4.042e-04, 6.241e-04),
+    80: (9.691e-05, 1.523e-04),
+    160: (2.369e-05, 3.758e-05),
+}
+
+
+def tables(book: Notebook) -> None:
+    cells, steps = (3200, 20480) if book.quick else (51200, 81920)
+    fine = book.load("predator-prey-order", {"domain.cells": cells, "time.step": f"10/7/{steps}"})
+    book.blocks.append(
+        f"Errors are against a run with {cells:,} cells and {steps:,} steps, at the coarse run's"
+        " nodes and times. The printed quantities are squared norms."
+    )
+    levels = 3 if book.quick else None
+    with warnings.catch_warnings(action="ignore", category=ecotone.EcotoneWarning):
+        # The paper's longest step is exactly its own bound.
+        in_space = ecotone.converge(fine, cells=list(TABLE_1)[:levels], reference=cells)
+        in_time = ecotone.converge(fine, steps=list(TABLE_2)[:levels], reference=steps)
+    for number, paper, varied, found in (
+        (1, TABLE_1, "cells", in_space),
+        (2, TABLE_2, "steps", in_time),
+    ):
+        rows = [
+            {
+                varied: row[varied],
+                "xi_0 printed": paper[row[varied]][0],
+                "xi_0 computed": row["h1_norm"] ** 2,
+                "xi_inf printed": paper[row[varied]][1],
+                "xi_inf computed": row["l2_max"] ** 2,
+            }
+            for row in found["rows"]
+            if row["species"] == "prey"
+        ]
+        gap = max(
+            abs(r[f"{n} computed"] / r[f"{n} printed"] - 1)
+            for r in rows
+            for n in ("xi_0", "xi_inf")
+        )
+        why = "The fine run is coarser than the paper's." * book.quick
+        book.claim(f"Table {number}", "The printed errors.", f"Within {gap:.3%}.", gap < 0.001, why)
+        book.table(f"table-{number}", f"Table {number}", rows)
+
+
+def _rough_share(prey: np.ndarray) -> float:
+    """Of 40 equal stretches, the share in which the profile both rises and falls markedly."""
+    stretches = np.array_split(prey, 40)
+    rises = [(part - np.minimum.accumulate(part)).max() for part in stretches]
+    falls = [(np.maximum.accumulate(part) - part).max() for part in stretches]
+    turns = [np.count_nonzero(np.diff(np.diff(part) > 0)) for part in stretches]
+    return float(np.mean((np.minimum(rises, falls) > 0.02) & (np.array(turns) >= 2)))
+
+
+def line(book: Notebook) -> None:
+    size = {"time.step": 0.002, "domain.cells": 2000} if book.quick else {}
+    kinds = {
+        "a": ("1/2", "Stationary.", lambda swing, rough: swing < 1e-3 and rough == 0),
+        "b": ("33/80", "Smooth oscillations.", lambda swing, rough: swing > 1e-2 and rough < 0.05),
+        "c": ("3/10", "Intermittent chaos.", lambda swing, rough: 0.05 < rough <= 0.5),
+        "d": ("1/20", "Chaos over most of the domain.", lambda swing, rough: rough > 0.5),
+    }
+    runs = {}
+    for panel, (alpha, said, holds) in kinds.items():
+        result = book.run(
+            f"figure-1{panel}", "predator-prey-waves", size | {"half_saturation": alpha}
+        )
+        runs[f"({panel}) α = {alpha}"] = result
+        late = np.array([result.fields(t)["prey"] for t in result.times if t >= 560])
+        swing, rough = np.ptp(late, axis=0).max(), _rough_share(late[-1])
+        computed = (
+            f"After t = 560 the prey swings by {swing:.2g}; {rough:.0%} of the line is rough."
+        )
+        book.claim(f"Figure 1{panel}", said, computed, holds(swing, rough))
+    caption = "Figure 1: t = 600. Panels c and d are chaotic, so only their statistics can agree."
+    with book.picture("figure-1", caption, 4, columns=2, size=(6, 3)) as axes:
+        for each, (label, result) in zip(axes, runs.items(), strict=True):
+            for k, (name, field) in enumerate(result.fields().items()):
+                each.plot(
+                    result.points[:, 0], field, ("-", "--")[k], color=colour(k), lw=0.9, label=name
+                )
+            each.set(title=label, xlabel="x", ylabel="density", ylim=(0, 1))
+        axes[0].legend()
+    with book.picture(
+        "figure-1-history", "The prey in space and time.", 4, columns=2, size=(6, 3.4)
+    ) as axes:
+        for each, (label, result) in zip(axes, runs.items(), strict=True):
+            history = np.array([result.fields(t)["prey"] for t in result.times])
+            options = {"extent": (0, 4000, 0, 600), "origin": "lower", "aspect": "auto"}
+            image = each.imshow(history, cmap=DENSITY_MAP, **colour_range(history), **options)
+            each.figure.colorbar(image, label="prey")
+            each.set(title=label, xlabel="x", ylabel="time")
+
+
+def spiral_cores(result: ecotone.Result, t: float, centre: tuple[float, float]) -> int:
+    """Cells around which the cycle's phase turns once: the tips of spirals."""
+    prey, predator = result.fields(t).values()
+    phases = ((prey - centre[0]) + 1j * (predator - centre[1]))[result.cells]
+    turning = np.angle(np.roll(phases, 1, axis=1) * phases.conj()).sum(axis=1)
+    return int(np.count_nonzero(np.abs(turning) > np.pi))
+
+
+def _rings(result: ecotone.Result) -> tuple[int, float, float]:
+    """Bands of prey behind the front, the front's radius, and how far it is from a circle."""
+    raster = Raster(result.points, result.cells, 400)
+    image = raster(result.fields()["prey"])
+    radii = np.arange(199)
+    rays = [
+        image[(200 + radii * np.sin(angle)).astype(int), (200 + radii * np.cos(angle)).astype(int)]
+        for angle in np.linspace(0, np.pi / 2, 7)
+    ]
+    fronts = np.array([radii[ray < 0.5].max(initial=1) for ray in rays])
+    inner = rays[0][: fronts[0]]
+    bands = np.count_nonzero(np.diff((inner > inner.mean()).astype(int)) == 1)
+    return int(bands), float(fronts.mean()), float(np.ptp(fronts) / fronts.mean())
+
+
+def plane(book: Notebook) -> None:
+    size: dict[str, Any] = {"domain.cells": 200, "time.step": "1/48"} if book.quick else {}
+    centre = 6 / 35, 116 / 245
+    long = size | {"time.end": 1000, "output.fields_every": 50}
+    first = book.run("figure-2ab", "spiral", long)
+    second = book.run("figure-2ab-imex", "spiral", long | {"method.scheme": "imex"})
+    other = {
+        "species.prey.initial": "6/35 - 2e-7*(x - 180)*(x - 720) - 6e-7*(y - 90)*(y - 210)",
+        "species.predator.initial": "116/245 - 3e-5*(x - 450) - 6e-5*(y - 135)",
+        "time.end": 120,
+    }
+    third, invasion = (
+        book.run("figure-2c", "spiral", size | other),
+        book.run("figure-2d", "rings", size),
+    )
+    cores = spiral_cores(first, 150, centre)
+    computed = f"{cores} spiral tip(s); mean densities {shown(means(first, 150), 6)}."
+    book.claim("Figure 2a", "A spiral wave.", computed, 1 <= cores <= 2)
+    cores = spiral_cores(first, 1000, centre)
+    book.claim("Figure 2b", "Irregular patches.", f"{cores} spiral tips.", cores > 10)
+    cores = spiral_cores(third, 120, centre)
+    why = "The phase of the cycle turns about these points, though no arm need be visible yet."
+    book.claim("Figure 2c", "No spiral waves.", f"{cores} spiral tip(s).", cores == 0, why)
+    bands, radius, uneven = _rings(invasion)
+    computed = f"{bands} bands behind a front of radius {radius:.0f}, circular to {uneven:.1%}."
+    book.claim(
+        "Figure 2d", "Circular bands behind the front.", computed, bands >= 2 and uneven < 0.03
+    )
+    gaps = {t: second.fields(t)["prey"] - first.fields(t)["prey"] for t in (150, 1000)}
+    sizes = {t: np.std(gap) / np.std(first.fields(t)["prey"]) for t, gap in gaps.items()}
+    book.claim(
+        "Two schemes, Figure 2a", "Schemes P1 and P2 are all but indistinguishable.",
+        f"They differ by {sizes[150]:.1%} of the prey's spread.", sizes[150] < 0.1,
+        "The step is longer than the paper's." * book.quick,
+    )  # fmt: skip
+    computed = f"They differ by {sizes[1000]:.0%} of the prey's spread."
+    book.claim(
+        "Two schemes, Figure 2b", "In chaos, they do not agree.", computed, sizes[1000] > 0.1
+    )
+    panels = {
+        "(a) t = 150": first.fields(150), "(b) t = 1000": first.fields(1000),
+        "(c) t = 120": third.fields(), "(d) t = 110, Ivlev": invasion.fields(),
+    }  # fmt: skip
+    prey = {label: fields["prey"] for label, fields in panels.items()}
+    maps(book, "figure-2", "Figure 2: the prey.", first, prey, columns=2)
+    compared = {
+        f"{name}, t = {t}": result.fields(t)["prey"]
+        for t in gaps
+        for name, result in (("P1, semi-implicit", first), ("P2, imex", second))
+    }
+    maps(book, "two-schemes", "The prey by each of the two schemes.", first, compared, columns=2)
