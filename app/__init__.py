@@ -59,13 +59,16 @@ _HOMES = {
     "sweep": "analysis.sweep",
     "threshold": "analysis.threshold",
 }
+_COMPUTING = {"analyse", "converge", "optimise", "reproduce", "run", "sweep", "threshold"}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'ecotone' has no attribute '{name}'")
-    refuse_foreign_launcher()
     try:
+        if name in _COMPUTING:
+            refuse_foreign_launcher()
+            import_module("mpi4py.MPI")  # some builds of PETSc find libmpi only through it
         return getattr(import_module(f"ecotone.{_HOMES[name]}"), name)
     except ModuleNotFoundError as error:
         if error.name not in ("basix", "dolfinx", "mpi4py", "petsc4py", "slepc4py", "ufl"):

@@ -32,13 +32,23 @@ class Geometry:
         return np.asarray(sum(self.points[corner] for corner in corners) / len(corners))
 
 
-def volumes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    dimension = cells.shape[1] - 1
+def _determinants(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     result = np.empty(len(cells))
     for start in range(0, len(cells), 100_000):
-        corners = points[cells[start : start + 100_000]][:, :, :dimension]
+        corners = points[cells[start : start + 100_000]]
         result[start : start + 100_000] = np.linalg.det(corners[:, 1:] - corners[:, :1])
-    return np.abs(result) / math.factorial(dimension)
+    return result
+
+
+def volumes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    return np.abs(_determinants(points, cells)) / math.factorial(cells.shape[1] - 1)
+
+
+def right_handed(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """VTK gives a left-handed tetrahedron a negative volume."""
+    if cells.shape[1] < 4:
+        return cells
+    return np.where(_determinants(points, cells)[:, None] < 0, cells[:, [0, 2, 1, 3]], cells)
 
 
 def row_numbers(rows: np.ndarray) -> np.ndarray:

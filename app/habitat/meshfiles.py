@@ -4,6 +4,7 @@ import codecs
 import copy
 import tempfile
 import xml.etree.ElementTree as ET
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,8 +45,9 @@ def read_mesh(path: Path) -> tuple[np.ndarray, list[Block]]:
             # Format 2 tags each element; Gmsh itself would merge the tags of one entity.
             import meshio
 
-            mesh = meshio.gmsh.read(alone)
-            return mesh.points, _tagged_blocks(mesh)
+            with suppress(meshio.ReadError):  # as for gaps in a binary file's node numbers
+                mesh = meshio.gmsh.read(alone)
+                return mesh.points, _tagged_blocks(mesh)
         return _read_with_gmsh(alone)
 
 

@@ -7,7 +7,7 @@ from itertools import permutations, product
 import basix
 import numpy as np
 
-from ecotone.habitat.geometry import Geometry, row_numbers
+from ecotone.habitat.geometry import Geometry, right_handed, row_numbers
 
 CELLS = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
@@ -55,22 +55,23 @@ class Nodes:
                 corners = [tuple(corner) for corner in np.cumsum(steps, axis=0).tolist()]
                 if all(corner in local for corner in corners):
                     pieces.append([local[corner] for corner in corners])
-        return self.cells[:, pieces].reshape(-1, dimension + 1)
+        return right_handed(self.points, self.cells[:, pieces].reshape(-1, dimension + 1))
 
 
 def number_nodes(geometry: Geometry, degree: int) -> Nodes:
+    vertices = right_handed(geometry.points, geometry.cells)
     if degree == 1:
-        return Nodes(geometry.points, geometry.cells, degree)
+        return Nodes(geometry.points, vertices, degree)
     corners = geometry.dimension + 1
     # A node is the mean of `degree` vertices, with repeats; that list is its identity.
     parents = [np.repeat(range(corners), w) for w in lattice(geometry.dimension, degree)[corners:]]
-    keys = np.sort(geometry.cells[:, parents].reshape(-1, degree), axis=1)
+    keys = np.sort(vertices[:, parents].reshape(-1, degree), axis=1)
     numbers = row_numbers(keys)
     added = np.empty((numbers.max() + 1, degree), dtype=np.int64)
     added[numbers] = keys
     cells = len(geometry.points) + numbers.reshape(len(geometry.cells), -1)
     points = np.concatenate([geometry.points, geometry.centres(added)])
-    return Nodes(points, np.hstack([geometry.cells, cells]), degree)
+    return Nodes(points, np.hstack([vertices, cells]), degree)
 
 
 def count_nodes(geometry: Geometry, degree: int) -> int:

@@ -28,9 +28,11 @@ def draw_all(folder: Folder, result: Result) -> Iterator[Picture]:
         yield from (_line, _plane, _solid)[dimension - 1](folder, result)
 
 
-def plot_series(axes: Any, result: Result, what: str = "mean", start: float = 0) -> None:
+def plot_series(
+    axes: Any, result: Result, what: str = "mean", start: float = 0, end: float = np.inf
+) -> None:
     """One curve per species, from the columns SPECIES_`what`."""
-    shown = result.series["t"] >= start
+    shown = (start <= result.series["t"]) & (result.series["t"] <= end)
     for k, name in enumerate(result.species):
         values = result.series[f"{name}_{what}"][shown]
         axes.plot(result.series["t"][shown], values, color=colour(k), label=name)

@@ -32,21 +32,29 @@ def render(
             part = part.slice_orthogonal()
         else:
             part.points[:, 2] = 0.25 * grid.length * (values - low) / (high - low)
-        bar = {"title": name, "fmt": "%.4g", "n_labels": 3, "position_x": 0.15, "width": 0.7}
+        bar = {
+            "title": " " * (k + 1),  # bars of one title would share a scale
+            "fmt": "%.4g",
+            "n_labels": 3,
+            "position_x": 0.15,
+            "width": 0.7,
+        }
         bar |= {"position_y": 0.02, "title_font_size": 18, "label_font_size": 15}
         plotter.add_mesh(
             part,
             scalars="density",
             cmap="viridis",
             clim=(low, high),
-            ambient=0.4,
+            ambient=0.35,
+            diffuse=0.65,
             scalar_bar_args=bar,
         )
         plotter.add_axes(
             zlabel="z" if solid else "density", xlabel="x", ylabel="y", viewport=(0, 0.72, 0.28, 1)
         )
+        plotter.add_text(name, position="upper_edge", font_size=11)
         plotter.view_vector((-1, -1.6, 1.3))
-        plotter.camera.zoom(0.95)
+        plotter.camera.zoom(0.88)
     content = io.BytesIO()
     Image.fromarray(plotter.screenshot()).save(content, "png")
     return content.getvalue()

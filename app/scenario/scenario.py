@@ -127,7 +127,7 @@ def _fold_fixed_names(tables: dict[str, Any]) -> None:
 
 def _changed(tables: Mapping[str, Any], changes: Changes) -> dict[str, Any]:
     result: dict[str, Any] = normalised(tables)
-    added = [(key, _assign(result, key, value)) for key, value in changes.items()]
+    added = [(key, _assign(result, key, _rooted(key, value))) for key, value in changes.items()]
     for key, path in added:
         # A misspelt name would otherwise define something new, and change nothing.
         if path and path[0] in ("parameters", "species"):
@@ -138,6 +138,16 @@ def _changed(tables: Mapping[str, Any], changes: Changes) -> dict[str, Any]:
                 known = [name for name in result[path[0]] if name != path[1]]
                 raise InputError(f"{key}: no '{path[1]}' in [{path[0]}]; {suggest(path[1], known)}")
     return result
+
+
+def _rooted(key: str, value: Any) -> Any:
+    """A file named in a change is looked for in the current folder first."""
+    if isinstance(value, Mapping):
+        return {name: _rooted(f"{key}.{name}", item) for name, item in value.items()}
+    names_file = re.fullmatch(r"domain\.file|(maps|tables|regions)\.\w+(\.file)?", key.lower())
+    if names_file and isinstance(value, str | os.PathLike) and os.path.isfile(value):
+        return os.path.abspath(value)
+    return value
 
 
 def _assign(tables: dict[str, Any], key: str, value: Any) -> tuple[str, ...]:

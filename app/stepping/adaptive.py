@@ -13,11 +13,15 @@ from ecotone.stepping.dynamics import Dynamics
 from ecotone.stepping.explicit import ExplicitStep
 from ecotone.stepping.linear import fitting_kind
 from ecotone.stepping.solving import TOO_LARGE, BlowUp
+from ecotone.stepping.stage import Times
 from ecotone.stepping.stepper import Equations, Moment, Saved, Stepper, blow_up
+from ecotone.stepping.tableaus import ADDITIVE, EXPLICIT
 from ecotone.stepping.trial import Trial, largest_values
 
 _STABLE = 3.0  # step times rate, within the stability region of either explicit method
 _REVIEW = 20  # steps between choices of method
+
+Step = tuple[Times, float, str]  # the times of its stages, its length and its mode
 
 
 @dataclass
@@ -39,7 +43,7 @@ class AdaptiveStepper(Stepper):
         self.equations, self.clock, self.equal = equations, clock, equal
         self.dynamics = Dynamics(equations)
         self.additive = AdditiveStep(self.dynamics)
-        self.history: list[tuple[float, float, str]] | None = None  # (t, h, mode), on request
+        self.history: list[Step] | None = None  # kept on request
         self.start(equations.initial())
 
     def start(self, fields: np.ndarray) -> None:
@@ -52,11 +56,20 @@ class AdaptiveStepper(Stepper):
     def explicit(self) -> ExplicitStep:
         return ExplicitStep(self.dynamics)
 
-    def attempt(self, t: float, h: float, mode: str, u: np.ndarray) -> Trial:
+    def _times(self, t: float, h: float, mode: str) -> Times:
+        tableau = EXPLICIT if mode == "explicit" else ADDITIVE
+        return Times(self.equations.space.data, t + h * tableau.times, {})
+
+    def _attempt(self, step: Step, u: np.ndarray, judged: bool) -> Trial:
+        times, h, mode = step
         with np.errstate(all="ignore"):
             if mode == "explicit":
-                return self.explicit(t, h, u)
-            return self.additive(t, h, u, mode == "coupled")
+                return self.explicit(times, h, u, judged)
+            return self.additive(times, h, u, mode == "coupled", judged)
+
+    def replay(self, step: Step, u: np.ndarray) -> np.ndarray:
+        """A step of `history` again, from other densities and with no control."""
+        return self._attempt(step, u, judged=False).fields
 
     def advance(self, target: float, budget: int) -> Moment | None:
         if self.t == 0 and target > 0:
@@ -78,8 +91,9 @@ class AdaptiveStepper(Stepper):
         # Equal steps up to the target, so that a factorisation serves them all.
         count = max(1, math.ceil(left / min(self.equal or control.h, longest) - 1e-9))
         h = left / count
+        step = self._times(self.t, h, control.mode), h, control.mode
         try:
-            trial = self.attempt(self.t, h, control.mode, self.fields)
+            trial = self._attempt(step, self.fields, judged=True)
             error = self._error(trial, h)
         except BlowUp:
             error = math.inf
@@ -88,7 +102,7 @@ class AdaptiveStepper(Stepper):
         factor = min(5.0, max(0.2, 0.9 * (error + 1e-12) ** -0.2))
         if error <= 1 or (self.equal and error < math.inf):
             if self.history is not None:
-                self.history.append((self.t, h, control.mode))
+                self.history.append(step)
             self.t = target if count == 1 else self.t + h
             self.steps, self.fields = self.steps + 1, trial.fields
             self.catch = self.catch + trial.catch
@@ -139,9 +153,13 @@ class AdaptiveStepper(Stepper):
     def _accurate_step(self) -> float:
         """About how long an implicit step could be, from how fast the densities change."""
         space = self.equations.space
-        slopes = self.dynamics.force(self.t, self.fields) / space.mass[: space.owned]
+        slopes = (
+            self.dynamics.force(self.dynamics.stage(self.t, self.fields))
+            / space.mass[: space.owned]
+        )
         rates, sizes = largest(
-            space.comm, [largest_values(a, space.owned) for a in (slopes, self.fields)]
+            space.comm,
+            [largest_values(a, space.owned) for a in (np.ascontiguousarray(slopes), self.fields)],
         )
         return float(5 * self.clock.tolerance**0.25 / max(1e-300, np.max(rates / (sizes + 1e-300))))
 

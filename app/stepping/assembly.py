@@ -60,8 +60,11 @@ class FormAssembler:
         self.coefficients = Coefficients(space, degree)
         keep, load = map(ufl.as_ufl, builder(self.coefficients.in_cells))
         dx = weak.measure("dx", space.mesh, degree)
-        forms = weak.local(keep, space.u, space.v, dx), weak.supplied(load, space.v, dx)
-        self.a, self.L = (None if f.empty() else compile_form(f, space.comm) for f in forms)
+        self.a = self.L = None
+        if not isinstance(keep, ufl.classes.Zero):
+            self.a = compile_form(weak.local(keep, space.u, space.v, dx), space.comm)
+        if not isinstance(load, ufl.classes.Zero):
+            self.L = compile_form(weak.supplied(load, space.v, dx), space.comm)
 
     def add(
         self, stage: Stage, start: np.ndarray | None = None, values: np.ndarray | None = None

@@ -11,6 +11,7 @@ from ecotone.parallel import largest
 from ecotone.scenario.expression import DENSITY, Expr, density, evaluate, is_zero
 from ecotone.stepping.assembly import Assembler
 from ecotone.stepping.kinetics import change_terms, densities, in_densities, reaction_of
+from ecotone.stepping.machine import LANES
 from ecotone.stepping.stage import Stage, Times
 from ecotone.stepping.stepper import Equations
 from ecotone.stepping.symbolic import derivative, trace
@@ -22,9 +23,15 @@ class Dynamics:
     def __init__(self, equations: Equations) -> None:
         self.equations, self.space = equations, equations.space
         system, assembly = equations.system, equations.assembly
-        self.assemblers = [assembly.assembler([change_terms(system, n)]) for n in equations.names]
+        terms = [change_terms(system, name) for name in equations.names]
+        width = 1 if assembly.by_forms or len(terms) == 1 else LANES
+        self.assemblers = [
+            assembly.assembler(terms[first : first + width], width)
+            for first in range(0, len(terms), width)
+        ]
+        self.moving = any(transport.moving for transport in equations.transports)
         self._derivatives: dict[tuple[int, int], Assembler | None] = {}
-        self._transport: dict[int, csr_array] = {}
+        self._transport: csr_array | None = None
 
     def stage(self, t: float, u: np.ndarray) -> Stage:
         return Stage(Times(self.space.data, [t], {}), 0, self.equations.index, u[None])
@@ -38,24 +45,36 @@ class Dynamics:
         values[space.pattern.diagonal] = space.mass[: space.owned]
         return space.pattern.matrix(values)
 
-    def transport(self, i: int, stage: Stage) -> csr_array:
-        transport = self.equations.transports[i]
-        if i not in self._transport or transport.moving:
-            self._transport[i] = self.space.pattern.matrix(transport.matrix(stage))
-        return self._transport[i]
+    def transport(self, stage: Stage) -> csr_array:
+        """Of all species, block by block. Its data are each one's entries in the space's pattern."""
+        if self._transport is None or self.moving:
+            pattern, transports = self.space.pattern, self.equations.transports
+            values = np.concatenate([each.matrix(stage) for each in transports])
+            self._transport = csr_array(
+                (values, *self._blocks),
+                (len(transports) * pattern.owned, len(transports) * pattern.size),
+            )
+        return self._transport
 
-    def force(self, t: float, u: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        pattern, block = self.space.pattern, np.arange(len(self.equations.names))[:, None]
+        starts = pattern.indptr[: pattern.owned] + pattern.count * block
+        columns = pattern.indices[: pattern.count] + pattern.size * block
+        return columns.ravel(), np.append(starts, columns.size)
+
+    def force(self, stage: Stage) -> np.ndarray:
         """F on this rank's own nodes, 0 on the fixed ones."""
-        stage, owned = self.stage(t, u), self.space.owned
-        result = np.empty((len(u), owned))
-        for i, transport in enumerate(self.equations.transports):
-            vector = self.assemblers[i].add(stage)[0][:, 0]
+        u, owned = stage.store[0], self.space.owned
+        loads = [assembler.add(stage)[0].T for assembler in self.assemblers]
+        result = np.concatenate(loads)[: len(u)]
+        result[:, :owned] -= (self.transport(stage) @ u.ravel()).reshape(len(u), owned)
+        for row, transport in zip(result, self.equations.transports, strict=True):
             if (inflow := transport.inflow(stage)) is not None:
-                vector += inflow
-            vector[:owned] -= self.transport(i, stage) @ u[i]
-            vector[transport.fixed] = 0
-            result[i] = vector[:owned]
-        return result
+                row += inflow
+            if len(transport.fixed):
+                row[transport.fixed] = 0
+        return result[:, :owned]
 
     @cached_property
     def reactions(self) -> list[Expr]:

@@ -6,6 +6,7 @@ from ecotone.stepping.assembly import NodeAssembler
 from ecotone.stepping.cache import tight
 from ecotone.stepping.dynamics import Dynamics
 from ecotone.stepping.nodal import Nodal, react
+from ecotone.stepping.stage import Stage, Times
 from ecotone.stepping.stencils import LONGEST_RUN, Stencils, piece, transported
 from ecotone.stepping.tableaus import EXPLICIT
 from ecotone.stepping.trial import Trial, largest_values
@@ -14,11 +15,10 @@ from ecotone.stepping.trial import Trial, largest_values
 class ExplicitStep:
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self.equations, self.space = dynamics, dynamics.equations, dynamics.space
-        shape = len(dynamics.assemblers), self.space.size
+        shape = len(self.equations.names), self.space.size
         self.slopes, self._stages = np.zeros((len(EXPLICIT.weights), *shape)), np.zeros((2, *shape))
-        kernels = [
-            each.kernels[0] for each in dynamics.assemblers if isinstance(each, NodeAssembler)
-        ]
+        nodal = [each for each in dynamics.assemblers if isinstance(each, NodeAssembler)]
+        kernels = [kernel for each in nodal for kernel in each.kernels]
         self.nodal = Nodal(self.equations, kernels) if kernels else None
         self._stencils = self.nodal.stencils if self.nodal else Stencils(self.space, 0)
         self._speeds: dict[int, float] = {}
@@ -31,38 +31,36 @@ class ExplicitStep:
         """The fastest rate of transport, as of the last step."""
         return max(self._speeds.values(), default=0.0)
 
-    def __call__(self, t: float, h: float, u: np.ndarray) -> Trial:
+    def __call__(self, times: Times, h: float, u: np.ndarray, judged: bool) -> Trial:
         """`u` must not change between calls: its slope may be known from the last one."""
-        harvest, rows, last = self.equations.harvest, self._rows, len(self._rows) - 1
+        equations, rows, last = self.equations, self._rows, len(self._rows) - 1
         if u is self._last:
             rows[[0, -1]] = rows[[-1, 0]]
         known = u is self._last or u is self._first
-        stage, new, catch = u, np.empty_like(u), np.zeros(len(u))
-        for s, time in enumerate((t + h * EXPLICIT.times).tolist()):
+        fields, new, catch = u, np.empty_like(u), np.zeros(len(u))
+        for s in range(len(rows)):
+            stage = Stage(times, s, equations.index, fields[None])
             if s:
-                self.space.halo.forward(stage)
-                self.equations.impose(time, stage)
-            if EXPLICIT.weights[s] and len(harvest.species):
-                catch += h * EXPLICIT.weights[s] * harvest(time, stage)
+                self.space.halo.forward(fields)
+                equations.impose(stage.t, fields)
+            if judged and EXPLICIT.weights[s]:
+                catch += h * EXPLICIT.weights[s] * equations.harvest.at(stage)
             # Each pass finds one slope and, while that is in cache, the next stage or the error.
-            out = new if s == last - 1 else self._stages[s % 2]
+            fields = new if s == last - 1 else self._stages[s % 2]
             base, weights = u[:0], EXPLICIT.weights - EXPLICIT.embedded
             if s < last:
                 base, weights = u, EXPLICIT.explicit[s + 1, : s + 1]
-            self._advance(
-                time, stage, not (s == 0 and known), (base, h * weights, rows, self.slopes, out)
-            )
-            stage = out
-        for error, transport in zip(stage, self.equations.transports, strict=True):
+            self._advance(stage, s > 0 or not known, (base, h * weights, rows, self.slopes, fields))
+        for error, transport in zip(fields, equations.transports, strict=True):
             error[transport.fixed] = 0
         self._first, self._last = u, new
-        return Trial(new, largest_values(stage, self.space.owned), catch)
+        return Trial(new, largest_values(fields, self.space.owned), catch)
 
-    def _advance(self, t: float, u: np.ndarray, wanted: bool, sums: tuple[np.ndarray, ...]) -> None:
-        """If `wanted`, the slope at `u` is found first, as the last one that `sums` adds up."""
-        space, nodal, stage = self.space, self.nodal, self.dynamics.stage(t, u)
+    def _advance(self, stage: Stage, wanted: bool, sums: tuple[np.ndarray, ...]) -> None:
+        """If `wanted`, the slope at this stage is found first, as the last that `sums` adds up."""
+        space, nodal = self.space, self.nodal
         if wanted:
-            stale = nodal.update(stage) if nodal else range(len(u))
+            stale = nodal.update(stage) if nodal else range(len(stage.index))
             for i in stale:
                 transport = self.equations.transports[i]
                 values = transport.matrix(stage)
@@ -73,7 +71,7 @@ class ExplicitStep:
                     nodal.stencils.load(i, values, transport.fixed, split=False)
         if wanted and nodal:
             _slope_and_sum(
-                u[None],
+                stage.store,
                 nodal.scalars(stage, 1)[0],
                 nodal.tables,
                 nodal.stencils.arrays,
@@ -84,7 +82,7 @@ class ExplicitStep:
             return
         if wanted:
             slope = self.slopes[self._rows[len(sums[1]) - 1], :, : space.owned]
-            slope[:] = self.dynamics.force(t, u) / space.mass[: space.owned]
+            slope[:] = self.dynamics.force(stage) / space.mass[: space.owned]
         _sum_alone(space.owned, sums)
 
 

@@ -7,6 +7,7 @@ from ecotone.scenario.terms import separate
 from ecotone.scenario.values import System
 from ecotone.stepping.assembly import Assembly
 from ecotone.stepping.kinetics import harvest_of
+from ecotone.stepping.stage import Stage
 
 
 class Harvest:
@@ -50,6 +51,11 @@ class Harvest:
     def products(self, t: float, u: np.ndarray) -> np.ndarray:
         rows = zip(self.weights(t), self.species, strict=True)
         return np.array([weights @ u[i] for weights, i in rows])
+
+    def at(self, stage: Stage) -> np.ndarray:
+        if not self.factors:
+            return np.zeros(self._owners.shape[1])
+        return self.by_species(stage.scalars(self.factors) * self.products(stage.t, stage.store[0]))
 
     def __call__(self, t: float, u: np.ndarray) -> np.ndarray:
         factors = [self.sampler(factor, t) for factor in self.factors]

@@ -156,7 +156,7 @@ class Solver:
         self._b.array[:] = b
         self.ksp.solve(self._b, self._x)
         while self._unchecked:
-            if not self.options.database.used(name := self._unchecked.pop()):
+            if not PETSc.Options().used(self.options.prefix + (name := self._unchecked.pop())):
                 warn(f"method.petsc.{name}: PETSc did not use this option; check its spelling")
         return self._x.array_r if self.ksp.getConvergedReason() > 0 else None
 

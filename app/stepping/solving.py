@@ -23,7 +23,7 @@ class SpeciesSolver:
 
     def __init__(self, space: Space, method: Method, symmetric: bool) -> None:
         self.space, self.method, self.symmetric = space, method, symmetric
-        self.iterations = 0
+        self.kind, self.iterations = fitting_kind(space), 0
         self._solvers: dict[str, Solver] = {}
         self._current: set[str] = set()  # those set up for the present matrix
 
@@ -41,7 +41,7 @@ class SpeciesSolver:
         self, b: np.ndarray, x: np.ndarray, definite: bool = True, patchy: bool = False
     ) -> None:
         """`patchy`: the species is all but absent from some of the habitat."""
-        kind = fitting_kind(self.space)
+        kind = self.kind
         if self.method.petsc:
             kind = "user"
         elif self.method.solver == "lu" or not definite:
