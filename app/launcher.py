@@ -48,6 +48,7 @@ def refuse_foreign_launcher() -> None:
 def foreign_launcher_message() -> str:
     return (
         "mpirun: this launcher belongs to another MPI than Ecotone's, so its ranks cannot reach"
-        f" each other. Use `ecotone ... -n RANKS`, or {matching_launcher() or 'the matching mpirun'}"
+        " each other. Use `ecotone ... -n RANKS`, or"
+        f" {matching_launcher() or 'the matching mpirun'}"
         " (with Slurm, try `srun --mpi=pmi2`)"
     )

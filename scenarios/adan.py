@@ -94,11 +94,16 @@ def _slow_exclusion(lab: _Experiments) -> None:
 def _starts(lab: _Experiments) -> None:
     runs = {
         start: lab.run(
-            f"5-from{start}", "two-harvests", 0.0009, 0.0009,
-            time__end=20, species__u__initial=start, species__v__initial=start,
+            f"5-from{start}",
+            "two-harvests",
+            0.0009,
+            0.0009,
+            time__end=20,
+            species__u__initial=start,
+            species__v__initial=start,
         )
         for start in (0.1, 0.5, 1.0, 1.8, 3.0)
-    }  # fmt: skip
+    }
     spread = np.ptp([means(result)[1] for result in runs.values()])
     said = "Equal positive starts all lead to one solution."
     lab.book.claim(
@@ -115,10 +120,12 @@ def _varying_growth(lab: _Experiments) -> None:
     runs = {panel: lab.run(panel, "varying-growth", *pair) for panel, pair in pairs.items()}
     ends = means(runs["6a"])
     lab.book.claim(
-        "Figure 6a", "With equal harvests, both species stay.",
-        f"The means at t = 3000 are {shown(ends)}. The two are then identical, so any ratio would last.",
+        "Figure 6a",
+        "With equal harvests, both species stay.",
+        f"The means at t = 3000 are {shown(ends)}. The two are then identical, so any ratio"
+        " would last.",
         ends.min() > 0.1 * ends.sum(),
-    )  # fmt: skip
+    )
     lab.fate("6b", "varying-growth", *pairs["6b"], "v dies out in the end.", ["u"])
     curves(
         lab.book,
@@ -166,8 +173,9 @@ def _gaussian_capacity(lab: _Experiments) -> None:
     offset = max(np.hypot(*(result.points[u.argmax()] - 0.5)) for u in fields.values())
     lead = min((result.fields(t)["u"] - result.fields(t)["v"]).min() for t in (80, 1600))
     lab.book.claim(
-        "Figure 11", "Both peak at the centre, and u exceeds v everywhere.",
+        "Figure 11",
+        "Both peak at the centre, and u exceeds v everywhere.",
         f"The peaks lie within {offset:.2g} of the centre; u - v is at least {lead:.3g}.",
         offset < 0.05 and lead > 0,
-    )  # fmt: skip
+    )
     maps(lab.book, "figure-11", "Figure 11: t = 80 and t = 1600.", result, fields, columns=2)

@@ -57,10 +57,12 @@ def _any_step(book: Notebook) -> None:
         rows.append({"step": step, "lowest": float(lowest), "highest": float(highest)})
     lowest, highest = min(row["lowest"] for row in rows), max(row["highest"] for row in rows)
     book.claim(
-        "Any step", "Densities stay non-negative and bounded.",
-        f"From a patch of height 3, they stay within [{lowest:g}, {highest:g}] for steps 0.001 to 1000.",
+        "Any step",
+        "Densities stay non-negative and bounded.",
+        f"From a patch of height 3, they stay within [{lowest:g}, {highest:g}] for steps"
+        " 0.001 to 1000.",
         lowest >= 0 and highest <= 3,
-    )  # fmt: skip
+    )
     book.table("any-step", "Extremes over 200 steps", rows)
 
 
@@ -74,9 +76,11 @@ def _orders(book: Notebook) -> None:
         for each, (varied, rows), order in zip(axes, found.items(), (1, 2), strict=True):
             rates = [row["l2_final_rate"] for row in rows[-2:]]
             book.claim(
-                f"Order in {'time' if varied == 'steps' else 'space'}", f"The order is {order}.",
-                f"Measured: {shown(rates, 3)}.", np.allclose(rates, order, atol=0.1),
-            )  # fmt: skip
+                f"Order in {'time' if varied == 'steps' else 'space'}",
+                f"The order is {order}.",
+                f"Measured: {shown(rates, 3)}.",
+                np.allclose(rates, order, atol=0.1),
+            )
             for k, name in enumerate("pq"):
                 counts, errors = np.transpose(
                     [(row[varied], row["l2_final"]) for row in rows[k::2]]

@@ -25,10 +25,11 @@ def cases(book: Notebook) -> None:
         runs[f"Figure {number}: b12 = {b12}, b21 = {b21}"] = result
         found = ecotone.analyse(book.load("well-mixed", changes))
         book.claim(
-            f"Figure {number}", f"The solution tends to ({shown(limit, 3)}).",
+            f"Figure {number}",
+            f"The solution tends to ({shown(limit, 3)}).",
             f"At t = 40 it is ({shown(means(result), 3)}). {found['sentence']}",
             np.allclose(means(result), limit, atol=1e-3),
-        )  # fmt: skip
+        )
         rows += [
             {
                 "figure": number,
@@ -57,10 +58,13 @@ def _interior_of_cases_3_and_4(book: Notebook) -> None:
     found = ecotone.analyse(book.load("well-mixed", {"b12": 0.8, "b21": 2}))
     (root,) = (root for root in found["equilibria"] if all(root["densities"].values()))
     book.claim(
-        "Section 2.4, cases 3 and 4", "The interior equilibrium can be a stable state.",
-        f"With b12 = 0.8 and b21 = 2 it is a {root['type']} at ({shown(root['densities'].values())}).",
-        root["stable"] and root["feasible"], "One density is negative, so it is not feasible.",
-    )  # fmt: skip
+        "Section 2.4, cases 3 and 4",
+        "The interior equilibrium can be a stable state.",
+        f"With b12 = 0.8 and b21 = 2 it is a {root['type']} at"
+        f" ({shown(root['densities'].values())}).",
+        root["stable"] and root["feasible"],
+        "One density is negative, so it is not feasible.",
+    )
 
 
 def _euler(book: Notebook) -> None:
@@ -73,8 +77,9 @@ def _euler(book: Notebook) -> None:
         min(result.series[f"{name}_min"].min() for name in "uv") for result in (euler, theirs)
     ]
     book.claim(
-        "Section 3", "From a large start explicit Euler goes negative, and their scheme does not.",
+        "Section 3",
+        "From a large start explicit Euler goes negative, and their scheme does not.",
         f"From (4, 3) with step 0.25, the lowest densities are {shown(lowest)}.",
         lowest[0] < 0 < lowest[1],
-    )  # fmt: skip
+    )
     curves(book, "euler", "A crowded start.", {"explicit Euler": euler, "their scheme": theirs})

@@ -168,18 +168,22 @@ def plane(book: Notebook) -> None:
     gaps = {t: second.fields(t)["prey"] - first.fields(t)["prey"] for t in (150, 1000)}
     sizes = {t: np.std(gap) / np.std(first.fields(t)["prey"]) for t, gap in gaps.items()}
     book.claim(
-        "Two schemes, Figure 2a", "Schemes P1 and P2 are all but indistinguishable.",
-        f"They differ by {sizes[150]:.1%} of the prey's spread.", sizes[150] < 0.1,
+        "Two schemes, Figure 2a",
+        "Schemes P1 and P2 are all but indistinguishable.",
+        f"They differ by {sizes[150]:.1%} of the prey's spread.",
+        sizes[150] < 0.1,
         "The step is longer than the paper's." * book.quick,
-    )  # fmt: skip
+    )
     computed = f"They differ by {sizes[1000]:.0%} of the prey's spread."
     book.claim(
         "Two schemes, Figure 2b", "In chaos, they do not agree.", computed, sizes[1000] > 0.1
     )
     panels = {
-        "(a) t = 150": first.fields(150), "(b) t = 1000": first.fields(1000),
-        "(c) t = 120": third.fields(), "(d) t = 110, Ivlev": invasion.fields(),
-    }  # fmt: skip
+        "(a) t = 150": first.fields(150),
+        "(b) t = 1000": first.fields(1000),
+        "(c) t = 120": third.fields(),
+        "(d) t = 110, Ivlev": invasion.fields(),
+    }
     prey = {label: fields["prey"] for label, fields in panels.items()}
     maps(book, "figure-2", "Figure 2: the prey.", first, prey, columns=2)
     compared = {

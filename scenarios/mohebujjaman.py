@@ -67,7 +67,8 @@ def _errors(book: Notebook, column: Column, more: dict[str, Any]) -> list[dict[s
 def tables(book: Notebook) -> None:
     book.blocks.append(
         "The printed norm is the H1 seminorm, L2 in time; for DBDF-2 its sum starts at step 2."
-        " Table 4.7 prints 1.6557e-01 for u3 at 16 steps, which its own rates show to be 1.6557e-02."
+        " Table 4.7 prints 1.6557e-01 for u3 at 16 steps, which its own rates show to be"
+        " 1.6557e-02."
     )
     drawn = []
     for column in COLUMNS:
@@ -88,7 +89,8 @@ def tables(book: Notebook) -> None:
         ]
         ratios = np.array([row["computed"] / row["printed"] for row in rows])
         why = (
-            "No inputs were found that give the printed errors. The DBE start-up step dominates this"
+            "No inputs were found that give the printed errors. The DBE start-up step"
+            " dominates this"
             " norm, so the rate dips before it climbs back towards 2."
         )
         if column.inferred:
@@ -98,15 +100,20 @@ def tables(book: Notebook) -> None:
             inputs = "; ".join(f"{key} = {value}" for key, value in column.inferred.items())
             why = "The paper seems to have used other inputs; see the next line."
         book.claim(
-            label, "The printed errors, with the inputs as stated.",
+            label,
+            "The printed errors, with the inputs as stated.",
             f"{ratios.min():.4f} to {ratios.max():.4f} times the printed ones.",
-            np.abs(ratios - 1).max() < 0.002, why,
-        )  # fmt: skip
+            np.abs(ratios - 1).max() < 0.002,
+            why,
+        )
         if column.inferred:
             book.claim(
-                f"{label}, inferred inputs", f"The printed errors, with {inputs}.",
-                f"Within {gap:.3%}.", gap < 0.0005, "The mesh is coarser than the paper's." * book.quick,
-            )  # fmt: skip
+                f"{label}, inferred inputs",
+                f"The printed errors, with {inputs}.",
+                f"Within {gap:.3%}.",
+                gap < 0.0005,
+                "The mesh is coarser than the paper's." * book.quick,
+            )
         book.table(f"table-{column.table}-{column.scheme}", label, rows)
         drawn.append((label, varied, rows))
     caption = "Computed errors (lines) and printed ones (circles)."
@@ -137,20 +144,43 @@ def figures(book: Notebook) -> None:
         )
 
     cases = {
-        "4.3a": (0, 0, 0), "4.3b": (0, 0, 0.001), "4.3c": (0, 0.001, 0.002),
-        "4.4a": (-0.002, 0, 0), "4.4b": (-0.0025, -0.001, 0),
-    }  # fmt: skip
+        "4.3a": (0, 0, 0),
+        "4.3b": (0, 0, 0.001),
+        "4.3c": (0, 0.001, 0.002),
+        "4.4a": (-0.002, 0, 0),
+        "4.4b": (-0.0025, -0.001, 0),
+    }
     runs = {panel: long(f"figure-{panel}", rates) for panel, rates in cases.items()}
     _diffusion_speed(book, size, runs["4.3a"])
     late = {panel: averages(result, 12 * SEASON) for panel, result in runs.items()}
     base = late["4.3a"]
     for panel, said, agrees in (
-        ("4.3a", "Unharvested, u3 dominates and u1 nears 0.", base[2] > base[1] > base[0] < 0.05 * base.sum()),
-        ("4.3b", "Harvesting u3 lowers it, and raises u1 and u2.", np.all(np.sign(late["4.3b"] - base) == (1, 1, -1))),
-        ("4.3c", "All three are present on [1000, 1080].", late["4.3c"].min() > 0.1 * late["4.3c"].sum()),
-        ("4.4a", "Stocking u1 raises it, and lowers u2 and u3.", np.all(np.sign(late["4.4a"] - base) == (1, -1, -1))),
-        ("4.4b", "Stocking u2 too raises u1 and u2, and lowers u3.", np.all(np.sign(late["4.4b"] - late["4.4a"]) == (1, 1, -1))),
-    ):  # fmt: skip
+        (
+            "4.3a",
+            "Unharvested, u3 dominates and u1 nears 0.",
+            base[2] > base[1] > base[0] < 0.05 * base.sum(),
+        ),
+        (
+            "4.3b",
+            "Harvesting u3 lowers it, and raises u1 and u2.",
+            np.all(np.sign(late["4.3b"] - base) == (1, 1, -1)),
+        ),
+        (
+            "4.3c",
+            "All three are present on [1000, 1080].",
+            late["4.3c"].min() > 0.1 * late["4.3c"].sum(),
+        ),
+        (
+            "4.4a",
+            "Stocking u1 raises it, and lowers u2 and u3.",
+            np.all(np.sign(late["4.4a"] - base) == (1, -1, -1)),
+        ),
+        (
+            "4.4b",
+            "Stocking u2 too raises u1 and u2, and lowers u3.",
+            np.all(np.sign(late["4.4b"] - late["4.4a"]) == (1, 1, -1)),
+        ),
+    ):
         book.claim(f"Figure {panel}", said, f"Late mean densities {shown(late[panel])}.", agrees)
     for figure, caption in (("4.3", "harvesting"), ("4.4", "stocking")):
         panels = {f"({p[-1]}) μ = {shown(cases[p])}": runs[p] for p in runs if p.startswith(figure)}
@@ -164,16 +194,18 @@ def _seasonal_capacity(book: Notebook, size: dict[str, int]) -> None:
     u1, u2, u3 = fields.values()
     earlier, last = means(result, 80 - 8 * SEASON), means(result)
     book.claim(
-        "Figure 4.1a", "The densities follow the seasons, and u3, the most harvested, declines.",
+        "Figure 4.1a",
+        "The densities follow the seasons, and u3, the most harvested, declines.",
         f"Over the last eight seasons the means changed by factors {shown(last / earlier)}.",
         last[2] < earlier[2] and np.abs(last / earlier - 1).max() < 0.1,
-    )  # fmt: skip
+    )
     offset = max(np.hypot(*(result.points[u.argmax()] - 0.5)) for u in fields.values())
     book.claim(
-        "Figure 4.1b-d", "At t = 80 each density peaks at the centre, and u1 is everywhere largest.",
+        "Figure 4.1b-d",
+        "At t = 80 each density peaks at the centre, and u1 is everywhere largest.",
         f"The peaks lie within {offset:.2g} of the centre; means {shown(last)}.",
         offset < 0.05 and np.all(u1 > np.maximum(u2, u3)),
-    )  # fmt: skip
+    )
     curves(book, "figure-4.1a", "Figure 4.1a: a seasonal capacity.", {"": result})
     maps(book, "figure-4.1bcd", "Figure 4.1b-d: the densities at t = 80.", result, fields)
 
@@ -187,20 +219,23 @@ def _diffusion_speed(book: Notebook, size: dict[str, int], mixed: ecotone.Result
     runs = {d: alike(d, 1.6) for d in (0.01, 0.02, 0.1)}
     levels = [averages(result, 4 * SEASON)[0] for result in runs.values()]
     book.claim(
-        "Figure 4.2a-c", "Density increases with the diffusion rate.",
+        "Figure 4.2a-c",
+        "Density increases with the diffusion rate.",
         f"With d = 0.01, 0.02, 0.1 for all three, the seasonal mean is {shown(levels, 6)}.",
         np.all(np.diff(levels) > 0),
         "The paper's own conclusions say the opposite, and it does not say how it varied d.",
-    )  # fmt: skip
+    )
     gap = abs(means(alike(0.02, 0.2))[0] / means(runs[0.02])[0] - 1)
     said = "The initial value does not matter to the final state."
     book.claim("Figure 4.2", said, f"Starts of 0.2 and 1.6 end within {gap:.1g}.", gap < 1e-3)
     middle, last = means(mixed, 1080 - 80 * SEASON), means(mixed)
     book.claim(
-        "Figure 4.2d", "The slowest diffuser wins, and the fastest dies out.",
-        f"With d = 0.1, 0.02, 0.01, the last 80 seasons change the means by {shown(last / middle)}.",
+        "Figure 4.2d",
+        "The slowest diffuser wins, and the fastest dies out.",
+        "With d = 0.1, 0.02, 0.01, the last 80 seasons change the means by"
+        f" {shown(last / middle)}.",
         np.all(np.sign(last - middle) == (-1, -1, 1)) and last.argmax() == 2,
-    )  # fmt: skip
+    )
     panels = {f"all d = {d}": result for d, result in runs.items()}
     panels |= {"d = 0.1, 0.02, 0.01: early": mixed, "d = 0.1, 0.02, 0.01: long run": mixed}
     caption = (

@@ -80,7 +80,8 @@ def carry_out(
     names = list(STUDIES) if study.lower() == "all" else [study.lower()]
     if names[0] not in STUDIES:
         raise InputError(f"STUDY: no study '{study}'; {suggest(study, [*STUDIES, 'all'])}")
-    done, settings = {}, json.loads(json.dumps({"quick": quick, "changes": changes}))
+    done: dict[str, dict[str, Any]] = {}
+    settings = json.loads(json.dumps({"quick": quick, "changes": changes}))
     for name in names:
         if progress:
             progress(len(done), len(names))
@@ -93,7 +94,7 @@ def carry_out(
     return {
         "claims": claims,
         "seconds": {name: facts["seconds"] for name, facts in done.items()},
-        "sentence": f"{agreeing} of {len(claims)} claims agree; {page} says where and why any differ.",
+        "sentence": f"{agreeing} of {len(claims)} claims agree; {page} gives the reasons.",
     }
 
 

@@ -31,17 +31,21 @@ def window(book: Notebook) -> None:
     )
     width = np.abs(equal[:, 2] - equal[:, 1]).max()
     book.claim(
-        "Theorem 4, equal diffusion", "Each μ has a range of ν in which the two coexist.",
-        f"The range is at most {width:.1g} wide, and lies at ν = μ.", width > 1e-5,
+        "Theorem 4, equal diffusion",
+        "Each μ has a range of ν in which the two coexist.",
+        f"The range is at most {width:.1g} wide, and lies at ν = μ.",
+        width > 1e-5,
         "The invasion rate of v is exactly r (μ - ν), so the more harvested species always loses.",
-    )  # fmt: skip
+    )
     middle = {"mu": 0, "nu": float(unequal[0, 1:].mean())}
     found = ecotone.analyse(scenario.replace(middle))
     book.claim(
-        "Theorem 4, unequal diffusion", "Each μ has a range of ν in which the two coexist.",
-        f"At μ = 0 it is {unequal[0, 1]:.4f} < ν < {unequal[0, 2]:.4f}. In its middle: {found['sentence']}",
+        "Theorem 4, unequal diffusion",
+        "Each μ has a range of ν in which the two coexist.",
+        f"At μ = 0 it is {unequal[0, 1]:.4f} < ν < {unequal[0, 2]:.4f}. In its middle:"
+        f" {found['sentence']}",
         np.all(unequal[:, 2] > unequal[:, 1]) and found["outcome"] == "coexistence",
-    )  # fmt: skip
+    )
     with book.picture(
         "window", "The outcome in the plane of the two harvests.", 2, size=(4.6, 4.2)
     ) as axes:
@@ -68,17 +72,20 @@ def rates(book: Notebook) -> None:
     book.blocks.append(f"On {size['domain.cells']} cells a side, with u1 not harvested.")
     paper = ecotone.analyse(scenario)
     book.claim(
-        "Figure 4.3c", "With μ = 0, 0.001, 0.002 all three appear to coexist.",
+        "Figure 4.3c",
+        "With μ = 0, 0.001, 0.002 all three appear to coexist.",
         f"Invasion rates {shown(paper['invasion'].values(), 3)}. {paper['sentence']}",
         paper["outcome"] == "coexistence",
-    )  # fmt: skip
+    )
     box = {"species.u2.harvesting": (0.0005, 0.003), "species.u3.harvesting": (0.001, 0.005)}
     best = ecotone.optimise(scenario, box, "coexistence")
     check = ecotone.analyse(scenario.replace(best["values"]))
     book.claim(
-        "Section 5", "Some harvesting rates keep all three species.",
-        f"{best['sentence']} {check['sentence']}", check["outcome"] == "coexistence",
-    )  # fmt: skip
+        "Section 5",
+        "Some harvesting rates keep all three species.",
+        f"{best['sentence']} {check['sentence']}",
+        check["outcome"] == "coexistence",
+    )
     rows = [
         {"species": name, "invasion": rate, "error": check["invasion_error"][name]}
         | {"in a forward run": best["forward"]["invasion"][name]}
@@ -109,10 +116,11 @@ def reserve(book: Notebook) -> None:
     width, forward = best["values"]["width"], best["forward"]["objective"]
     least = ecotone.threshold(scenario, "fish", "width", (0, 10))["value"]
     book.claim(
-        "Best width", "Under heavy fishing, some reserve yields more than none, or than closing all.",
+        "Best width",
+        "Under heavy fishing, some reserve yields more than none, or than closing all.",
         f"{best['sentence']} Below a width of {least:.4g} the fish die out.",
         least < width < 20 and abs(forward / best["objective"] - 1) < 0.01,
-    )  # fmt: skip
+    )
     widths = np.linspace(0, 20, 11 if book.quick else 41).tolist()
     rows = [
         {"width": row["width"], "yield": row["fish_yield"], "total": row["fish_total"]}

@@ -29,9 +29,14 @@ def command(*arguments):
 
 def cli(*arguments, status=0, env=None, **options):
     done = subprocess.run(
-        command(*arguments), capture_output=True, text=True, timeout=600,
-        env=clean_environment() | (env or {}), stdin=subprocess.DEVNULL, **options,
-    )  # fmt: skip
+        command(*arguments),
+        capture_output=True,
+        text=True,
+        timeout=600,
+        env=clean_environment() | (env or {}),
+        stdin=subprocess.DEVNULL,
+        **options,
+    )
     assert done.returncode == status, done.stdout + done.stderr
     assert "Traceback" not in done.stderr, done.stderr
     return done
@@ -42,8 +47,12 @@ def python(*arguments, ranks=1):
     runner = ["-m", "mpi4py"] if ranks > 1 else []  # so that one rank's failure ends the others
     done = subprocess.run(
         [*launcher, sys.executable, *runner, *map(str, arguments)],
-        capture_output=True, text=True, timeout=800, env=clean_environment(), stdin=subprocess.DEVNULL,
-    )  # fmt: skip
+        capture_output=True,
+        text=True,
+        timeout=800,
+        env=clean_environment(),
+        stdin=subprocess.DEVNULL,
+    )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 

@@ -46,9 +46,12 @@ def with_gmsh(name, version, binary=False, groups=True, mixed=False, order=1, so
             ]
             coast = [abs(tag) for _, tag in model.getBoundary(model.getEntities(top))]
             for dimension, tags, number, label in (
-                (top, halves[:1], 1, "west"), (top, halves[1:], 2, "east"), (top, halves, 3, ""),
-                (top - 1, inlet, 11, "inlet"), (top - 1, coast, 12, "coast"),
-            ):  # fmt: skip
+                (top, halves[:1], 1, "west"),
+                (top, halves[1:], 2, "east"),
+                (top, halves, 3, ""),
+                (top - 1, inlet, 11, "inlet"),
+                (top - 1, coast, 12, "coast"),
+            ):
                 model.addPhysicalGroup(dimension, tags, number, label)
         if mixed:
             model.mesh.setRecombine(2, halves[0])

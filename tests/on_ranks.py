@@ -42,20 +42,30 @@ RUNS |= {
     ),
 }
 ANSWERS = {
-    "converge": lambda: [r["h1_norm"] for r in ecotone.converge("manufactured", cells=[4, 8])["rows"]],
+    "converge": lambda: [
+        r["h1_norm"] for r in ecotone.converge("manufactured", cells=[4, 8])["rows"]
+    ],
     "converge to a finer run": lambda: [
-        r["h1_norm"] for r in ecotone.converge(ecotone.load("starter", {"time.end": 1}), cells=[4, 8])["rows"]
+        r["h1_norm"]
+        for r in ecotone.converge(ecotone.load("starter", {"time.end": 1}), cells=[4, 8])["rows"]
     ],
     "analyse": lambda: ecotone.analyse("lake", out="analysis")["invasion"],
     "analyse seasons": lambda: ecotone.analyse(_seasons())["invasion"],
     "analyse a point": lambda: ecotone.analyse("well-mixed")["invasion"],
-    "threshold": lambda: ecotone.threshold(critical("stream", 1), "u", "domain.x.1", (2, 3))["value"],
-    "optimise": lambda: ecotone.optimise(ecotone.load("reserve", {"domain.cells": 100}), {"width": (12, 18)})["objective"],
-    "sweep": lambda: [
-        row["u_mean"] for row in ecotone.sweep(ZOO["point"](), {"b12": [0.1, 0.5, 2]}, out="sweep")["rows"]
+    "threshold": lambda: ecotone.threshold(critical("stream", 1), "u", "domain.x.1", (2, 3))[
+        "value"
     ],
-    "reproduce": lambda: sum(c["verdict"] == "agrees" for c in ecotone.reproduce("bauer", "studies")["claims"]),
-}  # fmt: skip
+    "optimise": lambda: ecotone.optimise(
+        ecotone.load("reserve", {"domain.cells": 100}), {"width": (12, 18)}
+    )["objective"],
+    "sweep": lambda: [
+        row["u_mean"]
+        for row in ecotone.sweep(ZOO["point"](), {"b12": [0.1, 0.5, 2]}, out="sweep")["rows"]
+    ],
+    "reproduce": lambda: sum(
+        c["verdict"] == "agrees" for c in ecotone.reproduce("bauer", "studies")["claims"]
+    ),
+}
 
 if __name__ == "__main__":
     found = {name: job(f"run{k}") for k, (name, job) in enumerate(RUNS.items())}

@@ -42,10 +42,12 @@ def test_outcomes_in_a_varying_habitat(changes, outcome, survivors):
 @pytest.mark.parametrize(
     ("b12", "b21", "outcome", "survivors"),
     [
-        (0.5, 0.5, "coexistence", ["u", "v"]), (1.5, 0.5, "exclusion", ["v"]),
-        (0.5, 1.5, "exclusion", ["u"]), (4, 2, "depends on the start", None),
+        (0.5, 0.5, "coexistence", ["u", "v"]),
+        (1.5, 0.5, "exclusion", ["v"]),
+        (0.5, 1.5, "exclusion", ["u"]),
+        (4, 2, "depends on the start", None),
     ],
-)  # fmt: skip
+)
 def test_bauer_and_gifford_cases(domain, b12, b21, outcome, survivors):
     changes = {
         "b12": b12,
@@ -62,8 +64,9 @@ def test_bauer_and_gifford_cases(domain, b12, b21, outcome, survivors):
     assert list(interior["densities"].values()) == pytest.approx(expected)
     assert interior["feasible"] == (expected.min() > 0)
     assert [edge["type"] for edge in edges] == [
-        "unstable node", *("stable node" if b > 1 else "saddle" for b in (b21, b12))
-    ]  # fmt: skip
+        "unstable node",
+        *("stable node" if b > 1 else "saddle" for b in (b21, b12)),
+    ]
 
 
 @pytest.mark.parametrize(
@@ -132,10 +135,12 @@ def test_a_food_chain_says_what_its_rates_do_not_prove():
 def test_residents_that_cycle_leave_it_undecided():
     answer = ecotone.analyse(
         custom(
-            POINT, u={"reaction": "u*(1 - u) - u*v/(u + 0.3)"}, v={"reaction": "2*u*v/(u + 0.3) - 0.8*v"},
+            POINT,
+            u={"reaction": "u*(1 - u) - u*v/(u + 0.3)"},
+            v={"reaction": "2*u*v/(u + 0.3) - 0.8*v"},
             w={"reaction": "w*(v - 0.3 - w)"},
         )
-    )  # fmt: skip
+    )
     assert (answer["invasion"]["w"], answer["outcome"]) == (None, "undecided")
 
 

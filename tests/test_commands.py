@@ -30,7 +30,8 @@ TINY = (
 def test_mpi_is_not_started(arguments):
     script = (
         "import atexit, sys; from ecotone.cli.main import main;"
-        "atexit.register(lambda: print('loaded:', {'mpi4py.MPI', 'dolfinx'} & set(sys.modules))); main()"
+        "atexit.register(lambda: print('loaded:', {'mpi4py.MPI', 'dolfinx'} &"
+        " set(sys.modules))); main()"
     )
     assert python("-c", script, *arguments).endswith("loaded: set()\n")
 
@@ -38,7 +39,8 @@ def test_mpi_is_not_started(arguments):
 def test_a_plain_run_imports_nothing_that_it_does_not_need():
     script = (
         "import atexit, sys; from ecotone.cli.main import main;"
-        "heavy = {'matplotlib', 'pyvista', 'h5py', 'slepc4py', 'jinja2', 'rasterio', 'scipy.optimize'};"
+        "heavy ="
+        " {'matplotlib', 'pyvista', 'h5py', 'slepc4py', 'jinja2', 'rasterio', 'scipy.optimize'};"
         "atexit.register(lambda: print('loaded:', heavy & set(sys.modules))); main()"
     )
     assert python("-c", script, *TINY).endswith("loaded: set()\n")

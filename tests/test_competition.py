@@ -13,11 +13,15 @@ from ecotone.scenarios.mohebujjaman import COLUMNS, printed
 MEANS_AT_10 = [5.3323534765, 5.3658998834, 5.3751313076]
 ERRORS = rows_of(TESTS / "data/competition-errors.csv")
 STUDIES = {
-    "seasonal-capacity": "seasonal-capacity", "harvesting": "harvesting", "stocking": "harvesting",
-    "overharvesting": "two-harvests", "slow-exclusion": "two-harvests",
-    "varying-growth": "varying-growth", "periodic-capacity": "periodic-capacity",
+    "seasonal-capacity": "seasonal-capacity",
+    "harvesting": "harvesting",
+    "stocking": "harvesting",
+    "overharvesting": "two-harvests",
+    "slow-exclusion": "two-harvests",
+    "varying-growth": "varying-growth",
+    "periodic-capacity": "periodic-capacity",
     "gaussian-capacity": "gaussian-capacity",
-}  # fmt: skip
+}
 SIZES = [pytest.param(False, id="small"), pytest.param(True, id="full", marks=pytest.mark.full)]
 
 
@@ -91,9 +95,12 @@ def test_an_indefinite_matrix_is_solved_rightly():
     scenario = ecotone.load(
         "starter",
         {"time.step": 1, "time.end": 3, "method.scheme": "dbe"}
-        | {f"species.{name}.{key}": value for name in ("trout", "perch")
-           for key, value in (("growth", "2.3 + 0.2*x"), ("initial", 0.01))},
-    )  # fmt: skip
+        | {
+            f"species.{name}.{key}": value
+            for name in ("trout", "perch")
+            for key, value in (("growth", "2.3 + 0.2*x"), ("initial", 0.01))
+        },
+    )
     with pytest.warns(ecotone.EcotoneWarning) as said:
         tuned, plain = (ecotone.run(scenario.replace({"method.solver": s})) for s in ("auto", "lu"))
     assert "time.step: 1 is too long" in str(said[0].message)

@@ -19,10 +19,15 @@ from ecotone.stepping.symbolic import derivative
 X, NOW = 0.7, 1.9
 SUM, PRODUCT, SIGN, POWER, ATOM = range(5)
 OPERATORS = {
-    "+": (SUM, operator.add), "-": (SUM, operator.sub), "−": (SUM, operator.sub),
-    "*": (PRODUCT, operator.mul), "×": (PRODUCT, operator.mul), "/": (PRODUCT, operator.truediv),
-    "^": (POWER, math.pow), "**": (POWER, math.pow),
-}  # fmt: skip
+    "+": (SUM, operator.add),
+    "-": (SUM, operator.sub),
+    "−": (SUM, operator.sub),
+    "*": (PRODUCT, operator.mul),
+    "×": (PRODUCT, operator.mul),
+    "/": (PRODUCT, operator.truediv),
+    "^": (POWER, math.pow),
+    "**": (POWER, math.pow),
+}
 CALLS = {
     "sin": math.sin,
     "cos": math.cos,
@@ -100,13 +105,22 @@ def test_any_text_is_read_or_refused_by_key(text):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        ("2.5×π² − 1", 2.5 * math.pi**2 - 1), ("10⁻³", 1e-3), ("1e−3", 1e-3), ("SIN(Pi/2)", 1),
-        ("0 < x < 1", 1), ("x > 1 or not t < 1", 1), ("x < 1 and t != 1.9", 0), ("min(3, x, 2)", X),
-        ("mod(-1, 3)", 2), ("ceil(x) + sign(-x)", 0), ("log10(100)*log2(8)", 6), ("007", 7),
+        ("2.5×π² − 1", 2.5 * math.pi**2 - 1),
+        ("10⁻³", 1e-3),
+        ("1e−3", 1e-3),
+        ("SIN(Pi/2)", 1),
+        ("0 < x < 1", 1),
+        ("x > 1 or not t < 1", 1),
+        ("x < 1 and t != 1.9", 0),
+        ("min(3, x, 2)", X),
+        ("mod(-1, 3)", 2),
+        ("ceil(x) + sign(-x)", 0),
+        ("log10(100)*log2(8)", 6),
+        ("007", 7),
         (" + ".join(["x"] * 900), 900 * X),
     ],
     ids=lambda item: str(item)[:24],
-)  # fmt: skip
+)
 def test_examples(text, expected):
     assert value(parse(text, "key")) == pytest.approx(expected)
 
@@ -114,14 +128,28 @@ def test_examples(text, expected):
 @pytest.mark.parametrize(
     ("text", "hint"),
     [
-        ("2x", r"2\*x"), ("2(x + 1)", r"2\*\("), ("0,5", r"write 0\.5"), ("sin(0,5)", r"write 0\.5"),
-        ("sin x", r"sin\(x\)"), ("e^x", "exp"), ("sine(x)", "did you mean 'sin'"), ("x(1 - x)", r"x\*"),
-        ("(1 + x", "unbalanced"), ("x = 1", "=="), ("1/0", "not a finite"), ("9^9^9^9", "not a finite"),
-        ('__import__("os")', "not allowed"), ("x.real", "not allowed"), ("", "empty"),
-        ("sin(*x)", "cannot read"), ("sin(**x)", "cannot read"), ("()", "cannot read"),
-        ("2(3)", r"2\*"), ("random(0.5)", "whole number"),
+        ("2x", r"2\*x"),
+        ("2(x + 1)", r"2\*\("),
+        ("0,5", r"write 0\.5"),
+        ("sin(0,5)", r"write 0\.5"),
+        ("sin x", r"sin\(x\)"),
+        ("e^x", "exp"),
+        ("sine(x)", "did you mean 'sin'"),
+        ("x(1 - x)", r"x\*"),
+        ("(1 + x", "unbalanced"),
+        ("x = 1", "=="),
+        ("1/0", "not a finite"),
+        ("9^9^9^9", "not a finite"),
+        ('__import__("os")', "not allowed"),
+        ("x.real", "not allowed"),
+        ("", "empty"),
+        ("sin(*x)", "cannot read"),
+        ("sin(**x)", "cannot read"),
+        ("()", "cannot read"),
+        ("2(3)", r"2\*"),
+        ("random(0.5)", "whole number"),
     ],
-)  # fmt: skip
+)
 def test_slips_get_their_likely_fix(text, hint):
     with pytest.raises(ecotone.InputError, match=f"^key: .*{hint}"):
         parse(text, "key")
@@ -153,8 +181,9 @@ def test_derivatives_match_differences(text):
 
 @pytest.mark.filterwarnings("ignore:time.step")
 def test_compiled_kernels_agree_with_numpy():
-    calls = "sin(u) + tan(u) - asin(u)*acos(u) + atan2(u, 2) + sinh(u)/cosh(u) + erf(u) + log(u)*sqrt(u)"
-    text = f"{calls} + u^2.5 + min(u, 0.2) + max(u, 0.2) + where(u >= 0.4, exp(u), 7) + (u == 1) + abs(-u)"
+    calls = "sin(u) + tan(u) - asin(u)*acos(u) + atan2(u, 2) + sinh(u)/cosh(u)"
+    calls += " + erf(u) + log(u)*sqrt(u) + u^2.5 + min(u, 0.2) + max(u, 0.2)"
+    text = f"{calls} + where(u >= 0.4, exp(u), 7) + (u == 1) + abs(-u)"
     expected = evaluate(parse(text, "key", ["u"], lambda _: parse("0.4", "key")))
     scenario = custom(POINT, "imex", 1e-3, 1e-3, u={"reaction": text, "initial": 0.4})
     assert (last(ecotone.run(scenario)) - 0.4) / 1e-3 == pytest.approx(expected, rel=1e-10)

@@ -93,8 +93,12 @@ def test_a_map_is_reprojected_and_written_back():
     east = 495_000 + 200 * (np.arange(130) + 0.5)
     name = raster("east.tif", np.tile(east / 1e5, (90, 1)), 495_000, 5_553_000, 200, UTM)
     changes = {"maps.east": name, "points.buoy": {"lon": 9.15, "lat": 50.07}}
-    scenario = custom({"file": write("a.geojson", [LAKE]), "size": 1}, "imex", changes=changes,
-                      u={"initial": "east", "diffusion": 0})  # fmt: skip
+    scenario = custom(
+        {"file": write("a.geojson", [LAKE]), "size": 1},
+        "imex",
+        changes=changes,
+        u={"initial": "east", "diffusion": 0},
+    )
     expected = (
         pyproj.Transformer.from_crs("EPSG:4326", UTM, always_xy=True).transform(9.15, 50.07)[0]
         / 1e5

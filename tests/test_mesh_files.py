@@ -20,12 +20,14 @@ def inflow_and_region(name, side, changes, region="west"):
 @pytest.mark.parametrize(
     "options",
     [
-        {"version": 2.2}, {"version": 2.2, "binary": True, "mixed": True},
-        {"version": 4.1, "mixed": True}, {"version": 4.1, "binary": True, "order": 2},
+        {"version": 2.2},
+        {"version": 2.2, "binary": True, "mixed": True},
+        {"version": 4.1, "mixed": True},
+        {"version": 4.1, "binary": True, "order": 2},
         {"version": 4.1, "solid": True},
     ],
     ids=str,
-)  # fmt: skip
+)
 def test_gmsh_groups_by_name_and_number(options):
     name = with_gmsh("lake.msh", **options)
     for side, length in (("inlet", 1), ("12", 10 if options.get("solid") else 6)):

@@ -11,14 +11,21 @@ import ecotone
 def budget_case(scheme):
     """Closed but for a known inflow, and a harvest that the catch counts."""
     return custom(
-        SQUARE, scheme, end=0.5, step=0.01, changes={"parameters.food": "sin(3*x)*y"},
+        SQUARE,
+        scheme,
+        end=0.5,
+        step=0.01,
+        changes={"parameters.food": "sin(3*x)*y"},
         u={
-            "diffusion": "0.05*(1 + x*y + 0.5*sin(5*t))", "velocity": ["0.3*y", "0.2*cos(t)"],
-            "taxis": {"food": 0.1, "v": -0.005}, "initial": "1 + 0.5*cos(pi*x)", "effort": "0.4*x*(1 + t)",
+            "diffusion": "0.05*(1 + x*y + 0.5*sin(5*t))",
+            "velocity": ["0.3*y", "0.2*cos(t)"],
+            "taxis": {"food": 0.1, "v": -0.005},
+            "initial": "1 + 0.5*cos(pi*x)",
+            "effort": "0.4*x*(1 + t)",
             "boundary": {"left": {"flux": "0.6*y"}},
         },
         v={"diffusion": 0.04, "taxis": {"u": 0.01}, "initial": "1 + y"},
-    )  # fmt: skip
+    )
 
 
 def assert_budget(series):
@@ -53,12 +60,16 @@ def test_mass_leaves_by_loss_and_outflow_exactly(scheme):
         ({"velocity": 2}, lambda x: 2 * np.exp(2 * x) / np.expm1(2)),
         ({"taxis": {"food": 2}}, lambda x: 2 * np.exp(2 * x) / np.expm1(2)),
         ({"boundary": {"left": {"flux": 3}, "right": {"loss": 2}}}, lambda x: 4.5 - 3 * x),
-        ({"boundary": {"all": {"value": 1}, "RIGHT": {"value": 3}}, "diffusion": "1 + x"},
-         lambda x: 1 + 2 * np.log2(1 + x)),
-        ({"velocity": 2, "boundary": {"left": {"flux": 3}, "right": {"outflow": True}}},
-         lambda x: 1.5 + 0 * x),
+        (
+            {"boundary": {"all": {"value": 1}, "RIGHT": {"value": 3}}, "diffusion": "1 + x"},
+            lambda x: 1 + 2 * np.log2(1 + x),
+        ),
+        (
+            {"velocity": 2, "boundary": {"left": {"flux": 3}, "right": {"outflow": True}}},
+            lambda x: 1.5 + 0 * x,
+        ),
     ],
-)  # fmt: skip
+)
 def test_steady_profiles(scheme, keys, profile):
     scenario = custom(
         {**LINE, "cells": 100}, scheme, end=15, changes={"parameters": {"food": "x"}}, u=keys
@@ -69,10 +80,18 @@ def test_steady_profiles(scheme, keys, profile):
 
 def test_a_manufactured_solution_covers_drift_and_taxis():
     scenario = custom(
-        SQUARE, "dbdf2", end=0.02, step=0.001,
-        u={"exact": "2 + sin(3*x + t)*cos(2*y)", "diffusion": "1 + x*t", "velocity": ["y", "t"], "taxis": {"v": 0.3}},
+        SQUARE,
+        "dbdf2",
+        end=0.02,
+        step=0.001,
+        u={
+            "exact": "2 + sin(3*x + t)*cos(2*y)",
+            "diffusion": "1 + x*t",
+            "velocity": ["y", "t"],
+            "taxis": {"v": 0.3},
+        },
         v={"exact": "2 + cos(2*x*y + t)", "reaction": "u*v/(1 + u)"},
-    )  # fmt: skip
+    )
     for row in ecotone.converge(scenario, cells=[8, 16])["rows"][2:]:
         assert row["h1_seminorm_rate"] == pytest.approx(2, abs=0.1)
 

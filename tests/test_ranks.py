@@ -79,8 +79,12 @@ def test_an_error_ends_all_ranks_with_one_message(changes, status, message):
     )
     done = subprocess.run(
         [matching_launcher(), "-n", "2", *arguments],
-        capture_output=True, text=True, timeout=200, env=clean_environment(), stdin=subprocess.DEVNULL,
-    )  # fmt: skip
+        capture_output=True,
+        text=True,
+        timeout=200,
+        env=clean_environment(),
+        stdin=subprocess.DEVNULL,
+    )
     assert (done.returncode, done.stderr.count("error:"), done.stderr.count(message)) == (
         status,
         1,

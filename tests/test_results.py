@@ -59,11 +59,20 @@ def test_the_series_hold_their_integrals_at_full_precision():
     assert [row["t"] for row in rows] == ["0.0", "0.1", "0.2", "0.3", "0.35"]
     assert {key: float(text) for key, text in rows[0].items()} == pytest.approx(
         {
-            "t": 0, "u_total": 4, "u_mean": 2, "u_energy": 13 / 3, "u_min": 1, "u_max": 3, "u_yield": 2,
-            "u_catch": 0, "u_yield_west": 0.75, "u_total_west": 1.5, "u_at_buoy": 1.3,
+            "t": 0,
+            "u_total": 4,
+            "u_mean": 2,
+            "u_energy": 13 / 3,
+            "u_min": 1,
+            "u_max": 3,
+            "u_yield": 2,
+            "u_catch": 0,
+            "u_yield_west": 0.75,
+            "u_total_west": 1.5,
+            "u_at_buoy": 1.3,
         },
         rel=1e-13,
-    )  # fmt: skip
+    )
     assert_same_run(result, ecotone.run("out/scenario.toml"), 1e-14)
     info = json.loads(Path("out/run.json").read_text())
     assert (info["format_version"], info["status"], info["ranks"], info["steps"]) == (

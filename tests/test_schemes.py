@@ -112,9 +112,11 @@ def test_tableaus_have_their_order(tableau):
 def test_adaptive_errors_follow_the_tolerance(domain):
     for tolerance in (1e-4, 1e-7, 1e-10):
         logistic = custom(
-            domain, end=8, changes={"time.tolerance": tolerance, "output.series_every": 4},
+            domain,
+            end=8,
+            changes={"time.tolerance": tolerance, "output.series_every": 4},
             u={"reaction": "u*(1 - u)", "initial": 0.01},
-        )  # fmt: skip
+        )
         series = ecotone.run(logistic).series
         np.testing.assert_allclose(
             series["u_mean"], 1 / (1 + 99 * np.exp(-series["t"])), rtol=10 * tolerance

@@ -22,19 +22,32 @@ def _moving(scheme, domain=SQUARE, **changes):
         "right": {"outflow": True},
     }
     return custom(
-        domain, scheme, end=0.4, step=0.02,
-        changes={"regions.park": {"where": "x < 0.5"}, "points.buoy": [0.33, 0.71], "time.tolerance": 1e-7}
+        domain,
+        scheme,
+        end=0.4,
+        step=0.02,
+        changes={
+            "regions.park": {"where": "x < 0.5"},
+            "points.buoy": [0.33, 0.71],
+            "time.tolerance": 1e-7,
+        }
         | changes,
         u={
-            "reaction": "u*(1 - u) - u*v/(1 + u)", "diffusion": "0.05*(1 + x + 0.5*sin(t))",
-            "velocity": [0.4, "0.2*x"], "boundary": boundary, "initial": BUMP,
+            "reaction": "u*(1 - u) - u*v/(1 + u)",
+            "diffusion": "0.05*(1 + x + 0.5*sin(t))",
+            "velocity": [0.4, "0.2*x"],
+            "boundary": boundary,
+            "initial": BUMP,
             "effort": "0.3*(1 - park)*(1 + cos(t))",
         },
         v={
-            "reaction": "0.5*u*v/(1 + u) - 0.1*v", "diffusion": 0.03, "taxis": {"u": 0.05},
-            "initial": "0.5 + 0.1*random(4)", "effort": "0.1*exp(-(x - t)^2)",
+            "reaction": "0.5*u*v/(1 + u) - 0.1*v",
+            "diffusion": 0.03,
+            "taxis": {"u": 0.05},
+            "initial": "0.5 + 0.1*random(4)",
+            "effort": "0.1*exp(-(x - t)^2)",
         },
-    )  # fmt: skip
+    )
 
 
 def _many():
@@ -48,49 +61,84 @@ def _many():
 SMALL_SPIRAL = {"domain__x": [200, 260], "domain__y": [130, 170], "domain__cells": [60, 40]}
 ZOO = {
     "seasons": lambda: _bundled("harvesting", domain__cells=10, time__end=8.05),
-    "seasons, degree 1": lambda: _bundled("harvesting", domain__cells=20, time__end=3, method__degree=1),
-    "seasons, degree 3": lambda: _bundled("harvesting", domain__cells=6, time__end=3, method__degree=3),
+    "seasons, degree 1": lambda: _bundled(
+        "harvesting", domain__cells=20, time__end=3, method__degree=1
+    ),
+    "seasons, degree 3": lambda: _bundled(
+        "harvesting", domain__cells=6, time__end=3, method__degree=3
+    ),
     "seasons, multigrid": lambda: _bundled("harvesting", domain__cells=72, time__end=1),
-    "seasons, in a box": lambda: _bundled("harvesting", domain={**BOX, "cells": [8, 7, 7]}, time__end=0.5),
-    "seasons, positive": lambda: _bundled("harvesting", domain__cells=30, time__end=3, method__scheme="positive"),
-    "seasons, adaptive": lambda: _bundled("harvesting", domain__cells=6, time__end=1, method__scheme="adaptive", method__degree=2),
+    "seasons, in a box": lambda: _bundled(
+        "harvesting", domain={**BOX, "cells": [8, 7, 7]}, time__end=0.5
+    ),
+    "seasons, positive": lambda: _bundled(
+        "harvesting", domain__cells=30, time__end=3, method__scheme="positive"
+    ),
+    "seasons, adaptive": lambda: _bundled(
+        "harvesting", domain__cells=6, time__end=1, method__scheme="adaptive", method__degree=2
+    ),
     "moving habitat": lambda: _bundled(
-        "harvesting", domain__cells=10, time__end=3, model__capacity="1 + 5*exp(-(x - sin(t))^2 - y^2)"
+        "harvesting",
+        domain__cells=10,
+        time__end=3,
+        model__capacity="1 + 5*exp(-(x - sin(t))^2 - y^2)",
     ),
     "six species": _many,
     "manufactured": lambda: _bundled("manufactured", domain__cells=8),
     "patch": lambda: custom(
-        {"shape": "rectangle", "x": [0, 40], "cells": [80, 4]}, "dbe", end=6, step=0.1,
+        {"shape": "rectangle", "x": [0, 40], "cells": [80, 4]},
+        "dbe",
+        end=6,
+        step=0.1,
         u={"reaction": "u*(1 - u)", "diffusion": 0.5, "initial": "exp(-x^2)"},
     ),
     "spiral": lambda: _bundled("spiral", **SMALL_SPIRAL, time__end=4, time__step=0.02),
-    "spiral, imex": lambda: _bundled("spiral", **SMALL_SPIRAL, time__end=4, time__step=0.1, method__scheme="imex"),
+    "spiral, imex": lambda: _bundled(
+        "spiral", **SMALL_SPIRAL, time__end=4, time__step=0.1, method__scheme="imex"
+    ),
     "spiral, stiff": lambda: _bundled(
         "spiral", **SMALL_SPIRAL, time__end=2, time__step=0.1, species__prey__diffusion=30
     ),
-    "spiral, adaptive": lambda: _bundled("spiral", **SMALL_SPIRAL, time__end=10, method__scheme="adaptive"),
+    "spiral, adaptive": lambda: _bundled(
+        "spiral", **SMALL_SPIRAL, time__end=10, method__scheme="adaptive"
+    ),
     "ivlev, in a box": lambda: _bundled(
-        "rings", domain={**BOX, "x": [180, 240], "y": [180, 230], "z": [0, 40]}, time__end=2,
-        time__step=0.05, method__initial="project",
+        "rings",
+        domain={**BOX, "x": [180, 240], "y": [180, 230], "z": [0, 40]},
+        time__end=2,
+        time__step=0.05,
+        method__initial="project",
     ),
     "line": lambda: _bundled("diffusive-competition", time__end=3),
     "line, short step": lambda: _bundled("predator-prey-order", domain__cells=50, time__step=0.002),
     "line, degree 2": lambda: _bundled("reserve", domain__cells=40, time__end=3),
     "point": lambda: _bundled("well-mixed", time__end=3),
     "disc": lambda: custom(
-        DISC, "positive", step=0.002, end=0.1,
-        u={"reaction": "u*(1 - u)", "velocity": ["-y", "x"], "diffusion": 0.1, "initial": BUMP,
-           "boundary": {"all": {"value": 0}}},
+        DISC,
+        "positive",
+        step=0.002,
+        end=0.1,
+        u={
+            "reaction": "u*(1 - u)",
+            "velocity": ["-y", "x"],
+            "diffusion": 0.1,
+            "initial": BUMP,
+            "boundary": {"all": {"value": 0}},
+        },
     ),
     "stiff diffusion": lambda: custom(
-        {**LINE, "cells": 100}, end=5, changes={"output.series_every": 1},
+        {**LINE, "cells": 100},
+        end=5,
+        changes={"output.series_every": 1},
         u={"reaction": "u*(1 + x - u)", "boundary": {"left": {"value": "1 + 0.1*sin(t)"}}},
     ),
     "stiff reactions": lambda: custom(
-        LINE, end=4, changes={"output.series_every": 2},
+        LINE,
+        end=4,
+        changes={"output.series_every": 2},
         u={"reaction": "1e4*(v - u)", "diffusion": 0.01, "initial": "1 + x"},
         v={"reaction": "1e4*(u - v) - v", "diffusion": 0.1, "initial": "1 + x"},
     ),
     "stiff point": lambda: custom(POINT, end=4, u={"reaction": "1e4*(cos(t) + 2 - u)"}),
     **{f"movement, {s}": lambda s=s: _moving(s) for s in ("dbdf2", "imex", "positive", "adaptive")},
-}  # fmt: skip
+}

@@ -28,7 +28,7 @@ class Community:
     def _is_supplied(self, i: int) -> bool:
         regime = self.regime
         fields, found = regime.scales[:, None] * (0.5 + regime.noise_field(3)), False
-        times = np.linspace(0, regime.clock.period, 50) if isinstance(regime, Seasonal) else [0.0]
+        times = np.linspace(0, regime.period, 50) if isinstance(regime, Seasonal) else [0.0]
         for t in map(float, times):
             fields[i] = 0
             regime.equations.impose(t, fields)

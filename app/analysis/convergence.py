@@ -174,7 +174,11 @@ def _answer(
         level = meter.level
         for i, name in enumerate(scenario.species):
             errors = meter.norms()[:, i].tolist()
-            row = {"cells": level.cells, "steps": level.stepper.steps, "species": name}
+            row: dict[str, Any] = {
+                "cells": level.cells,
+                "steps": level.stepper.steps,
+                "species": name,
+            }
             if level.stepper.t < level.setup.clock.end * (1 - 1e-9):
                 row["steps"] = level.stepper.steps + 1  # the short one at the end
             row |= dict(zip(NORMS, errors, strict=True))

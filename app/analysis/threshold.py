@@ -74,7 +74,8 @@ def threshold(
         if bracket is None:
             raise InputError(
                 f"--between: the invasion rate of {name} does not change sign: it is"
-                f" {'positive' if rate(low) > 0 else 'negative'} at {len(ends)} values of {vary} from"
+                f" {'positive' if rate(low) > 0 else 'negative'} at {len(ends)} values of"
+                f" {vary} from"
                 f" {low:g} ({rate(low):.3g}) to {high:g} ({rate(high):.3g}). Widen the range"
             )
         value = float(brentq(rate, *bracket, xtol=1e-9 * (high - low), rtol=1e-6))

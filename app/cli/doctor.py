@@ -32,16 +32,30 @@ def doctor() -> None:
     """Check the installation, and say how to mend what is missing."""
     python, launcher = [sys.executable, "-P", "-c"], matching_launcher() or "mpiexec"
     trials = [
-        ("solver", [*python, _RUN.replace("RANKS", "1")],
-         "in Ecotone's folder: pip install '.[binary]'; forms also need a C compiler and Python.h"),
-        ("two ranks", [launcher, "-n", "2", *python, _RUN.replace("RANKS", "2")],
-         "put the mpiexec of the MPI named above first on PATH"),
+        (
+            "solver",
+            [*python, _RUN.replace("RANKS", "1")],
+            "in Ecotone's folder: pip install '.[binary]'; forms also need a C compiler"
+            " and Python.h",
+        ),
+        (
+            "two ranks",
+            [launcher, "-n", "2", *python, _RUN.replace("RANKS", "2")],
+            "put the mpiexec of the MPI named above first on PATH",
+        ),
         ("cache", [*python, _CACHE], "set ECOTONE_CACHE to a folder that you can write in"),
-        ("Gmsh", [*python, "import gmsh; print(gmsh.__version__)"],
-         "for mesh files and outlines. Debian: libglu1-mesa libxcursor1 libxft2 libxinerama1"),
+        (
+            "Gmsh",
+            [*python, "import gmsh; print(gmsh.__version__)"],
+            "for mesh files and outlines. Debian: libglu1-mesa libxcursor1 libxft2 libxinerama1",
+        ),
         ("3-D pictures", [*python, _RENDER], "Debian: libosmesa6"),
-        ("GIS", [*python, _GIS], "for outlines and maps. In Ecotone's folder: pip install '.[gis]'"),
-    ]  # fmt: skip
+        (
+            "GIS",
+            [*python, _GIS],
+            "for outlines and maps. In Ecotone's folder: pip install '.[gis]'",
+        ),
+    ]
     say(f"Ecotone {VERSION}, Python {sys.version.split()[0]}, {mpi_library() or 'no MPI'}")
     say(f"launcher: {launcher}")
     failed = []

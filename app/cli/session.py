@@ -110,7 +110,8 @@ class _PlainProgress:
 
     def __call__(self, done: float, total: float) -> None:
         now = time.monotonic()
-        self.first = self.first or (now, done)
+        if not (self.first and self.first[1]):  # the first step also compiles
+            self.first, self.said = (now, done), now
         elapsed = now - self.first[0]
         if now - self.said > max(_LINE_SECONDS, elapsed / 10) and self.first[1] < done < total:
             left = elapsed * (total - done) / (done - self.first[1])

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -120,7 +121,7 @@ def _triangulate(
             if (x, y) not in known:
                 known[x, y] = geo.addPoint(x, y, 0)
             tags.append(known[x, y])
-        return [geo.addLine(a, b) for a, b in zip(tags, tags[1:], strict=False) if a != b]
+        return [geo.addLine(a, b) for a, b in pairwise(tags) if a != b]
 
     sides: dict[str, list[int]] = {"shore": [], "islands": []}
     embedded = []

@@ -90,7 +90,7 @@ class Sampler:
 
 def _uniform(points: np.ndarray, seed: int) -> np.ndarray:
     """Uniform on [0, 1), from the seed and the position alone, so that ranks do not matter."""
-    state = np.full(len(points), seed, dtype=np.uint64)
+    state: np.ndarray = np.full(len(points), seed, dtype=np.uint64)
     # SplitMix64's mixing function, fed each coordinate in turn.
     for word in (0, *np.ascontiguousarray(points.T + 0.0).view(np.uint64)):
         state = (state + np.uint64(0x9E3779B97F4A7C15)) ^ word

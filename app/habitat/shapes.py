@@ -2,6 +2,7 @@
 
 import math
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 
@@ -36,8 +37,8 @@ def _block(domain: Domain) -> Geometry:
     return Geometry(points, _simplices(lattice), sides, regular=True)
 
 
-def _simplices(lattice: np.ndarray) -> np.ndarray:
-    """Each cube as the paths from its lowest corner to its highest, which leaves no obtuse angle."""
+def _simplices(lattice: Any) -> np.ndarray:
+    """Each cube as the paths from its lowest corner to its highest, with no obtuse angle."""
     dimension = np.ndim(lattice)
     if dimension == 0:
         return np.array([[lattice]])

@@ -1,6 +1,7 @@
 """The pictures of a run."""
 
 import io
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -37,7 +38,7 @@ def plot_series(
         values = result.series[f"{name}_{what}"][shown]
         axes.plot(result.series["t"][shown], values, color=colour(k), label=name)
     labels = {"mean": "mean density", "yield": "yield per unit time", "catch": "catch so far"}
-    axes.set(xlabel="time", ylabel=labels.get(what, what.replace("_", " ")))
+    axes.set(xlabel="time", ylabel=labels.get(what, re.sub("^total_", "total in ", re.sub("^at_", "density at ", what))))
 
 
 def _legend(axes: Any) -> None:

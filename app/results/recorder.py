@@ -63,7 +63,7 @@ class MemoryRecorder:
 
 
 class FolderRecorder:
-    """Collective. `folder` exists on rank 0 only. `facts` are those of a checkpoint to go on from."""
+    """Collective. `folder` exists on rank 0 only. `facts` are a checkpoint's, to go on from."""
 
     def __init__(
         self,

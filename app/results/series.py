@@ -47,7 +47,7 @@ class Tally:
         own = u[:, : space.owned]
         high, low = largest(space.comm, [own.max(1, initial=-np.inf), -own.min(1, initial=np.inf)])
         energy = _energies(space.cells.view(np.uint32), space.volumes, self._element_mass, u)
-        yields = [harvest(t, u) for harvest in self._harvests]
+        yields = np.array([harvest(t, u) for harvest in self._harvests])
         sums = reduced(space.comm, np.vstack([energy, catch, *yields, self._weights @ u.T]))
         yields, weighed = sums[2 : 2 + len(yields)], sums[2 + len(yields) :]
         always = [weighed[0], weighed[0] / space.measure, sums[0], -low, high, yields[0]]

@@ -34,7 +34,7 @@ def claimed(
 
 
 class FieldFiles:
-    """NumPy files of shape (rows, nodes), in the habitat's numbering. Each rank writes a stretch."""
+    """NumPy files of (rows, nodes), in the habitat's numbering. Each rank writes a stretch."""
 
     def __init__(self, space: "Space") -> None:
         self.space, comm = space, space.comm
@@ -42,8 +42,8 @@ class FieldFiles:
         self.first, self.length = int(edges[comm.rank]), int(np.diff(edges)[comm.rank])
         self._order = np.argsort(space.ids[: space.owned])
         ids = space.ids[self._order]
-        self._sent = np.diff(np.searchsorted(ids, edges))
-        self._received = np.array(comm.alltoall(self._sent.tolist()))
+        self._sent: list[int] = np.diff(np.searchsorted(ids, edges)).tolist()
+        self._received = comm.alltoall(self._sent)
         places = np.empty(self.length, dtype=np.int64)
         comm.Alltoallv((ids, self._sent), (places, self._received))
         self._places = places - self.first

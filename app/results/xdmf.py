@@ -64,7 +64,9 @@ class Index:
         _save(folder, CELLS, cells, "<i4")
         kind = ("Polyline", "Triangle", "Tetrahedron")[dimension - 1]
         if nodes.degree == 2 and dimension > 1:
-            place = {tuple(np.flatnonzero(w)): k for k, w in enumerate(lattice(dimension, 2))}
+            place = {
+                tuple(np.flatnonzero(w).tolist()): k for k, w in enumerate(lattice(dimension, 2))
+            }
             order = [*range(dimension + 1), *(place[e] for e in _VTK_EDGES if e in place)]
             cells, source, kind = nodes.cells[:, order], ELEMENTS, f"{kind}_{len(order)}"
             _save(folder, ELEMENTS, cells, "<i4")
@@ -81,7 +83,8 @@ class Index:
     def _grid(self, number: int, t: float) -> bytes:
         fields = "".join(
             f'<Attribute Name={quoteattr(name)} AttributeType="Scalar" Center="Node">'
-            f"{_item(snapshot_name(number), [self.count], offset=8 * row * self.count)}</Attribute>\n"
+            f"{_item(snapshot_name(number), [self.count], offset=8 * row * self.count)}"
+            "</Attribute>\n"
             for row, name in enumerate(self.species)
         )
         start = f'<Grid Name="habitat" GridType="Uniform">\n<Time Value="{t!r}"/>\n'

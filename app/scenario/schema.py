@@ -1,10 +1,9 @@
 """The keys of a scenario file and their types. Which keys a scenario needs is in `resolve`."""
 
-import math
 import numbers
 import os
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, cast
 
 import numpy as np
 from pydantic import (
@@ -30,7 +29,7 @@ def _formula(value: Any) -> Any:
         return value
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError("give one number, or a formula in quotes")
-    if not abs(value) < 1e308 or math.isnan(value):
+    if not -1e308 < cast(float, value) < 1e308:
         raise ValueError("give a finite number")
     return value
 
@@ -179,16 +178,16 @@ class ScenarioFile(Table):
 
     title: str = _key("Heads the report")
     model: ModelTable = ModelTable.model_construct()
-    parameters: dict[str, Formula] = {}  # noqa: RUF012
+    parameters: dict[str, Formula] = {}
     domain: DomainTable = DomainTable.model_construct()
-    maps: dict[str, Annotated[MapTable, _or_short(MapTable, "file", str)]] = {}  # noqa: RUF012
-    tables: dict[str, Annotated[TimeSeriesTable, _or_short(TimeSeriesTable, "file", str)]] = {}  # noqa: RUF012
-    regions: dict[str, Annotated[RegionTable, _or_short(RegionTable, "file", str)]] = {}  # noqa: RUF012
-    sides: dict[str, Formula] = {}  # noqa: RUF012
-    points: dict[str, Annotated[PointTable, _or_short(PointTable, "at", Formulas)]] = {}  # noqa: RUF012
+    maps: dict[str, Annotated[MapTable, _or_short(MapTable, "file", str)]] = {}
+    tables: dict[str, Annotated[TimeSeriesTable, _or_short(TimeSeriesTable, "file", str)]] = {}
+    regions: dict[str, Annotated[RegionTable, _or_short(RegionTable, "file", str)]] = {}
+    sides: dict[str, Formula] = {}
+    points: dict[str, Annotated[PointTable, _or_short(PointTable, "at", Formulas)]] = {}
     time: TimeTable = TimeTable.model_construct()
     method: MethodTable = MethodTable.model_construct()
-    species: dict[str, SpeciesTable] = {}  # noqa: RUF012
+    species: dict[str, SpeciesTable] = {}
     output: OutputTable = OutputTable.model_construct()
 
 

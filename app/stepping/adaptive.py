@@ -137,14 +137,17 @@ class AdaptiveStepper(Stepper):
         price = 150 if fitting_kind(space) == "multigrid" else 4 if space.node_count < 2000 else 15
         stable = _STABLE / (control.reaction_speed + control.movement_speed or 1 / room)
         wait = _REVIEW
+        # Steps that the reactions hold back may lengthen once the species are coupled.
+        uncoupled_stiff = (
+            control.mode == "imex" and control.h * control.reaction_speed > _STABLE / 2
+        )
         if control.mode == "explicit":
             held_back = control.h > 0.7 * stable and room > price * stable
             if held_back and self._accurate_step() > price * stable:
                 control.mode = "imex"
-        elif self.equations.method.lumped and control.h < price * stable:
-            if control.mode == "coupled" or control.h * control.reaction_speed < 0.5 * _STABLE:
-                control.mode = "explicit"
-                control.patience = wait = 2 * control.patience
+        elif self.equations.method.lumped and control.h < price * stable and not uncoupled_stiff:
+            control.mode = "explicit"
+            control.patience = wait = 2 * control.patience
         if control.mode != "explicit":
             stiff = min(control.h, room / (2 * price)) * control.reaction_speed > 0.5 * _STABLE
             control.mode = "coupled" if stiff else "imex"

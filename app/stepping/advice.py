@@ -46,7 +46,8 @@ class _Adviser:
             net_gain = self.rare_growth("predator", others=1e100).max()  # their b - c
             if step >= (bound := 1 / max(7, 1 + 4 * net_gain)):
                 yield (
-                    f"time.step: {step:g} is not below {bound:.4g}, the bound under which Garvie and"
+                    f"time.step: {step:g} is not below {bound:.4g}, the bound under which"
+                    " Garvie and"
                     " Trenchea's Theorem 1 proves the scheme stable; shorten it"
                 )
         elif scheme != "adaptive":

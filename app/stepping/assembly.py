@@ -71,7 +71,7 @@ class FormAssembler:
     ) -> tuple[np.ndarray, np.ndarray]:
         space = self.space
         self.coefficients.update(stage)
-        if values is not None:
+        if start is not None and values is not None:
             matrix = 0 if self.a is None else space.assemble_matrix(self.a)[:, None]
             values[: space.pattern.count] = start + matrix
         vector = np.zeros(space.size) if self.L is None else space.assemble_vector(self.L)

@@ -46,7 +46,7 @@ class Dynamics:
         return space.pattern.matrix(values)
 
     def transport(self, stage: Stage) -> csr_array:
-        """Of all species, block by block. Its data are each one's entries in the space's pattern."""
+        """Of all species, block by block. Its data follow the space's pattern for each."""
         if self._transport is None or self.moving:
             pattern, transports = self.space.pattern, self.equations.transports
             values = np.concatenate([each.matrix(stage) for each in transports])

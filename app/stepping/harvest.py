@@ -58,5 +58,5 @@ class Harvest:
         return self.by_species(stage.scalars(self.factors) * self.products(stage.t, stage.store[0]))
 
     def __call__(self, t: float, u: np.ndarray) -> np.ndarray:
-        factors = [self.sampler(factor, t) for factor in self.factors]
+        factors = np.array([self.sampler(factor, t) for factor in self.factors])
         return self.by_species(factors * self.products(t, u))

@@ -31,7 +31,7 @@ class Nodal:
         self._ready = False
 
     def update(self, stage: Stage) -> list[int]:
-        """Take in the data of this stage. Returns the species whose stencils are now out of date."""
+        """Take in the data of this stage. Returns the species whose stencils are out of date."""
         if self._ready and self.steady:
             return []
         for i, transport in enumerate(self.transports):

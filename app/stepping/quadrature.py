@@ -128,6 +128,6 @@ class Quadrature:
         along = [slopes @ local for slopes in self.slopes]
         axes = range(len(along))
         return [
-            sum(self._inverse_jacobians[:, axis, k, None] * along[k] for k in axes).ravel()
+            np.ravel(sum(self._inverse_jacobians[:, axis, k, None] * along[k] for k in axes))
             for axis in axes
         ]

@@ -22,7 +22,8 @@ def discretise(setup: Setup, comm: Comm, advise: bool = True) -> Equations:
     """Collective. A well-mixed habitat is not shared: each rank has the whole of it."""
     if setup.place.domain.shape == "point":
         comm = MPI.COMM_SELF
-    habitat, advice, machines = None, [], machine_count(comm)
+    habitat, machines = None, machine_count(comm)
+    advice: list[str] = []
     with agreed(comm):
         if comm.rank == 0:
             habitat, advice = examine(setup, machines)

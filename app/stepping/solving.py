@@ -70,7 +70,8 @@ class SpeciesSolver:
         self.iterations += solver.ksp.getIterationNumber()
         if x is None and kind == "user":
             raise ComputationError(
-                f"method.petsc: PETSc's solver stopped with reason {solver.ksp.getConvergedReason()};"
+                "method.petsc: PETSc's solver stopped with reason"
+                f" {solver.ksp.getConvergedReason()};"
                 " choose a stronger one, or remove these options"
             )
         if x is None and kind == "pivot":

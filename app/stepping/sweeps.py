@@ -72,7 +72,8 @@ class Sweeps:
             stage.store, stage.turn, self.order, self.methods, nodal.scalars(stage, count),
             nodal.tables, nodal.stencils.arrays, nodal.stencils.diagonal,
             self.fixed_starts, self.fixed, self.fixed_values,
-            self.work, nodal.scratch[0], self.extremes, self.exchange.tables, weights, weighed, products,
+            self.work, nodal.scratch[0], self.extremes, self.exchange.tables,
+            weights, weighed, products,
         )  # fmt: skip
         return products[:taken]
 
@@ -106,7 +107,8 @@ def _march(
     store: np.ndarray, turn: int, order: np.ndarray, methods: np.ndarray, scalars: np.ndarray,
     tables: tuple[np.ndarray, ...], stencils: tuple[np.ndarray, ...], diagonal: np.ndarray,
     fixed_starts: np.ndarray, fixed: np.ndarray, fixed_values: np.ndarray,
-    work: np.ndarray, moved: np.ndarray, extremes: np.ndarray, exchange: tuple[np.ndarray, ...],
+    work: np.ndarray, moved: np.ndarray, extremes: np.ndarray,
+    exchange: tuple[np.ndarray, ...],
     weights: np.ndarray, weighed: np.ndarray, products: np.ndarray,
 ) -> int:  # fmt: skip
     indptr, indices, values, runs = stencils

@@ -1,0 +1,31 @@
+BIN := .venv/bin
+
+.PHONY: run test lint test-full bench studies
+
+run:  ## The three-species harvesting scenario, to t = 80
+	@tools/environment.sh
+	$(BIN)/ecotone run harvesting --out results/harvesting --resume
+
+test: lint  ## Everything that CI checks
+	$(BIN)/pytest -q -n 2 -m "not ranks and not full"
+	$(BIN)/pytest -q -m "ranks and not full"
+
+lint:
+	@tools/environment.sh tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p ecotone
+	$(BIN)/mypy benchmarks
+	$(BIN)/lint-imports --no-cache
+
+test-full:  ## The reference values at their published size, and more killed runs
+	@tools/environment.sh tests
+	$(BIN)/pytest -q -m full
+
+bench:  ## Against the rivals. JOBS="small spiral" picks some; run nothing beside it
+	@tools/environment.sh benchmarks
+	$(BIN)/python benchmarks/bench.py $(JOBS)
+
+studies:  ## Every published study at full size
+	@tools/environment.sh
+	$(BIN)/ecotone reproduce all
