@@ -76,8 +76,9 @@ def rates(book: Notebook) -> None:
         "With μ = 0, 0.001, 0.002 all three appear to coexist.",
         f"Invasion rates {shown(paper['invasion'].values(), 3)}. {paper['sentence']}",
         paper["outcome"] == "coexistence",
+        "At rates this small, the loss takes far longer than the paper's run.",
     )
-    box = {"species.u2.harvesting": (0.0005, 0.003), "species.u3.harvesting": (0.001, 0.005)}
+    box = {"species.u2.harvesting": (0.001, 0.003), "species.u3.harvesting": (0.002, 0.006)}
     best = ecotone.optimise(scenario, box, "coexistence")
     check = ecotone.analyse(scenario.replace(best["values"]))
     book.claim(
@@ -85,6 +86,7 @@ def rates(book: Notebook) -> None:
         "Some harvesting rates keep all three species.",
         f"{best['sentence']} {check['sentence']}",
         check["outcome"] == "coexistence",
+        "This mesh is too coarse for so small a margin." * book.quick,
     )
     rows = [
         {"species": name, "invasion": rate, "error": check["invasion_error"][name]}

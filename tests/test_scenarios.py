@@ -158,3 +158,13 @@ def test_the_published_schema_is_current_and_fits_the_bundled_files():
     assert not jsonschema.Draft202012Validator(schema).is_valid(
         tomllib.loads(STARTER.replace("growth", "grwth"))
     )
+
+
+@pytest.mark.parametrize(
+    ("title", "page"), [("Форель и окунь в озере", "cp1251"), ("湖のマスとスズキ", "cp932")]
+)
+def test_other_code_pages_are_named_in_a_warning(title, page):
+    with pytest.warns(ecotone.EcotoneWarning, match=page):
+        assert (
+            loaded(re.sub("title = .*", f'title = "{title}"', STARTER).encode(page)).title == title
+        )

@@ -36,6 +36,7 @@ def integral(content, end=2, **options):
         CLEAN.replace(",", "\t"),
         CLEAN.replace(",", "   "),
         CLEAN.upper(),
+        CLEAN.replace("heat\n", "heat\nd,°C\n"),
         "sep=;\n" + CLEAN.replace(",", ";"),
         "Readings, 2024\n\n" + CLEAN.replace("\n", "\n,\n"),
         CLEAN.partition("\n")[2],

@@ -110,7 +110,7 @@ class _Search:
         return max(self.trials, key=lambda point: self.trials[point].merit)
 
     def best(self) -> tuple[float, ...]:
-        """A coarse scan of the whole box, then COBYQA from the best of it."""
+        """A coarse scan of the whole box, then a local search from the best of it."""
         size = len(self.box)
         scan = np.linspace(0, 1, 9)[:, None]
         if size > 1:
@@ -121,31 +121,37 @@ class _Search:
                 f"--maximise {self.goal}: it is 0 everywhere that was tried; give a species"
                 " `effort` or `harvesting`, or narrow --vary to where the species persist"
             )
-        start, bounds = np.array(self._leader()), [(0.0, 1.0)] * size
-        constraints = (
-            [NonlinearConstraint(lambda x: self.trial(x).margins, 0, np.inf)] if self.floor else []
-        )
-
-        def objective(x: np.ndarray) -> float:
-            return float(-x[-1] if len(x) > size else -self.trial(x).scores[0] / scale)
-
-        if len(self.trial(start).scores) > 1:
-            # The smallest rate has corners. A level that every rate must exceed does not.
-            start = np.append(start, self.trial(start).scores.min() / scale)
-            bounds.append((-np.inf, np.inf))
-            constraints = [
-                NonlinearConstraint(lambda x: self.trial(x).scores / scale - x[-1], 0, np.inf)
-            ]
-        radii = {"initial_tr_radius": 0.06, "final_tr_radius": 1e-4, "maxfev": 40 * len(start)}
-        minimize(
-            objective, start, method="COBYQA", bounds=bounds, constraints=constraints, options=radii
-        )
+        start = np.array(self._leader())
+        (self._raise_lowest if len(self.trial(start).scores) > 1 else self._climb)(start, scale)
         if self.trials[self._leader()].merit[0] < 0:
             raise ComputationError(
                 f"none of the {len(self.trials)} values tried keeps every species above"
                 f" {self.floor:g}; lower --floor, or widen --vary"
             )
         return self._leader()
+
+    def _climb(self, start: np.ndarray, scale: float) -> None:
+        """Without gradients, since the yield jumps where another species wins."""
+        floors = NonlinearConstraint(lambda x: self.trial(x).margins, 0, np.inf)
+        minimize(
+            lambda x: -self.trial(x).scores[0] / scale,
+            start,
+            method="COBYQA",
+            bounds=[(0, 1)] * len(start),
+            constraints=[floors] if self.floor else [],
+            options={"initial_tr_radius": 0.06, "final_tr_radius": 1e-4, "maxfev": 60 * len(start)},
+        )
+
+    def _raise_lowest(self, start: np.ndarray, scale: float) -> None:
+        """The smallest rate has corners. A level that every rate must exceed does not."""
+        minimize(
+            lambda x: -100 * x[-1],  # steep, so that the first steps run along a shallow ridge
+            np.append(start, self.trial(start).scores.min() / scale),
+            method="SLSQP",
+            bounds=[(0, 1)] * len(start) + [(None, None)],
+            constraints={"type": "ineq", "fun": lambda x: self.trial(x).scores / scale - x[-1]},
+            options={"eps": 2e-4, "ftol": 1e-3, "maxiter": 25},
+        )
 
     def answer(self, point: tuple[float, ...]) -> dict[str, Any]:
         values, setup, objective = (

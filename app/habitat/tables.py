@@ -14,6 +14,7 @@ from ecotone.scenario.text import read_text
 from ecotone.scenario.values import TableSource
 
 _NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's error value
 _TIME_NAMES = ("t", "time", "day", "days", "week", "month", "year")
 Row = tuple[int, list[str]]  # line number, cells
 
@@ -36,7 +37,7 @@ def read_table(name: str, source: TableSource) -> TimeTable:
     key = f"tables.{name}"
     place = f"{key}: {source.file.name}"
     text = read_text(source.file, key, limits.TABLE_BYTES, source.encoding)
-    delimiter, header, rows = _layout(text, place)
+    delimiter, header, rows = _layout(text, place, source.column or name)
     columns = _columns(key, name, source, header, max(len(cells) for _, cells in rows))
     for line, cells in rows:
         if any(cells[len(header) or len(rows[0][1]) :]):
@@ -61,12 +62,16 @@ def read_table(name: str, source: TableSource) -> TimeTable:
     return TimeTable(np.ascontiguousarray(times), np.ascontiguousarray(values), source.period)
 
 
+def _plain(title: str) -> str:
+    return re.sub(r"[\s_-]+", " ", re.sub(r"[(\[].*[)\]]", "", title)).strip().casefold()
+
+
 def _cell(text: str) -> str:
     text = re.sub(r"\s", " ", text).replace("−", "-").replace("’", "'").strip(" \u200b\ufeff")
     return text.removeprefix("=").strip("\"'").strip()
 
 
-def _layout(text: str, place: str) -> tuple[str, list[str], list[Row]]:
+def _layout(text: str, place: str, wanted: str) -> tuple[str, list[str], list[Row]]:
     """The delimiter, the header if there is one, and the rows from the first with numbers."""
     for delimiter in ";\t|, ":
         spaced = re.sub(r"(?m)^ +", "", text) if delimiter == " " else text
@@ -75,7 +80,7 @@ def _layout(text: str, place: str) -> tuple[str, list[str], list[Row]]:
             rows = [(reader.line_num, [_cell(cell) for cell in cells]) for cells in reader]
         except csv.Error as error:
             raise InputError(f"{place}, line {reader.line_num}: {error}; save it as CSV") from None
-        rows = [(n, cells) for n, cells in rows if any(cells) and not cells[0].startswith("#")]
+        rows = [(n, cells) for n, cells in rows if any(cells) and not _COMMENT.match(cells[0])]
         wide = [sum(map(bool, cells)) >= 2 for _, cells in rows]
         numeric = [any(map(_NUMERIC.fullmatch, cells)) for _, cells in rows]
         data = [index for index in range(len(rows)) if wide[index] and numeric[index]]
@@ -87,21 +92,17 @@ def _layout(text: str, place: str) -> tuple[str, list[str], list[Row]]:
         headers = [i for i in headers if i < (pure or data)[0]]
         if not headers:
             return delimiter, [], rows[data[0] :]
-        last = headers[-1]
-        if last - 1 in headers and all(re.fullmatch(r"([(\[].*[)\]])?", c) for c in rows[last][1]):
-            return delimiter, rows[last - 1][1], rows[last + 1 :]  # units under the names
-        header = rows[last][1]
-        return delimiter, header, [row for row in rows[last + 1 :] if row[1] != header]
+        # Units may stand in a row of their own, under the names.
+        named = [i for i in headers if _plain(wanted) in map(_plain, rows[i][1])]
+        header = rows[(named or headers)[-1]][1]
+        return delimiter, header, [row for row in rows[headers[-1] + 1 :] if row[1] != header]
     raise InputError(f"{place} has no columns of numbers; give one of times and one of values")
 
 
 def _columns(key: str, name: str, source: TableSource, header: list[str], width: int) -> list[int]:
-    def plain(text: str) -> str:
-        return re.sub(r"[\s_-]+", " ", re.sub(r"[(\[].*[)\]]", "", text)).strip().casefold()
-
     def named(*words: str) -> list[int]:
         exact = [i for i, title in enumerate(header) if title in words]
-        return exact or [i for i, title in enumerate(header) if plain(title) in map(plain, words)]
+        return exact or [i for i, title in enumerate(header) if _plain(title) in map(_plain, words)]
 
     def chosen(option: str, word: str) -> list[int]:
         if not named(word):

@@ -36,9 +36,19 @@ def plot_series(
     shown = (start <= result.series["t"]) & (result.series["t"] <= end)
     for k, name in enumerate(result.species):
         values = result.series[f"{name}_{what}"][shown]
-        axes.plot(result.series["t"][shown], values, color=colour(k), label=name)
+        # Hundreds of cycles merge into a band, which must not hide the others.
+        dense = np.count_nonzero(np.diff(np.diff(values) > 0)) > 100 and np.ptp(
+            values[-50:]
+        ) > 1e-6 * abs(values[-1])
+        look = {"lw": 0.5, "alpha": 0.6} if dense else {}
+        axes.plot(result.series["t"][shown], values, color=colour(k), label=name, **look)
     labels = {"mean": "mean density", "yield": "yield per unit time", "catch": "catch so far"}
-    axes.set(xlabel="time", ylabel=labels.get(what, re.sub("^total_", "total in ", re.sub("^at_", "density at ", what))))
+    axes.set(
+        xlabel="time",
+        ylabel=labels.get(
+            what, re.sub("^total_", "total in ", re.sub("^at_", "density at ", what))
+        ),
+    )
 
 
 def _legend(axes: Any) -> None:

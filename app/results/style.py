@@ -10,6 +10,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from ecotone.results.folder import Folder
 
@@ -41,7 +42,7 @@ def panels(
     count: int, columns: int = 3, size: tuple[float, float] = (4.2, 3.2), **options: Any
 ) -> Iterator[tuple[Figure, list[Any]]]:
     """A figure with `count` axes, each of `size` inches."""
-    columns = min(count, columns)
+    columns = 2 if (count, columns) == (4, 3) else min(count, columns)
     rows = -(-count // columns)
     with mpl.rc_context(_SETTINGS):
         figure = Figure((size[0] * columns, size[1] * rows), dpi=130, layout="constrained")
@@ -69,6 +70,8 @@ def logarithmic(axes: Any, which: str = "y") -> None:
     for name in which:
         axes.set(**{f"{name}scale": "log"})
         axis = getattr(axes, f"{name}axis")
+        low, high = axis.get_view_interval()
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
         axis.set_major_formatter(lambda value, _: f"{value:g}")
         axis.set_minor_formatter("")
 

@@ -15,6 +15,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_CODE_PAGES = ["cp1251", "cp1253", "cp932", "gbk", "cp949", "cp950", "cp1255", "cp1256", "cp1252"]
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("“”„«»", '"')
     | dict.fromkeys("‘’", "'")
@@ -39,7 +40,9 @@ def read_text(path: Path, key: str, most: int, encoding: str | None = None) -> s
     if data.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"{\\rtf")):
         raise InputError(f"{key}: {path.name} is a document or an archive; save it as plain text")
     try:
-        text = data.decode(encoding or _encoding(data, path))
+        text = data.decode(
+            encoding or _encoding(data, path), errors="strict" if encoding else "ecotone.stray"
+        )
     except (UnicodeError, LookupError) as error:
         raise InputError(f"{key}: cannot decode {path.name} ({error}); save it as UTF-8") from None
     text = unicodedata.normalize("NFC", text).lstrip("\ufeff").rstrip("\x1a\0")
@@ -53,12 +56,29 @@ def _encoding(data: bytes, path: Path) -> str:
     for name, half in (("utf-16-le", data[1::2]), ("utf-16-be", data[::2])):
         if half.count(0) > len(half) / 2:
             return name
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        warn(f"{path.name} is not UTF-8 and was read as Windows-1252; check its accents")
-        return "cp1252"
-    return "utf-8"
+    foreign = re.findall(r"[^\0-\x7f]", data.decode(errors="replace"))
+    if not (broken := foreign.count("\ufffd")):
+        return "utf-8"
+    name = "utf-8" if 3 * broken < len(foreign) else "cp1252"
+    # Western text has its accents one or two at a time; other scripts come in runs.
+    if name == "cp1252" and re.search(rb"[\x80-\xff]{3}|(?:[\x81-\x9f].){3}", data):
+        from charset_normalizer import from_bytes
+
+        words = b" ".join(re.findall(rb"[\x80-\xff][^\r\n\"]*", data)[:200])
+        if guess := from_bytes(words, cp_isolation=_CODE_PAGES).best():
+            name = guess.encoding
+    warn(f"{path.name} is not UTF-8 and was read as {name}; check its accents, or save it as UTF-8")
+    return name
+
+
+def _stray_bytes(error: UnicodeError) -> tuple[str, int]:
+    """Bytes pasted into UTF-8 from a Western file. In any other encoding they are an error."""
+    if not (isinstance(error, UnicodeDecodeError) and error.encoding == "utf-8"):
+        raise error
+    return error.object[error.start : error.end].decode("cp1252"), error.end
+
+
+codecs.register_error("ecotone.stray", _stray_bytes)
 
 
 def parse_toml(text: str, source: str) -> dict[str, Any]:
