@@ -31,7 +31,7 @@ def check(scenario: ScenarioLike, out: PathLike | None = None) -> dict[str, Any]
     if out is not None and geometry.dimension:
         from ecotone.results.habitat_picture import draw_habitat
 
-        with Folder(out, ["habitat.png"], adding=True) as folder:
+        with Folder(out, "check", ["habitat.png"], reusing=True) as folder:
             picture = str(draw_habitat(folder, habitat))
     return {
         "title": scenario.title,

@@ -1,5 +1,6 @@
 """`run`: steps a scenario to its end, and records what it is asked to."""
 
+import json
 import threading
 import time
 from collections.abc import Callable
@@ -11,10 +12,10 @@ from mpi4py import MPI
 
 from ecotone.errors import ComputationError, InputError, Interrupted, warn
 from ecotone.parallel import Comm, agreed, largest, on_root, world
-from ecotone.results.checkpoint import CHECKPOINT, physics, read_facts, require_same
-from ecotone.results.folder import FORMAT_VERSION, Folder, PathLike
+from ecotone.results.checkpoint import physics, read_facts, require_same
+from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, Folder, PathLike
 from ecotone.results.recorder import FILES, FolderRecorder, MemoryRecorder, versions
-from ecotone.results.result import Result
+from ecotone.results.result import RUN, Result
 from ecotone.results.series import Tally
 from ecotone.results.shared import claimed
 from ecotone.scenario.scenario import Scenario, ScenarioLike, load, setup_of
@@ -26,6 +27,7 @@ from ecotone.stepping.stepper import Equations, Moment, Stepper
 Progress = Callable[[float, float], None]  # (done, total)
 _POLL_SECONDS = 0.2
 _NOTICEABLE = 1e-3  # a negative density, relative to the largest
+_ROUNDING = 1e-12  # relative to the largest so far
 
 
 def run(
@@ -66,7 +68,7 @@ def _run(
 ) -> Result:
     setup = setup_of(scenario)
     # Everything that can refuse the input comes before anything old is removed.
-    with claimed(comm, out, FILES, overwrite, adding=resume or overwrite) as folder:
+    with claimed(comm, out, "run", FILES, resume or overwrite) as folder:
         facts = on_root(comm, lambda: _checkpoint(folder, scenario) if resume else None)
         equations = discretise(setup, comm)
         tally, space = Tally(equations), equations.space
@@ -91,8 +93,14 @@ def _run(
 
 def _checkpoint(folder: Folder | None, scenario: Scenario) -> dict[str, Any] | None:
     if not (folder and (folder.path / CHECKPOINT).exists()):
-        if folder and folder.written - {*FILES} and "run.json" not in folder.written:
-            raise InputError(f"--resume: {folder.path} holds other results; choose another folder")
+        if (
+            folder
+            and (folder.path / RUN).exists()
+            and json.loads((folder.path / RUN).read_bytes())["status"] == "finished"
+        ):
+            raise InputError(
+                f"--resume: {folder.path} has no checkpoint; start again with --overwrite"
+            )
         return None
     facts = read_facts(folder.path / CHECKPOINT)
     require_same(facts["physics"], physics(scenario))
@@ -129,6 +137,7 @@ class _Loop:
         self.reached, self.first_step = -1.0, stepper.steps
         self.seconds = {"setup": time.perf_counter() - started, "stepping": 0.0, "output": 0.0}
         self.lows = [tally.columns.index(f"{name}_min") for name in scenario.species]
+        self.peaks: dict[str, float] = {}
         # A custom model that starts below zero is not about densities.
         self.watching = self.setup.system.kind != "custom" or bool(
             largest(self.space.comm, -equations.initial().min(initial=0)) <= 0
@@ -149,7 +158,7 @@ class _Loop:
 
     def events(self, schedule: Schedule, stop: threading.Event, progress: Progress | None) -> None:
         stepper, budget, saved_at = self.stepper, 1, time.perf_counter()
-        for event in schedule.after(self.reached):
+        for event in schedule.after(self.reached, stepper.t):
             moment = None
             while moment is None:
                 before = time.perf_counter()
@@ -184,7 +193,8 @@ class _Loop:
 
     def watch(self, row: np.ndarray) -> None:
         for name, low in zip(self.scenario.species, self.lows, strict=True):
-            if self.watching and row[low] < -_NOTICEABLE * abs(row[low + 1]):
+            self.peaks[name] = peak = max(self.peaks.get(name, 0), row[low + 1])
+            if self.watching and row[low] < -max(_NOTICEABLE * row[low + 1], _ROUNDING * peak):
                 self.watching = False
                 warn(
                     f"species.{name}: went negative ({row[low]:.3g} at t = {row[0]:.6g}); use"

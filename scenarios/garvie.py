@@ -101,7 +101,7 @@ def line(book: Notebook) -> None:
                 each.plot(
                     result.points[:, 0], field, ("-", "--")[k], color=colour(k), lw=0.9, label=name
                 )
-            each.set(title=label, xlabel="x", ylabel="density", ylim=(0, 1))
+            each.set(title=label, xlabel="x", ylabel="density", ylim=(0, None))
         axes[0].legend()
     with book.picture(
         "figure-1-history", "The prey in space and time.", 4, columns=2, size=(6, 3.4)
@@ -114,12 +114,29 @@ def line(book: Notebook) -> None:
             each.set(title=label, xlabel="x", ylabel="time")
 
 
-def spiral_cores(result: ecotone.Result, t: float, centre: tuple[float, float]) -> int:
-    """Cells around which the cycle's phase turns once: the tips of spirals."""
+def _offsets(result: ecotone.Result, t: float) -> np.ndarray:
+    """From the equilibrium, as complex numbers, whose angle is the phase of the cycle."""
     prey, predator = result.fields(t).values()
-    phases = ((prey - centre[0]) + 1j * (predator - centre[1]))[result.cells]
-    turning = np.angle(np.roll(phases, 1, axis=1) * phases.conj()).sum(axis=1)
-    return int(np.count_nonzero(np.abs(turning) > np.pi))
+    return np.asarray((prey - 6 / 35) + 1j * (predator - 116 / 245))
+
+
+def _tips(result: ecotone.Result, t: float) -> np.ndarray:
+    """The places around which the phase turns once."""
+    offsets = _offsets(result, t)[result.cells]
+    turning = np.angle(np.roll(offsets, 1, axis=1) * offsets.conj()).sum(axis=1)
+    return np.asarray(result.points[result.cells[np.abs(turning) > np.pi]].mean(axis=1))
+
+
+def _winding(result: ecotone.Result, t: float) -> float:
+    """The turns of phase that every ray from a tip sees within 100: an arm must cross them all."""
+    raster, offsets, turns = Raster(result.points, result.cells, 400), _offsets(result, t), [0.0]
+    image = (raster(offsets.real) + 1j * raster(offsets.imag))[::-1]
+    for x, y in _tips(result, t):
+        rays = x + 1j * y + np.outer(np.exp(2j * np.pi * np.arange(36) / 36), np.arange(3, 101))
+        along = image[tuple(np.clip(part, 0, 399).astype(int) for part in (rays.imag, rays.real))]
+        advances = np.angle(along[:, 1:] * along[:, :-1].conj()).sum(axis=1) / (2 * np.pi)
+        turns += [advances.min(), -advances.max()]
+    return max(turns)
 
 
 def _rings(result: ecotone.Result) -> tuple[int, float, float]:
@@ -139,7 +156,6 @@ def _rings(result: ecotone.Result) -> tuple[int, float, float]:
 
 def plane(book: Notebook) -> None:
     size: dict[str, Any] = {"domain.cells": 200, "time.step": "1/48"} if book.quick else {}
-    centre = 6 / 35, 116 / 245
     long = size | {"time.end": 1000, "output.fields_every": 50}
     first = book.run("figure-2ab", "spiral", long)
     second = book.run("figure-2ab-imex", "spiral", long | {"method.scheme": "imex"})
@@ -152,14 +168,21 @@ def plane(book: Notebook) -> None:
         book.run("figure-2c", "spiral", size | other),
         book.run("figure-2d", "rings", size),
     )
-    cores = spiral_cores(first, 150, centre)
-    computed = f"{cores} spiral tip(s); mean densities {shown(means(first, 150), 6)}."
-    book.claim("Figure 2a", "A spiral wave.", computed, 1 <= cores <= 2)
-    cores = spiral_cores(first, 1000, centre)
-    book.claim("Figure 2b", "Irregular patches.", f"{cores} spiral tips.", cores > 10)
-    cores = spiral_cores(third, 120, centre)
-    why = "The phase of the cycle turns about these points, though no arm need be visible yet."
-    book.claim("Figure 2c", "No spiral waves.", f"{cores} spiral tip(s).", cores == 0, why)
+    turns = _winding(first, 150)
+    computed = f"Every ray from the tip crosses {turns:.2f} waves or more."
+    computed += f" The mean densities are {shown(means(first, 150), 6)}."
+    book.claim("Figure 2a", "A spiral wave.", computed, turns > 0.25)
+    tips = len(_tips(first, 1000))
+    book.claim(
+        "Figure 2b", "Irregular patches.", f"The phase turns about {tips} places.", tips > 10
+    )
+    turns = _winding(third, 120)
+    book.claim(
+        "Figure 2c",
+        "No spiral waves.",
+        f"Some ray from any tip crosses only {turns:.2f} waves.",
+        turns < 0.25,
+    )
     bands, radius, uneven = _rings(invasion)
     computed = f"{bands} bands behind a front of radius {radius:.0f}, circular to {uneven:.1%}."
     book.claim(
@@ -172,7 +195,8 @@ def plane(book: Notebook) -> None:
         "Schemes P1 and P2 are all but indistinguishable.",
         f"They differ by {sizes[150]:.1%} of the prey's spread.",
         sizes[150] < 0.1,
-        "The step is longer than the paper's." * book.quick,
+        "Both are first order, and shift the phase of the cycle in opposite ways; the"
+        " shapes agree.",
     )
     computed = f"They differ by {sizes[1000]:.0%} of the prey's spread."
     book.claim(

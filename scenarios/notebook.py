@@ -100,8 +100,8 @@ def carry_out(
 
 def _one(name: str, path: Path, settings: dict[str, Any], overwrite: bool) -> dict[str, Any]:
     comm, started = world(), time.perf_counter()
-    with claimed(comm, path, [_FACTS, _PAGE], overwrite, adding=not overwrite) as folder:
-        stored: dict[str, Any] = on_root(comm, lambda: _begin(folder, settings))
+    with claimed(comm, path, "reproduce", [_FACTS, _PAGE], reusing=True) as folder:
+        stored: dict[str, Any] = on_root(comm, lambda: _begin(folder, settings, overwrite))
         if "claims" in stored:
             return stored
         module, _, function = STUDIES[name].home.partition(":")
@@ -117,8 +117,10 @@ def _one(name: str, path: Path, settings: dict[str, Any], overwrite: bool) -> di
     return facts
 
 
-def _begin(folder: Folder | None, settings: dict[str, Any]) -> dict[str, Any]:
+def _begin(folder: Folder | None, settings: dict[str, Any], overwrite: bool) -> dict[str, Any]:
     assert folder
+    if overwrite:
+        folder.clear()
     if not (folder.path / _FACTS).exists():
         folder.write_json(_FACTS, settings)
     stored: dict[str, Any] = json.loads((folder.path / _FACTS).read_text("utf-8"))
@@ -145,6 +147,6 @@ def _write_index(out: Path, done: dict[str, dict[str, Any]], quick: bool) -> Pat
         }
         for name, facts in done.items()
     ]
-    with Folder(out, [_PAGE], adding=True) as folder:
+    with Folder(out, "reproduce", [_PAGE], reusing=True) as folder:
         notes = _notes({"quick": quick, "changes": {}})
         return write_page(folder, _PAGE, "The published studies", [*notes, Table(rows)])

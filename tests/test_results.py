@@ -106,7 +106,7 @@ def test_only_ecotones_own_files_are_replaced_and_only_when_asked():
         ecotone.run(scenario.replace({"species.u.diffusion": "-x"}), "out", overwrite=True)
     assert Path("out/series.csv").read_text() == before
     with Path("out/.ecotone").open("a") as ledger:
-        ledger.write("../outside.txt\n")
+        ledger.write("run ../outside.txt\n")
     mine.append(Path("outside.txt"))
     mine[-1].write_text("keep")
     ecotone.run(scenario.replace({"output.fields_every": 1}), "out", overwrite=True)
@@ -115,6 +115,16 @@ def test_only_ecotones_own_files_are_replaced_and_only_when_asked():
         "000000.npy",
         "000001.npy",
     ]
+
+
+def test_commands_share_a_folder_and_bad_input_costs_no_result():
+    scenario = custom(POINT, u={"reaction": "u*(1 - u)", "effort": 0})
+    ecotone.threshold(scenario, "u", "species.u.effort", (0, 3), out="out")
+    ecotone.run(scenario, "out")
+    ecotone.run(scenario, "out", overwrite=True)
+    with pytest.raises(ecotone.InputError, match="does not change sign"):
+        ecotone.threshold(scenario, "u", "species.u.effort", (2, 3), out="out", overwrite=True)
+    assert json.loads(Path("out/threshold.json").read_text())["value"] == pytest.approx(1)
 
 
 def test_a_users_file_of_the_same_name_is_never_replaced():

@@ -106,6 +106,14 @@ def test_format_1_opens_and_resumes(name):
     assert_same_run(resumed, ecotone.run(longer), 1e-7 if name == "dbdf2" else 1e-5)
 
 
+def test_a_copy_without_its_hidden_ledger_resumes():
+    ecotone.run(spiral("imex", 1), "out")
+    shutil.copytree("out", "copy", ignore=shutil.ignore_patterns(".*"))
+    assert_same_run(
+        ecotone.run(spiral("imex", 2), "copy", resume=True), ecotone.run(spiral("imex", 2)), 1e-9
+    )
+
+
 def test_a_damaged_folder_is_named():
     ecotone.run(spiral("imex", 1), "out")
     Path("out/fields/000001.npy").unlink()
@@ -117,7 +125,10 @@ def test_a_damaged_folder_is_named():
 
 
 def test_two_runs_cannot_share_a_folder():
-    with Folder("out", []), pytest.raises(ecotone.InputError, match="another run is writing"):
+    with (
+        Folder("out", "run", [], False),
+        pytest.raises(ecotone.InputError, match="another run is writing"),
+    ):
         ecotone.run(custom(LINE, u={}), "out", overwrite=True)
 
 

@@ -15,7 +15,8 @@ with atheris.instrument_imports(include=["ecotone"]):
     from ecotone.scenario.terms import expand, separate
 
 # Bytes above 127 stand for whole tokens, so that the fuzzer gets past the tokeniser.
-TOKENS = "sin( max( where( random( mod( not and or ** <= == 1e308 0,5 .5 π ² ⁻ − √ u x t ) , ( ٣ ½".split()  # noqa: SIM905
+WORDS = "sin( max( where( random( mod( not and or ** <= == 1e308 0,5 .5 π ² ⁻ − √ u x t ) , ( ٣ ½"
+TOKENS = WORDS.split()
 
 
 def one(data: bytes) -> None:

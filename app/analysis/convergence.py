@@ -57,7 +57,7 @@ def converge(
         if reference <= counts[-1]:
             raise InputError(f"--reference: give more {varied} than {counts[-1]}")
     with (
-        claimed(comm, out, ["errors.csv", "errors.png"], overwrite) as folder,
+        claimed(comm, out, "converge", ["errors.csv", "errors.png"], overwrite) as folder,
         ExitStack() as stack,
     ):
         levels = [_Level(scenario, varied, count, comm, stack) for count in counts]

@@ -52,7 +52,7 @@ def optimise(
     if floor is not None and not (goal == "yield" and 0 < floor < np.inf):
         raise InputError("--floor: give a density above 0, with --maximise yield")
     search = _Search(scenario, vary, goal, floor, comm)
-    with claimed(comm, out, ["optimum.json", "optimum.png"], overwrite) as folder:
+    with claimed(comm, out, "optimise", ["optimum.json", "optimum.png"], overwrite) as folder:
         answer = search.answer(search.best())
         with agreed(comm):
             if folder:

@@ -28,7 +28,7 @@ def analyse(
     """Equilibria, growth rates when rare, and the outcome: the content of analysis.json."""
     comm = world(comm)
     setup = setup_of(on_root(comm, lambda: load(scenario)))
-    with claimed(comm, out, ["analysis.json", "analysis.png"], overwrite) as folder:
+    with claimed(comm, out, "analyse", ["analysis.json", "analysis.png"], overwrite) as folder:
         with community(setup, comm) as found:
             answer = _answer(setup, found, comm)
         with agreed(comm):

@@ -55,10 +55,10 @@ def sweep(
     if resume and (overwrite or out is None):
         raise InputError("--resume: goes with --out and not with --overwrite; choose one")
     with (
-        claimed(comm, out, _FILES, overwrite, adding=resume) as folder,
+        claimed(comm, out, "sweep", _FILES, resume or overwrite) as folder,
         stop_requests(comm.size == 1) as stop,
     ):
-        rows = on_root(comm, lambda: _begin(folder, scenario, cases, analyse))
+        rows = on_root(comm, lambda: _begin(folder, scenario, cases, analyse, resume))
         waiting = [k for k in range(len(cases)) if k not in rows]
         mine, found, shown = waiting[comm.rank :: comm.size], {}, time.monotonic()
         with agreed(comm):
@@ -125,11 +125,13 @@ def _file_name(case: Case) -> str:
 
 
 def _begin(
-    folder: Folder | None, scenario: Scenario, cases: list[Case], analyse: bool
+    folder: Folder | None, scenario: Scenario, cases: list[Case], analyse: bool, resume: bool
 ) -> dict[int, Case]:
     """The rows that are finished already."""
     if folder is None:
         return {}
+    if not resume:
+        folder.clear()
     setup = setup_of(scenario)
     facts = physics(scenario) | {"time.end": setup.clock.end, "--analyse": analyse}
     facts["output.series_every"] = setup.output.series_every

@@ -66,7 +66,7 @@ def threshold(
                 )
         return tried[value]
 
-    with claimed(comm, out, ["threshold.json", "threshold.png"], overwrite) as folder:
+    with claimed(comm, out, "threshold", ["threshold.json", "threshold.png"], overwrite) as folder:
         ends = [low, high] if rate(low) * rate(high) <= 0 else np.linspace(low, high, 9).tolist()
         bracket = next(
             (pair for pair in pairwise(ends) if rate(pair[0]) * rate(pair[1]) <= 0), None

@@ -14,7 +14,6 @@ from ecotone.results.folder import require_known_format
 from ecotone.results.xdmf import HEADER_BYTES
 from ecotone.scenario.scenario import Scenario, setup_of
 
-CHECKPOINT = "checkpoint.npy"
 _FREE = ("title", "output.", "time.end", "method.solver", "method.petsc.")
 
 

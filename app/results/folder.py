@@ -13,18 +13,26 @@ from typing import Any
 from ecotone.errors import InputError, warn
 
 FORMAT_VERSION = 1
-_LEDGER = ".ecotone"  # the files written here, one a line; also the lock
+CHECKPOINT = "checkpoint.npy"
+_LEDGER = ".ecotone"  # "owner name" for each file written here; also the lock
+_RUN_FILES = (
+    CHECKPOINT, "scenario.toml", "run.json", "series.csv", "fields.xdmf", "fields.tif",
+    "fields/[0-9][0-9][0-9][0-9][0-9][0-9].npy", "fields/points.npy", "fields/cells.npy",
+    "fields/elements.npy", "report.html", "series.png", "places.png", "phase.png", "fields.png",
+    "spacetime.png", "relief.png", "animation.gif",
+)  # fmt: skip
 
 PathLike = str | os.PathLike[str]
 
 
 class Folder:
-    """`names` are the files that the work will write. `adding` keeps what is there."""
+    """The files of one kind of work, its `owner`. `names` are those that it is sure to write.
 
-    def __init__(
-        self, path: PathLike, names: Iterable[str], overwrite: bool = False, adding: bool = False
-    ) -> None:
-        self.path = Path(path)
+    Earlier files of that work are refused unless `reusing`. Other work's are left alone.
+    """
+
+    def __init__(self, path: PathLike, owner: str, names: Iterable[str], reusing: bool) -> None:
+        self.path, self.owner = Path(path), owner
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             self._ledger = (self.path / _LEDGER).open("a+", encoding="utf-8", buffering=1)
@@ -33,12 +41,12 @@ class Folder:
                 f"--out: cannot write in {self.path} ({error.strerror}); choose another folder"
             ) from None
         try:
-            self._claim(list(names), overwrite, adding)
+            self._claim(names, reusing)
         except BaseException:
             self.close()
             raise
 
-    def _claim(self, names: list[str], overwrite: bool, adding: bool) -> None:
+    def _claim(self, names: Iterable[str], reusing: bool) -> None:
         try:
             fcntl.flock(self._ledger, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -48,19 +56,23 @@ class Folder:
         except OSError:
             warn(f"--out: {self.path} cannot be locked; make sure that no other run uses it")
         self._ledger.seek(0)
-        inside = self.path.resolve()
-        listed = filter(None, self._ledger.read().splitlines())
-        self.written = {n for n in listed if inside in (self.path / n).resolve().parents}
+        inside, mark = self.path.resolve(), f"{self.owner} "
+        lines = self._ledger.read().splitlines()
+        self._others = [line for line in lines if not line.startswith(mark)]
+        listed = (line.removeprefix(mark) for line in lines if line.startswith(mark))
+        self.written = {name for name in listed if inside in (self.path / name).resolve().parents}
+        # A copy made with `cp run/*` has lost its ledger, but a checkpoint says whose it is.
+        if not lines and self.owner == "run" and (self.path / CHECKPOINT).is_file():
+            found = [path for pattern in _RUN_FILES for path in self.path.glob(pattern)]
+            for path in found:
+                self._register(path.relative_to(self.path).as_posix())
         for name in names:
             self._refuse_foreign(name)
-        if adding or not any((self.path / name).exists() for name in self.written):
-            return
-        if not overwrite:
+        if not reusing and any((self.path / name).exists() for name in self.written):
             raise InputError(
                 f"--out: {self.path} holds results already; choose another folder,"
                 " or add --overwrite to replace them"
             )
-        self.clear()
 
     def _refuse_foreign(self, name: str) -> None:
         if name not in self.written and os.path.lexists(self.path / name):
@@ -69,9 +81,13 @@ class Folder:
                 " or choose another folder"
             )
 
+    def _register(self, name: str) -> None:
+        self._ledger.write(f"{self.owner} {name}\n")
+        self.written.add(name)
+
     def clear(self) -> None:
         # Without its checkpoint first, a half-cleared run cannot be mistaken for a whole one.
-        for name in sorted(self.written, key=lambda name: "checkpoint" not in name):
+        for name in sorted(self.written, key=lambda name: name != CHECKPOINT):
             for path in (self.path / name, partial_of(self.path / name)):
                 if path.is_file():
                     path.unlink()
@@ -79,15 +95,15 @@ class Folder:
             with suppress(OSError):
                 parent.rmdir()
         self._ledger.truncate(0)
+        self._ledger.writelines(f"{line}\n" for line in self._others)
         self.written = set()
 
     def file(self, name: str) -> Path:
         """The path for a file that is about to be written."""
         if name not in self.written:
             self._refuse_foreign(name)
-            self._ledger.write(f"{name}\n")
-            self.written.add(name)
-            (self.path / name).parent.mkdir(exist_ok=True)
+            self._register(name)
+        (self.path / name).parent.mkdir(exist_ok=True)
         return self.path / name
 
     def write(self, name: str, content: str | bytes) -> Path:

@@ -10,8 +10,8 @@ import numpy as np
 from ecotone.errors import InputError
 from ecotone.parallel import agreed, on_root, reduced
 from ecotone.results import xdmf
-from ecotone.results.checkpoint import CHECKPOINT, physics
-from ecotone.results.folder import FORMAT_VERSION, Folder
+from ecotone.results.checkpoint import physics
+from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, Folder
 from ecotone.results.result import RUN, SCENARIO, SERIES, Result, open_run
 from ecotone.results.shared import FieldFiles
 from ecotone.scenario.scenario import Scenario

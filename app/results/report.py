@@ -11,7 +11,7 @@ from ecotone.results.result import SCENARIO, Result, open_run
 def report(folder: PathLike) -> Path:
     """Draw a stored run's pictures and page again. Returns the page's path."""
     result = open_run(folder)
-    with Folder(folder, [], adding=True) as claimed:
+    with Folder(folder, "run", [], reusing=True) as claimed:
         return write_report(claimed, result)
 
 

@@ -19,13 +19,13 @@ if TYPE_CHECKING:
 
 @contextmanager
 def claimed(
-    comm: Comm, out: PathLike | None, names: list[str], overwrite: bool, adding: bool = False
+    comm: Comm, out: PathLike | None, owner: str, names: list[str], reusing: bool
 ) -> Iterator[Folder | None]:
     """The folder on rank 0, and None on the others or if there is no `out`."""
     folder = None
     with agreed(comm):
         if out is not None and comm.rank == 0:
-            folder = Folder(out, names, overwrite, adding)
+            folder = Folder(out, owner, names, reusing)
     try:
         yield folder
     finally:

@@ -89,13 +89,14 @@ def compile_form(form: Any, comm: Any) -> Any:
                 for name in names:
                     if name.endswith(".c") and f"{name}.cached" not in names:
                         (folder / name).unlink()
-        try:
-            return fem.form(form, jit_options={"cache_dir": folder}, jit_comm=machine)
-        except Exception as error:
-            raise ComputationError(
-                f"a form could not be compiled ({str(error)[:300]}). DOLFINx needs a C compiler,"
-                f" Python's headers and room in {folder}; see `ecotone doctor`"
-            ) from error
+        with agreed(comm):
+            try:
+                return fem.form(form, jit_options={"cache_dir": folder}, jit_comm=machine)
+            except Exception as error:
+                raise ComputationError(
+                    f"a form could not be compiled ({str(error)[:300]}). DOLFINx needs a C"
+                    f" compiler, Python's headers and room in {folder}; see `ecotone doctor`"
+                ) from error
     finally:
         lock.release()
         machine.Free()

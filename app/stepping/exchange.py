@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ecotone.stepping.cache import tight
-from ecotone.stepping.halo import Halo
+from ecotone.stepping.halo import TAG, Halo
 from ecotone.stepping.machine import call
 
 
@@ -25,7 +25,7 @@ class Exchange:
             buffers.append(np.zeros(len(slots[-1])))
             edges = np.cumsum([0, *(len(each) for _, each in parts)])
             for (rank, _), start, end in zip(parts, edges, edges[1:], strict=False):
-                self._requests.append(make(buffers[-1][start:end], rank))
+                self._requests.append(make(buffers[-1][start:end], rank, TAG))
         functions = mpi.MPI_Start, mpi.MPI_Wait, mpi.MPI_Allreduce
         words = [
             comm.size,

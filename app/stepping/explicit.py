@@ -11,6 +11,8 @@ from ecotone.stepping.stencils import LONGEST_RUN, Stencils, piece, transported
 from ecotone.stepping.tableaus import EXPLICIT
 from ecotone.stepping.trial import Trial, largest_values
 
+_ERROR = EXPLICIT.weights - EXPLICIT.embedded
+
 
 class ExplicitStep:
     def __init__(self, dynamics: Dynamics) -> None:
@@ -47,10 +49,8 @@ class ExplicitStep:
                 catch += h * EXPLICIT.weights[s] * equations.harvest.at(stage)
             # Each pass finds one slope and, while that is in cache, the next stage or the error.
             fields = new if s == last - 1 else self._stages[s % 2]
-            base, weights = u[:0], EXPLICIT.weights - EXPLICIT.embedded
-            if s < last:
-                base, weights = u, EXPLICIT.explicit[s + 1, : s + 1]
-            self._advance(stage, s > 0 or not known, (base, h * weights, rows, self.slopes, fields))
+            weights = EXPLICIT.explicit[s + 1, : s + 1] if s < last else _ERROR
+            self._advance(stage, s > 0 or not known, (u, h * weights, rows, self.slopes, fields))
         for error, transport in zip(fields, equations.transports, strict=True):
             error[transport.fixed] = 0
         self._first, self._last = u, new
@@ -88,17 +88,20 @@ class ExplicitStep:
 
 @tight
 def _sum(i: int, start: int, end: int, sums: tuple[np.ndarray, ...]) -> None:
-    """out = base, if it has rows, + the sum of weights[k] slopes[rows[k]]."""
+    """out = the sum of weights[k] slopes[rows[k]], plus `base` for all but the error's seven."""
     base, weights, rows, slopes, out = sums
-    first, stop = np.uint64(start), np.uint64(end)
-    weight, row = weights[0], rows[0]
-    for j in range(first, stop):
-        out[i, j] = (base[i, j] if len(base) else 0.0) + weight * slopes[row, i, j]
-    for k in range(1, len(weights)):
-        weight, row = weights[k], rows[k]
-        if weight != 0:
-            for j in range(first, stop):
-                out[i, j] += weight * slopes[row, i, j]
+    # One loop over all terms keeps many loads in flight. Missing ones repeat the first, times 0.
+    count, a, wa = len(weights), slopes[rows[0], i], weights[0]
+    b, wb = (slopes[rows[1], i], weights[1]) if count > 1 and weights[1] else (a, 0.0)
+    c, wc = (slopes[rows[2], i], weights[2]) if count > 2 else (a, 0.0)
+    d, wd = (slopes[rows[3], i], weights[3]) if count > 3 else (a, 0.0)
+    e, we = (slopes[rows[4], i], weights[4]) if count > 4 else (a, 0.0)
+    f, wf = (slopes[rows[5], i], weights[5]) if count > 5 else (a, 0.0)
+    g, wg = (slopes[rows[6], i], weights[6]) if count > 6 else (base[i], 1.0)
+    target = out[i]
+    for j in range(np.uint64(start), np.uint64(end)):
+        small = wa * a[j] + wb * b[j] + wc * c[j] + wd * d[j] + we * e[j] + wf * f[j]
+        target[j] = small + wg * g[j]
 
 
 @tight

@@ -7,6 +7,8 @@ from mpi4py import MPI
 
 from ecotone.parallel import Comm
 
+TAG = 7707  # so that a script's own messages on the communicator pass by
+
 
 class Halo:
     """Keeps the copies at `slots` of an array in step with their originals on `owners`.
@@ -48,8 +50,8 @@ class Halo:
         received, requests = [], []
         for rank, slots in incoming:
             received.append((slots, np.empty((*array.shape[:-1], len(slots)), array.dtype)))
-            requests.append(self.comm.Irecv(received[-1][1], rank))
+            requests.append(self.comm.Irecv(received[-1][1], rank, TAG))
         for rank, slots in outgoing:
-            requests.append(self.comm.Isend(np.ascontiguousarray(array[..., slots]), rank))
+            requests.append(self.comm.Isend(np.ascontiguousarray(array[..., slots]), rank, TAG))
         MPI.Request.Waitall(requests)
         return received

@@ -43,8 +43,11 @@ class Schedule:
             for k in range(max(0, math.floor(start / every)), math.ceil(self.end / every) + 1):
                 yield float(f"{k * every:.15g}")  # 0.3, not 0.30000000000000004
 
-    def after(self, start: float) -> Iterator[Event]:
-        """In order, with the first at 0 and the last at exactly the end."""
+    def after(self, start: float, stepped: float = 0.0) -> Iterator[Event]:
+        """In order, with the first at 0 and the last at exactly the end.
+
+        `start` has been reported, and nothing before `stepped` can be any more.
+        """
         merged = heapq.merge(
             [(0.0, True, True), (self.end, True, True)],
             ((t, True, False) for t in self._multiples(self.series_every, start)),
@@ -55,7 +58,8 @@ class Schedule:
         for t, row, snapshot in merged:
             if self._same(t, self.end):
                 t = self.end
-            if t <= start or self._same(t, start) or t > self.end:
+            passed = t < stepped and not self._same(t, stepped)
+            if passed or t <= start or self._same(t, start) or t > self.end:
                 continue
             if pending and self._same(t, pending.t):
                 t, row, snapshot = pending.t, row or pending.row, snapshot or pending.snapshot
