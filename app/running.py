@@ -82,6 +82,8 @@ def _run(
                 if facts:
                     recorder.restore(stepper, facts)
             loop = _Loop(scenario, equations, stepper, tally, recorder, started)
+            for name, seconds in facts["timings"].items() if facts else ():
+                loop.seconds[name] += seconds
             schedule = Schedule(setup, space.dimension, pictured=out is not None)
             loop.go(schedule, facts["reached"] if facts else -1.0, stop, progress)
         result = recorder.result()
@@ -92,17 +94,15 @@ def _run(
 
 
 def _checkpoint(folder: Folder | None, scenario: Scenario) -> dict[str, Any] | None:
-    if not (folder and (folder.path / CHECKPOINT).exists()):
-        if (
-            folder
-            and (folder.path / RUN).exists()
-            and json.loads((folder.path / RUN).read_bytes())["status"] == "finished"
-        ):
+    assert folder
+    info = json.loads((folder.path / RUN).read_bytes()) if (folder.path / RUN).exists() else {}
+    if not (folder.path / CHECKPOINT).exists():
+        if info.get("status") == "finished":
             raise InputError(
                 f"--resume: {folder.path} has no checkpoint; start again with --overwrite"
             )
         return None
-    facts = read_facts(folder.path / CHECKPOINT)
+    facts = read_facts(folder.path / CHECKPOINT) | {"timings": info.get("timings", {})}
     require_same(facts["physics"], physics(scenario))
     reached = max(facts["reached"], facts["stepper"]["t"])
     if setup_of(scenario).clock.end < reached * (1 - 1e-12):

@@ -56,7 +56,7 @@ def _sides(habitat: Habitat) -> list[tuple[Any, str, np.ndarray]]:
 def _regions(habitat: Habitat) -> list[tuple[Any, str, np.ndarray]]:
     cells = habitat.geometry.cells
     return [
-        (colour(k + 2), f"region {name}", cells[mask])
+        (colour(k + len(_sides(habitat)) - 1), f"region {name}", cells[mask])
         for k, (name, mask) in enumerate(habitat.regions.items())
     ]
 

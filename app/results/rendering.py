@@ -45,6 +45,7 @@ def render(
             scalars="density",
             cmap="viridis",
             clim=(low, high),
+            lighting=not solid,  # shading would change the slices' colours
             ambient=0.35,
             diffuse=0.65,
             scalar_bar_args=bar,
