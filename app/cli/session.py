@@ -1,5 +1,6 @@
 """What every computing command does around its work: ranks, messages and progress."""
 
+import gc
 import os
 import signal
 import sys
@@ -56,7 +57,10 @@ def launch(ranks: int) -> None:
 def start(command: str, ranks: int) -> Any:
     """The function of the Python API behind a command, with MPI running."""
     launch(ranks)
+    gc.disable()  # imports make many objects and no garbage
     function = getattr(ecotone, command)
+    gc.freeze()
+    gc.enable()
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would abort on it
     return function
 

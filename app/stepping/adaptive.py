@@ -18,7 +18,7 @@ from ecotone.stepping.stepper import Equations, Moment, Saved, Stepper, blow_up
 from ecotone.stepping.tableaus import ADDITIVE, EXPLICIT
 from ecotone.stepping.trial import Trial, largest_values
 
-_STABLE = 3.0  # step times rate, within the stability region of either explicit method
+_STABLE = 3.2  # step times rate; the explicit pair is stable up to 3.3
 _REVIEW = 20  # steps between choices of method
 
 Step = tuple[Times, float, str]  # the times of its stages, its length and its mode
@@ -145,6 +145,8 @@ class AdaptiveStepper(Stepper):
             held_back = control.h > 0.7 * stable and room > price * stable
             if held_back and self._accurate_step() > price * stable:
                 control.mode = "imex"
+            elif held_back:
+                wait = 4 * _REVIEW
         elif self.equations.method.lumped and control.h < price * stable and not uncoupled_stiff:
             control.mode = "explicit"
             control.patience = wait = 2 * control.patience

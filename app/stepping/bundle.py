@@ -8,13 +8,14 @@ from ecotone.parallel import largest
 from ecotone.stepping import lanes
 from ecotone.stepping.cache import compiled
 from ecotone.stepping.kinetics import step_terms
+from ecotone.stepping.linear import fitting_kind
 from ecotone.stepping.machine import LANES, aligned, magnitude
 from ecotone.stepping.refining import Refiner
 from ecotone.stepping.solving import TOO_LARGE, BlowUp, SpeciesSolver
 from ecotone.stepping.stage import Stage
 from ecotone.stepping.stepper import Equations
 
-_ACCURACY = 2e-9  # of a solve, relative to the change that a step makes
+_ACCURACY = 4e-9  # of a solve, relative to the change that a step makes
 _FLOOR = 3e-14  # relative to the densities
 _PATCHY = 1e-7  # rarest density over the largest
 
@@ -40,6 +41,7 @@ class Bundle:
         self._free = np.ones((len(species), space.owned), dtype=bool)
         for free, transport in zip(self._free, self.transports, strict=True):
             free[transport.fixed[transport.fixed < space.owned]] = False
+        self._factored = fitting_kind(space) == "factor"
         self._rows = np.array(species)
         self._measures: np.ndarray | None = None  # of the last step
         self._loaded, self._chosen = False, [False]
@@ -76,7 +78,9 @@ class Bundle:
         definite = largest(self.space.comm, -keep[: len(most)]) < 0
         # A guess would spread its small errors into empty habitat, as multigrid would.
         even = least > np.maximum(_PATCHY * most, 1e-280)
-        guessed = definite & even & (self.width > 1)
+        # A preconditioner for DBDF-2's start-up step would not fit the steps after it.
+        starting = self.method.scheme == "dbdf2" and not stage.times.inputs["ratio"]
+        guessed = definite & even & (self.width > 1 and not (starting and self._factored))
         for lane in range(len(self.species)):
             if not guessed[lane]:
                 self._solve(lane, values, b, new, definite[lane], not even[lane])
@@ -84,6 +88,8 @@ class Bundle:
         if guessed.any() and not self._refine(values, b, new, guessed):
             for lane in np.flatnonzero(guessed).tolist():
                 self._solve(lane, values, b, new, True, False)
+        if starting and self._refiner:
+            self._refiner.restart()
         for i, transport in zip(self.species, self.transports, strict=True):
             transport.impose(stage.t, new[i])
         self._measures = self._measure(new, now)

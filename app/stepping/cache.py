@@ -14,7 +14,6 @@ from typing import Any
 import platformdirs
 
 OPTIONS = {"cache": True, "error_model": "numpy", "fastmath": {"contract"}}
-_CALLED = "exchange", "machine", "nodal", "stencils"  # whose loops others include
 
 
 @cache
@@ -37,9 +36,9 @@ def cache_folder() -> Path:
 
 @cache
 def _numba_folder() -> Path:
-    """Numba notices a change in a function's own file, but not in those that it calls into."""
-    called = (Path(__file__).with_name(f"{name}.py") for name in _CALLED)
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in called))
+    """Numba notices a change in a function's own file, but not in those that it draws on."""
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
     return cache_folder() / "numba" / digest.hexdigest()[:12]
 
 

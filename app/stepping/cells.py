@@ -6,7 +6,7 @@ import numpy as np
 
 from ecotone.habitat.sampling import Sampler
 from ecotone.scenario.expression import DENSITY, ONE, SPACE, Expr
-from ecotone.stepping.cache import compiled
+from ecotone.stepping.cache import compiled, tight
 from ecotone.stepping.kernel import Kernel
 from ecotone.stepping.machine import LANES, call, get, magnitude, put
 from ecotone.stepping.quadrature import BLOCK, Quadrature
@@ -110,6 +110,7 @@ def _assemble(
     terms = np.zeros((2, width, points, BLOCK))  # keep and load
     woven, sums = np.empty((points, BLOCK * width)), np.empty((len(products), BLOCK * width))
     addresses, lowest = np.empty(2 + inputs.shape[1], np.int64), np.full(width, magnitude(np.inf))
+    source, target = start.reshape(-1), matrices.reshape(-1)
     bytes_per_block = 8 * points * BLOCK
     for block in range(len(cells)):
         for k in range(len(states)):
@@ -137,7 +138,6 @@ def _assemble(
         for j in range(nodes):
             _scatter(sums, j, cells, block, j, vectors)
         if len(matrices):
-            source, target = start.reshape(-1), matrices.reshape(-1)
             for entry in range(
                 np.uint64(width * reach[block]), np.uint64(width * reach[block + 1])
             ):
@@ -149,7 +149,7 @@ def _assemble(
     return lowest.view(np.float64)
 
 
-@compiled
+@tight
 def _weave(terms: np.ndarray, volumes: np.ndarray, woven: np.ndarray) -> None:
     """Weigh each cell by its volume, and put the species side by side."""
     for q in range(len(woven)):
@@ -162,7 +162,7 @@ def _weave(terms: np.ndarray, volumes: np.ndarray, woven: np.ndarray) -> None:
                 woven[q, c] = terms[0, q, c] * volumes[c]
 
 
-@compiled
+@tight
 def _scatter(
     sums: np.ndarray, row: int, places: np.ndarray, block: int, j: int, out: np.ndarray
 ) -> None:

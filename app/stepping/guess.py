@@ -23,7 +23,7 @@ class Projection:
         self.space, self.species = space, species
         self.basis = aligned(space.size, WIDTH, LANES)
         # Multiples of the golden ratio spread the sample evenly, and alike on any number of ranks.
-        share = 0.005 + 100 / space.node_count
+        share = 0.005 + 70 / space.node_count
         self._sample = np.flatnonzero(space.ids[: space.owned] * 0.6180339887498949 % 1 < share)
         self.forget()
 
@@ -81,8 +81,11 @@ def _normal_equations(
         for m in range(count):
             first, entry = (WIDTH + 1) * m, get(row, m)
             put(system, first + WIDTH, get(system, first + WIDTH) + entry * weight * get(b, i))
-            for n in range(count):
+            for n in range(m + 1):
                 put(system, first + n, get(system, first + n) + entry * get(row, n))
+    for m in range(count):
+        for n in range(m):
+            put(system, (WIDTH + 1) * n + m, get(system, (WIDTH + 1) * m + n))
     return system
 
 
@@ -123,10 +126,15 @@ def _append(basis: np.ndarray, place: int, column: np.ndarray, scales: np.ndarra
 def _rotate(basis: np.ndarray, turn: np.ndarray) -> None:
     row = np.empty((_KEPT, LANES))
     for i in range(len(basis)):
-        for n in range(_KEPT):
-            total = spread(0.0)
+        for n in range(0, _KEPT, 4):  # four sums at once, so that none waits on its last term
+            a = b = c = d = spread(0.0)
             for m in range(WIDTH):
-                total += get(basis, WIDTH * i + m) * get(turn, _KEPT * m + n)
-            put(row, n, total)
+                entry, k = get(basis, WIDTH * i + m), _KEPT * m + n
+                a, b = a + entry * get(turn, k), b + entry * get(turn, k + 1)
+                c, d = c + entry * get(turn, k + 2), d + entry * get(turn, k + 3)
+            put(row, n, a)
+            put(row, n + 1, b)
+            put(row, n + 2, c)
+            put(row, n + 3, d)
         for n in range(_KEPT):
             put(basis, WIDTH * i + n, get(row, n))

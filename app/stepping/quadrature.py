@@ -14,7 +14,7 @@ from ecotone.habitat.sampling import Sampler
 if TYPE_CHECKING:
     from ecotone.stepping.space import Space
 
-BLOCK = 64  # cells
+BLOCK = 32  # cells
 
 
 class Quadrature:

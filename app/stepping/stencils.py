@@ -28,16 +28,17 @@ class Stencils:
     def speed(self, values: np.ndarray) -> float:
         """A bound on the rates at which this transport matrix evens out differences."""
         pattern = self.space.pattern
-        sums = np.bincount(pattern.rows[: pattern.count], np.abs(values), pattern.owned)
+        sums = pattern.matrix(np.abs(values)) @ np.ones(pattern.size)
         return float(
             largest(pattern.comm, (sums / self.space.mass[: pattern.owned]).max(initial=0))
         )
 
     def fastest(self, values: np.ndarray) -> float:
         """Nearer the truth than `speed`, by power iteration, for a matrix that will not change."""
-        space, matrix = self.space, self.space.pattern.matrix(values)
+        space, matrix = self.space, self.space.pattern.matrix(values).copy()
+        matrix.eliminate_zeros()
         x, rate = np.cos(space.ids * space.ids % 1009.0), 0.0
-        for _ in range(30):
+        for _ in range(24):
             x[: space.owned] = matrix @ x / space.mass[: space.owned]
             rate = float(largest(space.comm, np.abs(x[: space.owned]).max(initial=0)))
             space.halo.forward(x)
