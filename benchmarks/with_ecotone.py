@@ -94,28 +94,24 @@ def analysis(scenario: ecotone.Scenario) -> Found:
 
 def messages(scenario: ecotone.Scenario) -> Found:
     """Halo exchanges and global reductions per step, over the second half of a run."""
+    from ecotone.parallel import reduced
     from ecotone.scenario.scenario import setup_of
     from ecotone.stepping.halo import Halo
     from ecotone.stepping.simulation import discretise, reach, stepping
 
     counts: dict[str, float] = collections.defaultdict(float)
 
-    class Counting(MPI.Intracomm):
-        def Allreduce(self, *args: Any, **options: Any) -> None:
-            counts["reductions"] += 1
-            super().Allreduce(*args, **options)
+    def noting(frame: Any, event: str, _: Any) -> None:
+        counts["reductions"] += event == "call" and frame.f_code is reduced.__code__
+        counts["exchanges"] += event == "call" and frame.f_code is Halo._exchange.__code__
 
-    def counted(*args: Any, exchange: Any = Halo._exchange) -> Any:
-        counts["exchanges"] += 1
-        return exchange(*args)
-
-    Halo._exchange = counted  # type: ignore[method-assign, assignment]
     setup = setup_of(scenario)
-    with stepping(discretise(setup, Counting(MPI.COMM_WORLD)), setup) as stepper:
+    with stepping(discretise(setup, MPI.COMM_WORLD), setup) as stepper:
         reach(stepper, setup.clock.end / 2)
-        counts.clear()
+        sys.setprofile(noting)
         first = stepper.steps
         reach(stepper, setup.clock.end)
+        sys.setprofile(None)
         if sweeps := getattr(stepper, "sweeps", None):  # one of each per sweep, in compiled code
             return dict.fromkeys(("exchanges", "reductions"), int(sweeps.methods[:, 1].sum()))
         return {name: count / (stepper.steps - first) for name, count in counts.items()}

@@ -20,13 +20,12 @@ def estimated_bytes(setup: Setup, cells: float, dimension: int) -> float:
     """Peak memory summed over ranks. The constants are fitted to the runs in docs/speed.md."""
     degree = setup.method.degree
     nodes = estimated_nodes(cells, dimension, degree)
-    per_cell = math.comb(dimension + degree, degree)
-    entries = cells * per_cell**2
+    entries, species = cells * math.comb(dimension + degree, degree) ** 2, len(setup.system.species)
     shared = 120 * cells + 300 * nodes + 25 * entries
-    each = (200 if setup.method.lumped else 300) * nodes + (
-        3 if setup.method.lumped else 14
-    ) * entries
-    return _BASE_BYTES + shared + each * len(setup.system.species)
+    if setup.method.lumped and setup.method.scheme != "adaptive":  # a stiff step needs more
+        return _BASE_BYTES + shared + species * (150 * nodes + 10 * entries)
+    # Species are solved four at a time.
+    return _BASE_BYTES + shared + species * 100 * nodes + -(-species // 4) * (1000 * nodes + 50 * entries)
 
 
 def available_bytes() -> float:

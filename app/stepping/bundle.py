@@ -62,7 +62,7 @@ class Bundle:
         (moved, values), now, new = self._matrices, stage.level("now"), stage.level("new")
         for lane, transport in enumerate(self.transports):
             if transport.moving or not self._loaded:
-                moved[:, lane] = transport.matrix(movement)
+                moved[:, lane] = transport.take_matrix(movement)
         self._loaded = True
         b, keep = self.assembler.add(stage, moved, values)
         for lane, (i, transport) in enumerate(zip(self.species, self.transports, strict=True)):

@@ -121,8 +121,8 @@ def _slope_and_sum(
         x, slope, start, r = store[0, i], sums[3][sums[2][len(sums[1]) - 1], i], 0, 0
         while start < owned:
             end, after = piece(stencils[3], i, r, owned)
-            numbers, unused = scalars.ctypes.data + i * scalars.strides[0], moved.ctypes.data
-            react(tables, i, store, 0, numbers, start, end, unused, load, 0)
+            numbers = scalars.ctypes.data + i * scalars.strides[0]
+            react(tables, i, store, 0, numbers, start, end, moved, load)  # no use for keep
             transported(stencils, i, r, end, x, moved)
             for j in range(np.uint64(end - start)):
                 slope[np.uint64(start) + j] = load[j] - moved[j]

@@ -14,7 +14,7 @@ from ecotone.forms.schemes import backward_difference, extrapolated
 from ecotone.stepping.assembly import NodeAssembler
 from ecotone.stepping.bundle import Bundle, suits_lanes
 from ecotone.stepping.kinetics import solving_order
-from ecotone.stepping.machine import LANES
+from ecotone.stepping.machine import LANES, aligned
 from ecotone.stepping.solving import BlowUp
 from ecotone.stepping.stage import LEVELS, Stage, Times
 from ecotone.stepping.stepper import Equations, Moment, Saved, Stepper, blow_up
@@ -29,7 +29,7 @@ class FixedStepper(Stepper):
         system, method = equations.system, equations.method
         self.scheme = SCHEMES[method.scheme]
         order = [equations.index[name] for name in solving_order(system, method.scheme)]
-        self.store = np.zeros((len(LEVELS), len(order), equations.space.size))
+        self.store = aligned(len(LEVELS), len(order), equations.space.size)
         self.start(equations.initial())
         self._following = any(species.taxis for species in system.species.values())
         together = 1 if self.scheme.sequence or not suits_lanes(equations) else LANES

@@ -109,7 +109,12 @@ _arithmetic((operator.truediv, operator.itruediv), "fdiv")
 
 
 def aligned(*shape: int) -> np.ndarray:
-    """Zeros that start on a cache line, so that no group of lanes straddles two."""
-    raw = np.zeros(math.prod(shape) + 8)
-    start = -raw.ctypes.data % 64 // 8
-    return raw[start : start + math.prod(shape)].reshape(shape)
+    """Zeros that start on a cache line or, if they are many, lie on huge pages.
+
+    NumPy asks for huge pages from 4 MB on. Padding that is never touched takes no memory.
+    """
+    count = math.prod(shape)
+    boundary = 2**18 if count > 2**16 else 8  # in doubles
+    raw = np.zeros(count + 2 * boundary)
+    start = -raw.ctypes.data // 8 % boundary
+    return raw[start : start + count].reshape(shape)

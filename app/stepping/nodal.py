@@ -25,7 +25,7 @@ class Nodal:
         self.inflow = np.zeros((len(kernels), self.space.size))
         addresses = np.zeros(2 + self.states.shape[1] + self.fields.shape[1], dtype=np.int64)
         self.tables = self.plan, self.states, self.fields, self.inflow, addresses
-        self.scratch = aligned(2, LONGEST_RUN)
+        self.scratch = aligned(3, LONGEST_RUN + 24)  # rows 4 kB apart would collide in cache
         self.steady = not any(kernel.moving for kernel in kernels)
         self.steady &= not any(each.moving or each.forced for each in self.transports)
         self._ready = False
@@ -54,11 +54,11 @@ class Nodal:
 @tight
 def react(
     tables: tuple[np.ndarray, ...], i: int, store: np.ndarray, turn: int, scalars: int,
-    start: int, end: int, keep: int, load: np.ndarray, offset: int,
+    start: int, end: int, keep: np.ndarray, load: np.ndarray,
 ) -> None:  # fmt: skip
-    """Species i's terms at nodes start:end: to the address `keep`, and to load[offset:]."""
+    """Species i's terms at nodes start:end, into the front of `keep` and `load`."""
     plan, states, fields, inflow, addresses = tables
-    addresses[0], addresses[1] = keep, load.ctypes.data + 8 * offset
+    addresses[0], addresses[1] = keep.ctypes.data, load.ctypes.data
     for k in range(plan[i, 1]):
         row = (turn + states[i, k, 0]) % len(store) * store.shape[1] + states[i, k, 1]
         addresses[2 + k] = store.ctypes.data + 8 * (row * store.shape[2] + start)
@@ -66,4 +66,4 @@ def react(
         addresses[2 + plan[i, 1] + k] = fields[i, k] + 8 * start
     call(plan[i, 0], (end - start, addresses.ctypes.data, scalars))
     for j in range(end - start if plan[i, 3] else 0):
-        load[offset + j] += inflow[i, start + j]
+        load[j] += inflow[i, start + j]

@@ -7,7 +7,7 @@ from ecotone.stepping.cache import compiled, tight
 from ecotone.stepping.machine import magnitude
 from ecotone.stepping.space import Space
 
-LONGEST_RUN = 1024  # rows whose terms stay in the first cache
+LONGEST_RUN = 512  # rows whose terms stay in the first cache
 _SHORTEST_RUN, _WIDEST_RUN = 8, 7
 _SAME = 1e-11  # rounding of the coordinates makes equal cells differ by about 1e-13
 

@@ -11,7 +11,7 @@ import numpy as np
 from ecotone.stepping.cache import tight
 from ecotone.stepping.exchange import Exchange, synchronise
 from ecotone.stepping.kernel import Kernel
-from ecotone.stepping.machine import LANES, get, magnitude, spread, summed
+from ecotone.stepping.machine import LANES, aligned, get, magnitude, spread, summed
 from ecotone.stepping.nodal import Nodal, react
 from ecotone.stepping.solving import TOO_LARGE
 from ecotone.stepping.stage import Stage
@@ -34,7 +34,7 @@ class Sweeps:
         fixed = [each.fixed[each.fixed < space.owned] for each in equations.transports]
         self.fixed_starts = np.cumsum([0, *map(len, fixed)])
         self.fixed, self.fixed_values = np.concatenate(fixed), np.zeros(self.fixed_starts[-1])
-        self.work, self.extremes = np.zeros((3, space.size)), np.zeros(2, dtype=np.int64)
+        self.work, self.extremes = aligned(3, space.size), np.zeros(2, dtype=np.int64)
         self._stiff = self._imposed = False
         self.exchange = Exchange(space.halo)
 
@@ -72,7 +72,7 @@ class Sweeps:
             stage.store, stage.turn, self.order, self.methods, nodal.scalars(stage, count),
             nodal.tables, nodal.stencils.arrays, nodal.stencils.diagonal,
             self.fixed_starts, self.fixed, self.fixed_values,
-            self.work, nodal.scratch[0], self.extremes, self.exchange.tables,
+            self.work, nodal.scratch, self.extremes, self.exchange.tables,
             weights, weighed, products,
         )  # fmt: skip
         return products[:taken]
@@ -92,6 +92,21 @@ def _relax(
 
 
 @tight
+def _relax_first(
+    start: int, end: int, keep: np.ndarray, given: np.ndarray, moved: np.ndarray,
+    load: np.ndarray, factor: np.ndarray, x: np.ndarray, out: np.ndarray, extremes: np.ndarray,
+) -> None:  # fmt: skip
+    """Also keeps the terms for later sweeps. In one loop, the division hides behind the stores."""
+    change, size, first = extremes[0], extremes[1], np.uint64(start)
+    for j in range(np.uint64(end - start)):
+        inverse, amount = 1 / keep[j], given[j]
+        value = (amount - moved[j]) * inverse
+        change, size = max(change, magnitude(value - x[first + j])), max(size, magnitude(value))
+        factor[first + j], load[first + j], out[first + j] = inverse, amount, value
+    extremes[0], extremes[1] = change, size
+
+
+@tight
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
     sums, whole = spread(0.0), len(a) // LANES
     for j in range(whole):
@@ -107,13 +122,13 @@ def _march(
     store: np.ndarray, turn: int, order: np.ndarray, methods: np.ndarray, scalars: np.ndarray,
     tables: tuple[np.ndarray, ...], stencils: tuple[np.ndarray, ...], diagonal: np.ndarray,
     fixed_starts: np.ndarray, fixed: np.ndarray, fixed_values: np.ndarray,
-    work: np.ndarray, moved: np.ndarray, extremes: np.ndarray,
+    work: np.ndarray, scratch: np.ndarray, extremes: np.ndarray,
     exchange: tuple[np.ndarray, ...],
     weights: np.ndarray, weighed: np.ndarray, products: np.ndarray,
 ) -> int:  # fmt: skip
     indptr, indices, values, runs = stencils
     owned, factor, load, spare = diagonal.shape[1], work[0], work[1], work[2]
-    sizes = extremes.view(np.float64)
+    sizes, moved, keep, given = extremes.view(np.float64), scratch[0], scratch[1], scratch[2]
     for step in range(len(scalars)):
         for i in order:
             method, expected, numbers = methods[i, 0], methods[i, 1], scalars[step, i].ctypes.data
@@ -125,21 +140,23 @@ def _march(
                 extremes[0] = extremes[1] = 0
                 while start < owned:
                     end, after = piece(runs, i, r, owned)
-                    if count == 1:  # the terms are worked out as the first sweep comes to them
-                        keep = factor.ctypes.data + 8 * start
-                        react(tables, i, store, turn, numbers, start, end, keep, load, start)
-                        for j in range(np.uint64(start), np.uint64(end)):
-                            doubtful += not factor[j] > 0
-                            factor[j] = 1 / (factor[j] + diagonal[i, j] if method else factor[j])
-                        while k < fixed_starts[i + 1] and fixed[k] < end:
-                            factor[fixed[k]], load[fixed[k]] = 1.0, fixed_values[k]
-                            k += 1
                     if method != _ELIMINATION:
                         transported(stencils, i, r, end, x, moved)
+                    if count == 1:  # the terms are worked out as the first sweep comes to them
+                        react(tables, i, store, turn, numbers, start, end, keep, given)
+                        while k < fixed_starts[i + 1] and fixed[k] < end:
+                            keep[fixed[k] - start], given[fixed[k] - start] = 1.0, fixed_values[k]
+                            k += 1
+                        for j in range(end - start):
+                            doubtful += not keep[j] > 0
+                        for j in range(end - start if method != _WHOLE else 0):
+                            keep[j] += diagonal[i, np.uint64(start + j)]
+                        _relax_first(start, end, keep, given, moved, load, factor, x, out, extremes)
+                    else:
                         _relax(start, end, load, factor, moved, x, out, extremes)
                     start, r = end, after
                 if method == _ELIMINATION:
-                    expected = count
+                    expected, extremes[0] = count, 0
                     extremes[1] = eliminate(
                         indptr[i], indices[i], values[i], load, factor, spare, new
                     )

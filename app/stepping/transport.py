@@ -96,6 +96,13 @@ class Transport:
                 self._upwind(self._matrix)
         return self._matrix
 
+    def take_matrix(self, stage: Stage) -> np.ndarray:
+        """For a caller that keeps its own copy, so that a large mesh need not hold two."""
+        values = self.matrix(stage)
+        if self.space.dimension:
+            self._matrix = None
+        return values
+
     def _upwind(self, values: np.ndarray) -> None:
         """Add the least diffusion along each edge that leaves no positive entry off the diagonal.
 
