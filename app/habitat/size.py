@@ -25,7 +25,12 @@ def estimated_bytes(setup: Setup, cells: float, dimension: int) -> float:
     if setup.method.lumped and setup.method.scheme != "adaptive":  # a stiff step needs more
         return _BASE_BYTES + shared + species * (150 * nodes + 10 * entries)
     # Species are solved four at a time.
-    return _BASE_BYTES + shared + species * 100 * nodes + -(-species // 4) * (1000 * nodes + 50 * entries)
+    return (
+        _BASE_BYTES
+        + shared
+        + species * 100 * nodes
+        + -(-species // 4) * (1000 * nodes + 50 * entries)
+    )
 
 
 def available_bytes() -> float:
