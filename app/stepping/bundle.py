@@ -15,7 +15,9 @@ from ecotone.stepping.solving import TOO_LARGE, BlowUp, SpeciesSolver
 from ecotone.stepping.stage import Stage
 from ecotone.stepping.stepper import Equations
 
-_ACCURACY = 4e-9  # of a solve, relative to the change that a step makes
+# Of a solve, relative to the change that a step makes. A multigrid cycle is further from the
+# inverse than a factor is, so its residual says less about the error.
+_ACCURACY_FACTORED, _ACCURACY_MULTIGRID = 4e-9, 2e-9
 _FLOOR = 3e-14  # relative to the densities
 _PATCHY = 1e-7  # rarest density over the largest
 
@@ -115,7 +117,8 @@ class Bundle:
         sizes, allowed = np.zeros(LANES), np.ones(LANES)
         sizes[: len(chosen)][chosen] = most
         # Errors add up over the steps, as the changes do.
-        relative = _ACCURACY * np.minimum(change / most, 0.1) * np.minimum(1, 1e3 * least / most)
+        accuracy = _ACCURACY_FACTORED if self._factored else _ACCURACY_MULTIGRID
+        relative = accuracy * np.minimum(change / most, 0.1) * np.minimum(1, 1e3 * least / most)
         allowed[sizes > 0] = np.maximum(relative, _FLOOR) * self.space.node_count**0.5
         scaled = np.zeros_like(b)
         lanes.blend(sizes, scaled, 1 / np.where(sizes > 0, sizes, np.inf), b)
