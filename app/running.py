@@ -13,7 +13,7 @@ from mpi4py import MPI
 from ecotone.errors import ComputationError, InputError, Interrupted, warn
 from ecotone.parallel import Comm, agreed, largest, on_root, world
 from ecotone.results.checkpoint import physics, read_facts, require_same
-from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, Folder, PathLike
+from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, Folder, PathLike, require_resumable
 from ecotone.results.recorder import FILES, FolderRecorder, MemoryRecorder, versions
 from ecotone.results.result import RUN, Result
 from ecotone.results.series import Tally
@@ -45,8 +45,7 @@ def run(
     """
     started, comm = time.perf_counter(), world(comm)
     scenario = on_root(comm, lambda: load(scenario))
-    if resume and (overwrite or out is None):
-        raise InputError("--resume: goes with --out and not with --overwrite; choose one")
+    require_resumable(out, resume, overwrite)
     with (
         stop_requests(comm.size == 1) if out is not None else nullcontext(threading.Event()) as stop
     ):

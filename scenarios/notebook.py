@@ -60,7 +60,6 @@ class Notebook:
     def picture(
         self, name: str, caption: str, count: int = 1, **options: Any
     ) -> Iterator[list[Any]]:
-        options.setdefault("size", (4.2, 3.2) if count > 1 else (6.0, 3.8))
         with style.panels(count, **options) as (figure, axes):
             yield axes
             with agreed(world()):

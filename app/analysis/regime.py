@@ -15,7 +15,6 @@ from ecotone.stepping.solving import BlowUp
 from ecotone.stepping.stepper import Equations
 from ecotone.stepping.trial import largest_values
 
-RARE = 1e-100  # not 0, where abs and max have no one slope
 # Shares of its peak at which a falling species is taken out: first boldly, then carefully.
 _EXTINCT = 1e-3, 1e-8, 1e-14
 
@@ -69,7 +68,7 @@ class Regime(ABC):
         return np.array([sampler(leaf("random", seed + 1000 * i)) for i in range(len(self.scales))])
 
     @abstractmethod
-    def wait(self, fields: np.ndarray, present: Sequence[int], patience: int) -> np.ndarray:
+    def wait(self, fields: np.ndarray, patience: int) -> np.ndarray:
         """Follow the true dynamics until they slow down, which decides the basin."""
 
     @abstractmethod
@@ -105,7 +104,7 @@ class Regime(ABC):
         fields[wanted] = start[wanted] + 1e-6 * self.scales[wanted, None]
         for patience in range(3):
             self.equations.impose(0.0, fields)
-            waited = self.wait(fields, wanted, patience)
+            waited = self.wait(fields, patience)
             state = self._descend(waited.copy(), wanted, supplied, _EXTINCT[patience])
             if state.settled and state.present and not self.trusting:
                 state.exponents = self.exponents(state.fields, state.present)

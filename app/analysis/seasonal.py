@@ -11,14 +11,14 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
-from ecotone.analysis.regime import RARE, Regime
+from ecotone.analysis.regime import Regime
 from ecotone.analysis.spectra import Operator, dominant, release, shell
 from ecotone.parallel import reduced
 from ecotone.scenario.expression import density, number
 from ecotone.scenario.values import Clock, System
 from ecotone.stepping.adaptive import AdaptiveStepper, Step
 from ecotone.stepping.coupled import Coupled
-from ecotone.stepping.kinetics import reaction_of, without
+from ecotone.stepping.kinetics import RARE, reaction_of, without
 from ecotone.stepping.simulation import reach
 from ecotone.stepping.stepper import Equations
 from ecotone.stepping.symbolic import derivative
@@ -51,7 +51,7 @@ class Seasonal(Regime):
             fields = self.stepper.replay(step, fields)
         return fields
 
-    def wait(self, fields: np.ndarray, present: Sequence[int], patience: int) -> np.ndarray:
+    def wait(self, fields: np.ndarray, patience: int) -> np.ndarray:
         for k in range(30 * 2**patience):
             before, fields = fields, self._pilot(fields)
             sizes, old = self.sizes(fields), self.sizes(before)

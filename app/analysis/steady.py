@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ecotone.analysis.regime import RARE, Regime
+from ecotone.analysis.regime import Regime
 from ecotone.analysis.spectra import rightmost
 from ecotone.parallel import largest, reduced
 from ecotone.stepping.coupled import Coupled
+from ecotone.stepping.kinetics import RARE
 from ecotone.stepping.linear import Options, pivoting
 from ecotone.stepping.simulation import reach
 
@@ -18,7 +19,7 @@ from ecotone.stepping.simulation import reach
 class Steady(Regime):
     noise = 1e-8
 
-    def wait(self, fields: np.ndarray, present: Sequence[int], patience: int) -> np.ndarray:
+    def wait(self, fields: np.ndarray, patience: int) -> np.ndarray:
         stepper, span = self.stepper, 4 / self.speed
         stepper.clock = replace(self.clock, step=None, tolerance=1e-3, longest_step=None)
         stepper.start(fields)

@@ -21,6 +21,7 @@ from ecotone.results.folder import (
     Folder,
     PathLike,
     require_known_format,
+    require_resumable,
     write_whole,
 )
 from ecotone.results.shared import claimed
@@ -52,8 +53,7 @@ def sweep(
     comm = world(comm)
     scenario = on_root(comm, lambda: load(scenario))
     cases = _cases(scenario, vary)
-    if resume and (overwrite or out is None):
-        raise InputError("--resume: goes with --out and not with --overwrite; choose one")
+    require_resumable(out, resume, overwrite)
     with (
         claimed(comm, out, "sweep", _FILES, resume or overwrite) as folder,
         stop_requests(comm.size == 1) as stop,

@@ -8,7 +8,7 @@ import numpy as np
 
 from ecotone.scenario.expression import DENSITY, SPACE, TIME, Expr, density, evaluate
 from ecotone.scenario.values import Setup, System
-from ecotone.stepping.kinetics import reaction_of
+from ecotone.stepping.kinetics import RARE, reaction_of
 from ecotone.stepping.symbolic import derivative
 
 MOST_SPECIES = 10  # every subset is searched
@@ -95,7 +95,7 @@ class WellMixed:
         return roots
 
     def _described(self, u: np.ndarray, continuum: bool) -> dict[str, Any]:
-        jacobian = np.nan_to_num(self.jacobians(np.where(u == 0, 1e-100 * self.scales, u)[None])[0])
+        jacobian = np.nan_to_num(self.jacobians(np.where(u == 0, RARE * self.scales, u)[None])[0])
         values = sorted(
             np.linalg.eigvals(jacobian).astype(complex), key=lambda v: (-v.real, -v.imag)
         )

@@ -51,6 +51,12 @@ def right_handed(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return np.where(_determinants(points, cells)[:, None] < 0, cells[:, [0, 2, 1, 3]], cells)
 
 
+def reference_coordinates(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Of each point in its cell, along the edges that leave the first of the cell's `corners`."""
+    edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    return np.linalg.solve(edges, (points - corners[:, 0])[..., None])[..., 0]
+
+
 def row_numbers(rows: np.ndarray) -> np.ndarray:
     """Numbers 0, 1, ... for the rows in sorted order, equal for equal rows."""
     order = np.lexsort(rows.T[::-1])

@@ -10,7 +10,7 @@ from ecotone.errors import InputError, suggest
 from ecotone.habitat import outline, shapes
 from ecotone.habitat.cleaning import cleaned
 from ecotone.habitat.frame import Frame, frame_for, gis, is_geographic, plausible_crs, read_crs
-from ecotone.habitat.geometry import Geometry, inside_polygon
+from ecotone.habitat.geometry import Geometry, inside_polygon, reference_coordinates
 from ecotone.habitat.maps import read_map
 from ecotone.habitat.meshfiles import read_mesh
 from ecotone.habitat.sampling import Data, Sampler
@@ -192,8 +192,7 @@ def _point(key: str, point: Point, geometry: Geometry) -> np.ndarray:
     corners = geometry.points[geometry.cells]
     slack = 1e-9 * np.ptp(geometry.points, axis=0)
     near = corners[np.all((corners.min(1) <= at + slack) & (corners.max(1) >= at - slack), axis=1)]
-    edges = (near[:, 1:] - near[:, :1]).transpose(0, 2, 1)
-    weights = np.linalg.solve(edges, (at - near[:, 0])[:, :, None])[:, :, 0]
+    weights = reference_coordinates(near, at)
     if not np.any((weights.min(axis=1, initial=1) > -1e-9) & (weights.sum(axis=1) < 1 + 1e-9)):
         degrees = ", or give { lon = ..., lat = ... }" * is_geographic(geometry.frame.source)
         raise InputError(

@@ -160,6 +160,11 @@ def write_whole(path: Path, content: str | bytes) -> Path:
     return path
 
 
+def require_resumable(out: PathLike | None, resume: bool, overwrite: bool) -> None:
+    if resume and (overwrite or out is None):
+        raise InputError("--resume: goes with --out and not with --overwrite; choose one")
+
+
 def require_known_format(facts: Mapping[str, Any], path: Path) -> None:
     if facts.get("format_version") != FORMAT_VERSION:
         raise InputError(

@@ -127,22 +127,20 @@ def _plane(folder: Folder, result: Result) -> Iterator[Picture]:
             raster.draw(each, field, name, result.info["unit"])
     yield Picture("fields.png", f"Densities at t = {result.times[-1]:g}.")
     if len(result.times) > 2:
-        folder.write("animation.gif", _animation(result, raster, list(final)[:6]))
+        folder.write("animation.gif", _animation(result, raster, final))
         yield Picture("animation.gif", "Densities over time, each on one colour scale.")
     yield from _rendered(folder, result, "relief.png", "The final densities as heights.")
 
 
-def _animation(result: Result, raster: Raster, names: list[str]) -> bytes:
+def _animation(result: Result, raster: Raster, final: dict[str, np.ndarray]) -> bytes:
     from PIL import Image
 
-    times, frames = _spread(result.times, _MOST_FRAMES), []
+    names, times, frames = list(final)[:6], _spread(result.times, _MOST_FRAMES), []
     ends = np.array([[(u.min(), u.max()) for u in result.fields(t).values()] for t in times])
     with panels(len(names), size=raster.panel_size) as (figure, axes):
         figure.set_dpi(72)
         images = [
-            raster.draw(
-                each, result.fields()[name], name, result.info["unit"], **colour_range(ends[:, k])
-            )
+            raster.draw(each, final[name], name, result.info["unit"], **colour_range(ends[:, k]))
             for k, (each, name) in enumerate(zip(axes, names, strict=True))
         ]
         figure.canvas.draw()

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.tri import Triangulation
 
+from ecotone.habitat.geometry import reference_coordinates
+from ecotone.habitat.nodes import barycentric
 from ecotone.results.style import DENSITY_MAP, axis_label, colour_range
 
 
@@ -21,10 +23,8 @@ class Raster:
         found = Triangulation(*points.T, cells).get_trifinder()(spots[..., 0], spots[..., 1])
         self._inside = found >= 0
         self._corners = cells[found[self._inside]]
-        corners = points[self._corners]
-        edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-        weights = np.linalg.solve(edges, (spots[self._inside] - corners[:, 0])[..., None])[..., 0]
-        self._weights = np.column_stack([1 - weights.sum(axis=1), weights])
+        reference = reference_coordinates(points[self._corners], spots[self._inside])
+        self._weights = barycentric(reference)
 
     def __call__(self, field: np.ndarray) -> np.ndarray:
         image = np.full(self._inside.shape, np.nan)

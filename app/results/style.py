@@ -39,11 +39,12 @@ def colour(index: int) -> Any:
 
 @contextmanager
 def panels(
-    count: int, columns: int = 3, size: tuple[float, float] = (4.2, 3.2), **options: Any
+    count: int, columns: int = 3, size: tuple[float, float] | None = None, **options: Any
 ) -> Iterator[tuple[Figure, list[Any]]]:
     """A figure with `count` axes, each of `size` inches."""
     columns = 2 if (count, columns) == (4, 3) else min(count, columns)
     rows = -(-count // columns)
+    size = size or ((4.2, 3.2) if count > 1 else (6.0, 3.8))
     with mpl.rc_context(_SETTINGS):
         figure = Figure((size[0] * columns, size[1] * rows), dpi=130, layout="constrained")
         FigureCanvasAgg(figure)
@@ -53,7 +54,6 @@ def panels(
 @contextmanager
 def picture(folder: Folder, name: str, count: int = 1, **options: Any) -> Iterator[list[Any]]:
     """Axes to draw on, which are then saved as `name`."""
-    options.setdefault("size", (4.2, 3.2) if count > 1 else (6.0, 3.8))
     with panels(count, **options) as (figure, axes):
         yield axes
         save(folder, name, figure)

@@ -9,9 +9,7 @@ from ecotone.habitat.inspection import at_vertices, inspect, sample_times
 from ecotone.habitat.survey import Habitat, survey
 from ecotone.scenario.expression import Expr, density, number, substitute
 from ecotone.scenario.values import Setup
-from ecotone.stepping.kinetics import manufactured, reaction_of, split_reaction, without
-
-_RARE = 1e-100
+from ecotone.stepping.kinetics import RARE, manufactured, reaction_of, split_reaction, without
 
 
 def examine(setup: Setup, machines: int = 1) -> tuple[Habitat, list[str]]:
@@ -35,8 +33,8 @@ class _Adviser:
     def rare_growth(self, name: str, others: float = 0.0) -> np.ndarray:
         reaction = reaction_of(self.system, name)
         reaction = without(reaction, set(self.system.species) - {name}, number(others))
-        rare, absent = (self.values(without(reaction, [name], number(u))) for u in (_RARE, 0))
-        return np.asarray((rare - absent) / _RARE)
+        rare, absent = (self.values(without(reaction, [name], number(u))) for u in (RARE, 0))
+        return np.asarray((rare - absent) / RARE)
 
     def warnings(self) -> Iterator[str]:
         scheme, step = self.setup.method.scheme, self.setup.clock.step or 0.0

@@ -42,7 +42,7 @@ class Bundle:
         self._refiner: Refiner | None = None
         self._free = np.ones((len(species), space.owned), dtype=bool)
         for free, transport in zip(self._free, self.transports, strict=True):
-            free[transport.fixed[transport.fixed < space.owned]] = False
+            free[transport.own_fixed] = False
         self._factored = fitting_kind(space) == "factor"
         self._rows = np.array(species)
         self._measures: np.ndarray | None = None  # of the last step

@@ -15,6 +15,8 @@ from ecotone.scenario.terms import expand, per_capita
 from ecotone.scenario.values import System
 from ecotone.stepping.symbolic import Builder, Lift, NotDifferentiable, derivative, to_ufl, trace
 
+RARE = 1e-100  # not 0, where abs and max have no one slope
+
 
 def in_densities(expr: Expr, lift: Lift, u: Densities) -> Any:
     def terminal(node: Expr) -> Any:

@@ -5,6 +5,7 @@ from dolfinx import geometry
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
+from ecotone.habitat.geometry import reference_coordinates
 from ecotone.habitat.nodes import element
 from ecotone.parallel import reduced
 from ecotone.stepping.space import Space
@@ -29,9 +30,7 @@ def probe(space: Space, points: np.ndarray) -> csr_array:
             *trees, mesh, np.pad(points, [(0, 0), (0, 3 - dimension)])
         )
         rows = space.cells[np.argsort(space.cell_order)[nearest]]
-        corners = space.points[rows[:, : dimension + 1]]
-        edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-        reference = np.linalg.solve(edges, (points - corners[:, 0])[..., None])[..., 0]
+        reference = reference_coordinates(space.points[rows[:, : dimension + 1]], points)
         distance = np.maximum(-reference.min(axis=1), reference.sum(axis=1) - 1).clip(min=0)
         weights = element(dimension, space.degree).tabulate(0, reference)[0, :, :, 0]
     mine = distance <= reduced(space.comm, distance, MPI.MIN)

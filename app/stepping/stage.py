@@ -43,7 +43,6 @@ class Stage:
     ) -> None:
         self.times, self.k, self.index, self.store, self.turn = times, k, index, store, turn
         self.t = float(times.values[k])
-        self.shared: dict[Expr, np.ndarray] = {}  # what one species worked out for the others
 
     def level(self, name: str) -> np.ndarray:
         return np.asarray(self.store[(self.turn + LEVELS.index(name)) % len(self.store)])

@@ -31,7 +31,7 @@ class Sweeps:
         self.nodal, self.order = Nodal(equations, kernels), np.array(order)
         self.positive = equations.method.scheme == "positive"
         self.methods = np.array([[_WHOLE, 2]] * len(kernels))  # and the sweeps needed last time
-        fixed = [each.fixed[each.fixed < space.owned] for each in equations.transports]
+        fixed = [each.own_fixed for each in equations.transports]
         self.fixed_starts = np.cumsum([0, *map(len, fixed)])
         self.fixed, self.fixed_values = np.concatenate(fixed), np.zeros(self.fixed_starts[-1])
         self.work, self.extremes = aligned(3, space.size), np.zeros(2, dtype=np.int64)

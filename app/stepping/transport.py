@@ -37,6 +37,7 @@ class Transport:
             self._matrix = np.zeros(1)
         else:
             self._build_forms()
+        self.own_fixed = self.fixed[self.fixed < space.owned]
 
     def _build_forms(self) -> None:
         space, species, u, v = self.space, self.species, self.space.u, self.space.v
@@ -148,7 +149,7 @@ class Transport:
         if len(self.fixed):
             _, rows, columns = self._fixed_entries
             np.subtract.at(b, rows, taken * u[columns])
-            own = self.fixed[self.fixed < self.space.owned]
+            own = self.own_fixed
             b[own] = values[self.space.pattern.diagonal[own]] * u[own]
 
     @cached_property
