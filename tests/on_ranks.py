@@ -33,6 +33,7 @@ RUNS |= {
 RUNS |= {
     "lu": lambda out: ecotone.run(ZOO["movement, dbdf2"]().replace({"method.solver": "lu"}), out),
     "in memory": lambda out: ecotone.run(ZOO["seasons, degree 3"]()),
+    "point, in memory": lambda out: ecotone.run(ZOO["point"]()),
     "lake": lambda out: ecotone.run(
         ecotone.load("lake", {"time.end": 2, "output.report": False}), out
     ),
@@ -69,8 +70,6 @@ ANSWERS = {
 
 if __name__ == "__main__":
     found = {name: job(f"run{k}") for k, (name, job) in enumerate(RUNS.items())}
-    memory = found["in memory"]
-    found["in memory"] = memory.series, memory.fields()
     found |= {name: job() for name, job in ANSWERS.items()}
     if MPI.COMM_WORLD.rank == 0:
         Path(sys.argv[1]).write_bytes(pickle.dumps(found))

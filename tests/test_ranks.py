@@ -30,13 +30,12 @@ def on_two(tmp_path_factory):
 def test_runs(name, on_two):
     alone = RUNS[name]("out")
     if name == "in memory":
-        series, fields = on_two[name]
+        series, fields = on_two[name].series, on_two[name].fields()
         np.testing.assert_allclose(
             [series["u1_mean"][-1], *fields["u3"]],
             [last(alone)[0], *alone.fields()["u3"]],
             rtol=1e-8,
         )
-        return
     assert on_two[name].info["ranks"] == (2 if alone.info["dimension"] else 1)
     assert_same_run(on_two[name], alone, 1e-8)
     if name.startswith("budget"):

@@ -2,12 +2,14 @@
 
 import json
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ecotone.errors import InputError
+from ecotone.habitat.nodes import Nodes
 from ecotone.parallel import agreed, on_root, reduced
 from ecotone.results import xdmf
 from ecotone.results.checkpoint import physics
@@ -36,6 +38,10 @@ def versions() -> dict[str, str]:
     }
 
 
+def _mesh_of(nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
+    return nodes.points, nodes.linear_cells()
+
+
 class MemoryRecorder:
     def __init__(self, space: Space, columns: list[str]) -> None:
         self.space, self.columns = space, columns
@@ -58,7 +64,8 @@ class MemoryRecorder:
     def result(self) -> Result:
         nodes, stored = self.space.comm.bcast(self.space.nodes), list(self.snapshots.values())
         series = dict(zip(self.columns, np.array(self.rows).T, strict=True))
-        readers = stored.__getitem__, lambda: (nodes.points, nodes.linear_cells())
+        # No lambda: a well-mixed run's result is pickled for the other ranks.
+        readers = stored.__getitem__, partial(_mesh_of, nodes)
         return Result(series, self.info, None, list(self.snapshots), *readers)
 
 
