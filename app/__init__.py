@@ -11,12 +11,12 @@ from ecotone.launcher import refuse_foreign_launcher
 from ecotone.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from ecotone.analysis.convergence import converge
-    from ecotone.analysis.optimum import optimise
-    from ecotone.analysis.outcome import analyse
-    from ecotone.analysis.sweep import sweep
-    from ecotone.analysis.threshold import threshold
     from ecotone.checking import check
+    from ecotone.questions.convergence import converge
+    from ecotone.questions.optimum import optimise
+    from ecotone.questions.outcome import analyse
+    from ecotone.questions.sweep import sweep
+    from ecotone.questions.threshold import threshold
     from ecotone.results.report import report
     from ecotone.results.result import Result, open_run
     from ecotone.running import run
@@ -47,17 +47,17 @@ __all__ = [
 _HOMES = {
     "Result": "results.result",
     "Scenario": "scenario.scenario",
-    "analyse": "analysis.outcome",
+    "analyse": "questions.outcome",
     "check": "checking",
-    "converge": "analysis.convergence",
+    "converge": "questions.convergence",
     "load": "scenario.scenario",
     "open_run": "results.result",
-    "optimise": "analysis.optimum",
+    "optimise": "questions.optimum",
     "report": "results.report",
     "reproduce": "scenarios",
     "run": "running",
-    "sweep": "analysis.sweep",
-    "threshold": "analysis.threshold",
+    "sweep": "questions.sweep",
+    "threshold": "questions.threshold",
 }
 _COMPUTING = {"analyse", "converge", "optimise", "reproduce", "run", "sweep", "threshold"}
 

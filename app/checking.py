@@ -8,8 +8,8 @@ from ecotone.habitat.nodes import count_nodes
 from ecotone.habitat.size import estimated_bytes
 from ecotone.results.folder import Folder, PathLike
 from ecotone.scenario.scenario import ScenarioLike, load, setup_of
-from ecotone.stepping.advice import examine
-from ecotone.stepping.schedule import Schedule
+from ecotone.steppers.advice import examine
+from ecotone.steppers.schedule import Schedule
 
 
 def check(scenario: ScenarioLike, out: PathLike | None = None) -> dict[str, Any]:

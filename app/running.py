@@ -20,8 +20,8 @@ from ecotone.results.series import Tally
 from ecotone.results.shared import claimed
 from ecotone.scenario.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.signals import stop_requests
-from ecotone.stepping.schedule import Event, Schedule
-from ecotone.stepping.simulation import discretise, stepping
+from ecotone.steppers.schedule import Event, Schedule
+from ecotone.steppers.simulation import discretise, stepping
 from ecotone.stepping.stepper import Equations, Moment, Stepper
 
 Progress = Callable[[float, float], None]  # (done, total)

@@ -96,8 +96,8 @@ def messages(scenario: ecotone.Scenario) -> Found:
     """Halo exchanges and global reductions per step, over the second half of a run."""
     from ecotone.parallel import reduced
     from ecotone.scenario.scenario import setup_of
+    from ecotone.steppers.simulation import discretise, reach, stepping
     from ecotone.stepping.halo import Halo
-    from ecotone.stepping.simulation import discretise, reach, stepping
 
     counts: dict[str, float] = collections.defaultdict(float)
 
@@ -131,8 +131,8 @@ def bandwidth(scenario: ecotone.Scenario) -> Found:
     import numba
 
     from ecotone.scenario.scenario import setup_of
+    from ecotone.steppers.simulation import discretise, reach, stepping
     from ecotone.stepping import lanes
-    from ecotone.stepping.simulation import discretise, reach, stepping
 
     @numba.njit
     def triad(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:

@@ -10,8 +10,8 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import ecotone
+from ecotone.formulas.expression import T, evaluate, total
 from ecotone.habitat.sampling import Data, Sampler
-from ecotone.scenario.expression import T, evaluate, total
 from ecotone.scenario.formula import parse
 from ecotone.scenario.terms import separate
 from ecotone.stepping.symbolic import derivative

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 import ecotone
 from ecotone import forms
 from ecotone.scenarios.garvie import TABLE_1, TABLE_2
-from ecotone.stepping.tableaus import ADDITIVE, EXPLICIT
+from ecotone.steppers.tableaus import ADDITIVE, EXPLICIT
 
 ORDERS = {name: scheme.order for name, scheme in forms.SCHEMES.items()} | {
     "adaptive": ADDITIVE.order

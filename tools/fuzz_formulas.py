@@ -10,7 +10,7 @@ import atheris
 
 with atheris.instrument_imports(include=["ecotone"]):
     from ecotone.errors import InputError
-    from ecotone.scenario.expression import density, evaluate
+    from ecotone.formulas.expression import density, evaluate
     from ecotone.scenario.formula import parse
     from ecotone.scenario.terms import expand, separate
 

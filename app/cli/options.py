@@ -45,7 +45,7 @@ def changes(items: list[str] | None) -> dict[str, Any]:
 
 
 def number(text: str, option: str) -> float:
-    from ecotone.scenario.expression import evaluate
+    from ecotone.formulas.expression import evaluate
     from ecotone.scenario.formula import parse
 
     tree = parse(text, option)

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ecotone.errors import InputError
+from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr
 from ecotone.habitat.sampling import Sampler
 from ecotone.habitat.survey import Habitat, require_axes
-from ecotone.scenario.expression import DENSITY, SPACE, TIME, Expr
 from ecotone.scenario.ranges import range_problem
 from ecotone.scenario.reader import same_name
 from ecotone.scenario.values import Setup

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ecotone.formulas.expression import SPACE, TIME, Expr, evaluate
 from ecotone.habitat.maps import Map
 from ecotone.habitat.tables import TimeTable
-from ecotone.scenario.expression import SPACE, TIME, Expr, evaluate
 
 _constant = lru_cache(maxsize=1000)(evaluate)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import InputError, suggest
+from ecotone.formulas.expression import Expr
 from ecotone.habitat import outline, shapes
 from ecotone.habitat.cleaning import cleaned
 from ecotone.habitat.frame import Frame, frame_for, gis, is_geographic, plausible_crs, read_crs
@@ -17,7 +18,6 @@ from ecotone.habitat.sampling import Data, Sampler
 from ecotone.habitat.size import require_room
 from ecotone.habitat.tables import read_table
 from ecotone.isolation import HelperFailed, isolated
-from ecotone.scenario.expression import Expr
 from ecotone.scenario.reader import same_name
 from ecotone.scenario.values import Place, Point, Region, Setup
 

@@ -11,8 +11,8 @@ import zlib
 from collections.abc import Callable, Collection
 
 from ecotone.errors import InputError, suggest
+from ecotone.formulas.expression import DENSITY, ZERO, Expr, T, combine, evaluate, leaf, number
 from ecotone.scenario import limits
-from ecotone.scenario.expression import DENSITY, ZERO, Expr, T, combine, evaluate, leaf, number
 
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(

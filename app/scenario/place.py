@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from ecotone.scenario.expression import SPACE
+from ecotone.formulas.expression import SPACE
 from ecotone.scenario.formula import NAME
 from ecotone.scenario.reader import Reader
 from ecotone.scenario.schema import PointTable, RegionTable, TimeSeriesTable

@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ecotone.errors import InputError
-from ecotone.scenario import limits
-from ecotone.scenario.expression import (
+from ecotone.formulas.expression import (
     DENSITY,
     ONE,
     REGION,
@@ -20,6 +19,7 @@ from ecotone.scenario.expression import (
     leaf,
     number,
 )
+from ecotone.scenario import limits
 from ecotone.scenario.formula import NAME, parse
 from ecotone.scenario.schema import ScenarioFile
 from ecotone.scenario.text import find_file

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from ecotone.errors import InputError
+from ecotone.formulas.expression import evaluate
 from ecotone.scenario import limits
-from ecotone.scenario.expression import evaluate
 from ecotone.scenario.kinds import KINDS, LUMPED
 from ecotone.scenario.place import group_names, resolve_place
 from ecotone.scenario.ranges import range_problem

@@ -3,8 +3,8 @@
 from typing import Any
 
 from ecotone.errors import suggest
+from ecotone.formulas.expression import DENSITY, REGION, SPACE, TIME, ZERO, Expr
 from ecotone.scenario import limits
-from ecotone.scenario.expression import DENSITY, REGION, SPACE, TIME, ZERO, Expr
 from ecotone.scenario.kinds import KINDS, Kind
 from ecotone.scenario.reader import Reader, same_name
 from ecotone.scenario.schema import BoundaryTable, SpeciesTable

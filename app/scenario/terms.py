@@ -1,7 +1,7 @@
 """Taking a formula apart: into gains and losses, and into space times time."""
 
+from ecotone.formulas.expression import DENSITY, ONE, SPACE, TIME, Expr
 from ecotone.scenario import limits
-from ecotone.scenario.expression import DENSITY, ONE, SPACE, TIME, Expr
 
 
 def expand(expr: Expr) -> list[Expr]:

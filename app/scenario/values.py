@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ecotone.scenario.expression import Expr
+from ecotone.formulas.expression import Expr
 
 
 @dataclass(frozen=True)

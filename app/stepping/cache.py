@@ -37,7 +37,7 @@ def cache_folder() -> Path:
 @cache
 def _numba_folder() -> Path:
     """Numba notices a change in a function's own file, but not in those that it draws on."""
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = sorted(Path(__file__).parents[1].glob("stepp*/*.py"))
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
     return cache_folder() / "numba" / digest.hexdigest()[:12]
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ecotone.formulas.expression import DENSITY, ONE, SPACE, Expr
 from ecotone.habitat.sampling import Sampler
-from ecotone.scenario.expression import DENSITY, ONE, SPACE, Expr
 from ecotone.stepping.cache import compiled, tight
 from ecotone.stepping.kernel import Kernel
 from ecotone.stepping.machine import LANES, call, get, magnitude, put

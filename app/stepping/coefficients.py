@@ -8,8 +8,8 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
+from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr
 from ecotone.habitat.nodes import CELLS
-from ecotone.scenario.expression import DENSITY, SPACE, TIME, Expr
 from ecotone.stepping.space import Space
 from ecotone.stepping.stage import Stage
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import block_array, csr_array
 
+from ecotone.formulas.expression import DENSITY, Expr, density, evaluate, is_zero
 from ecotone.parallel import largest
-from ecotone.scenario.expression import DENSITY, Expr, density, evaluate, is_zero
 from ecotone.stepping.assembly import Assembler
 from ecotone.stepping.kinetics import change_terms, densities, in_densities, reaction_of
 from ecotone.stepping.machine import LANES

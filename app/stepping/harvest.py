@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ecotone.scenario.expression import ONE, TIME, Expr, is_zero
+from ecotone.formulas.expression import ONE, TIME, Expr, is_zero
 from ecotone.scenario.terms import separate
 from ecotone.scenario.values import System
 from ecotone.stepping.assembly import Assembly

@@ -17,8 +17,8 @@ from typing import Any
 import numba
 import numpy as np
 
+from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr
 from ecotone.habitat.sampling import Sampler
-from ecotone.scenario.expression import DENSITY, SPACE, TIME, Expr
 from ecotone.scenario.terms import separate
 from ecotone.stepping.cache import OPTIONS, cache_folder, numba_cache
 

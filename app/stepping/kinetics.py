@@ -9,8 +9,8 @@ from ecotone.errors import InputError
 from ecotone.forms import MODELS, SCHEMES
 from ecotone.forms.reaction import Densities, Reaction
 from ecotone.forms.schemes import Kinetics, State
+from ecotone.formulas.expression import DENSITY, ZERO, Expr, T, density, leaf, substitute, total
 from ecotone.scenario import limits
-from ecotone.scenario.expression import DENSITY, ZERO, Expr, T, density, leaf, substitute, total
 from ecotone.scenario.terms import expand, per_capita
 from ecotone.scenario.values import System
 from ecotone.stepping.symbolic import Builder, Lift, NotDifferentiable, derivative, to_ufl, trace

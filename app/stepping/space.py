@@ -17,13 +17,13 @@ from scipy.sparse import csr_array
 
 from ecotone.errors import InputError
 from ecotone.forms import weak
+from ecotone.formulas.expression import REGION, Expr, leaf, number, substitute, total
 from ecotone.habitat.geometry import find_simplices, volumes
 from ecotone.habitat.nodes import CELLS, Nodes, element, lattice, number_nodes
 from ecotone.habitat.sampling import Data, Sampler
 from ecotone.habitat.shapes import straight_cuts
 from ecotone.habitat.survey import Habitat
 from ecotone.parallel import Comm, fetch, reduced
-from ecotone.scenario.expression import REGION, Expr, leaf, number, substitute, total
 from ecotone.scenario.reader import same_name
 from ecotone.stepping.cache import compile_form
 from ecotone.stepping.halo import Halo

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ecotone.formulas.expression import Expr
 from ecotone.habitat.sampling import Data
-from ecotone.scenario.expression import Expr
 
 LEVELS = ("now", "new", "before")
 

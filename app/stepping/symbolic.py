@@ -10,7 +10,7 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 
-from ecotone.scenario.expression import ONE, ZERO, Expr, number, total
+from ecotone.formulas.expression import ONE, ZERO, Expr, number, total
 
 Lift = Callable[[Expr], Any]  # gives the UFL terminal that stands for a formula or a density
 Builder = Callable[[Lift], Sequence[Any]]  # gives UFL expressions made from such terminals

@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx import mesh as dolfinx_mesh
 
 from ecotone.forms import weak
-from ecotone.scenario.expression import DENSITY, TIME, Expr
+from ecotone.formulas.expression import DENSITY, TIME, Expr
 from ecotone.scenario.values import Boundary, Method, Species
 from ecotone.stepping.cache import compile_form
 from ecotone.stepping.coefficients import Coefficients

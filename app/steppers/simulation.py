@@ -9,7 +9,7 @@ from mpi4py import MPI
 from ecotone.errors import warn
 from ecotone.parallel import Comm, agreed, machine_count
 from ecotone.scenario.values import Setup
-from ecotone.stepping.advice import examine
+from ecotone.steppers.advice import examine
 from ecotone.stepping.kinetics import manufactured
 from ecotone.stepping.space import Space
 from ecotone.stepping.stepper import Equations, Moment, Stepper
@@ -46,11 +46,11 @@ def stepping(equations: Equations, setup: Setup, equal: bool = False) -> Iterato
     """`equal` makes even the adaptive scheme take steps of `time.step`."""
     stepper: Stepper
     if setup.method.scheme == "adaptive":
-        from ecotone.stepping.adaptive import AdaptiveStepper
+        from ecotone.steppers.adaptive import AdaptiveStepper
 
         stepper = AdaptiveStepper(equations, setup.clock, setup.clock.step if equal else None)
     else:
-        from ecotone.stepping.fixed import FixedStepper
+        from ecotone.steppers.fixed import FixedStepper
 
         assert setup.clock.step
         stepper = FixedStepper(equations, setup.clock.step)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ecotone.analysis.regime import Regime
-from ecotone.analysis.spectra import rightmost
+from ecotone.longrun.regime import Regime
+from ecotone.longrun.spectra import rightmost
 from ecotone.parallel import largest, reduced
+from ecotone.steppers.simulation import reach
 from ecotone.stepping.coupled import Coupled
 from ecotone.stepping.kinetics import RARE
 from ecotone.stepping.linear import Options, pivoting
-from ecotone.stepping.simulation import reach
 
 
 class Steady(Regime):

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ecotone.errors import InputError
+from ecotone.formulas.expression import Expr, density, number, substitute
 from ecotone.habitat.inspection import at_vertices, inspect, sample_times
 from ecotone.habitat.survey import Habitat, survey
-from ecotone.scenario.expression import Expr, density, number, substitute
 from ecotone.scenario.values import Setup
 from ecotone.stepping.kinetics import RARE, manufactured, reaction_of, split_reaction, without
 

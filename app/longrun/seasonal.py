@@ -11,15 +11,15 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
-from ecotone.analysis.regime import Regime
-from ecotone.analysis.spectra import Operator, dominant, release, shell
+from ecotone.formulas.expression import density, number
+from ecotone.longrun.regime import Regime
+from ecotone.longrun.spectra import Operator, dominant, release, shell
 from ecotone.parallel import reduced
-from ecotone.scenario.expression import density, number
 from ecotone.scenario.values import Clock, System
-from ecotone.stepping.adaptive import AdaptiveStepper, Step
+from ecotone.steppers.adaptive import AdaptiveStepper, Step
+from ecotone.steppers.simulation import reach
 from ecotone.stepping.coupled import Coupled
 from ecotone.stepping.kinetics import RARE, reaction_of, without
-from ecotone.stepping.simulation import reach
 from ecotone.stepping.stepper import Equations
 from ecotone.stepping.symbolic import derivative
 

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecotone.analysis.regime import Regime, State
-from ecotone.analysis.seasonal import Seasonal
-from ecotone.analysis.steady import Steady
 from ecotone.errors import InputError
+from ecotone.formulas.expression import DENSITY, TIME, Expr
+from ecotone.longrun.regime import Regime, State
+from ecotone.longrun.seasonal import Seasonal
+from ecotone.longrun.steady import Steady
 from ecotone.parallel import Comm, largest
-from ecotone.scenario.expression import DENSITY, TIME, Expr
 from ecotone.scenario.values import Setup
-from ecotone.stepping.simulation import discretise
+from ecotone.steppers.simulation import discretise
 from ecotone.stepping.stepper import Equations
 
 

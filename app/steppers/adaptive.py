@@ -8,14 +8,14 @@ import numpy as np
 
 from ecotone.parallel import largest
 from ecotone.scenario.values import Clock
-from ecotone.stepping.additive import AdditiveStep
+from ecotone.steppers.additive import AdditiveStep
+from ecotone.steppers.explicit import ExplicitStep
+from ecotone.steppers.tableaus import ADDITIVE, EXPLICIT
 from ecotone.stepping.dynamics import Dynamics
-from ecotone.stepping.explicit import ExplicitStep
 from ecotone.stepping.linear import fitting_kind
 from ecotone.stepping.solving import TOO_LARGE, BlowUp
 from ecotone.stepping.stage import Times
 from ecotone.stepping.stepper import Equations, Moment, Saved, Stepper, blow_up
-from ecotone.stepping.tableaus import ADDITIVE, EXPLICIT
 from ecotone.stepping.trial import Trial, largest_values
 
 _STABLE = 3.2  # step times rate; the explicit pair is stable up to 3.3

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
+from ecotone.steppers.tableaus import ADDITIVE
 from ecotone.stepping.coupled import Coupled
 from ecotone.stepping.dynamics import Dynamics
 from ecotone.stepping.solving import SpeciesSolver
 from ecotone.stepping.stage import Stage, Times
-from ecotone.stepping.tableaus import ADDITIVE
 from ecotone.stepping.trial import Trial, largest_values
 
 _MIXING = np.dstack([ADDITIVE.explicit, ADDITIVE.explicit - ADDITIVE.implicit]).reshape(6, -1)

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.optimize import NonlinearConstraint, minimize
 from scipy.stats import qmc
 
-from ecotone.analysis.community import community
-from ecotone.analysis.forward import measured_invasion, run_averages
-from ecotone.analysis.threshold import checked_range, required_invasion
 from ecotone.errors import ComputationError, InputError, suggest
+from ecotone.longrun.community import community
 from ecotone.parallel import Comm, agreed, on_root, world
+from ecotone.questions.forward import measured_invasion, run_averages
+from ecotone.questions.threshold import checked_range, required_invasion
 from ecotone.results.folder import PathLike
 from ecotone.results.shared import claimed
 from ecotone.scenario.scenario import Scenario, ScenarioLike, load, setup_of
@@ -56,7 +56,7 @@ def optimise(
         answer = search.answer(search.best())
         with agreed(comm):
             if folder:
-                from ecotone.analysis.figures import draw_optimum
+                from ecotone.questions.figures import draw_optimum
 
                 folder.write_json("optimum.json", answer)
                 draw_optimum(folder, answer)

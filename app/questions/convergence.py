@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import InputError
+from ecotone.formulas.expression import leaf
 from ecotone.habitat.survey import survey
 from ecotone.parallel import Comm, agreed, on_root, reduced, world
 from ecotone.results.folder import PathLike
 from ecotone.results.shared import claimed
 from ecotone.running import Progress
-from ecotone.scenario.expression import leaf
 from ecotone.scenario.scenario import Scenario, ScenarioLike, load, setup_of
+from ecotone.steppers.simulation import discretise, reach, stepping
 from ecotone.stepping.probe import probe
-from ecotone.stepping.simulation import discretise, reach, stepping
 from ecotone.stepping.space import Space
 from ecotone.stepping.stepper import Moment
 from ecotone.stepping.symbolic import NotDifferentiable, derivative
@@ -73,7 +73,7 @@ def converge(
         answer = _answer(scenario, varied, meters, reference)
         with agreed(comm):
             if folder:
-                from ecotone.analysis.figures import draw_errors
+                from ecotone.questions.figures import draw_errors
 
                 folder.write_csv("errors.csv", answer["rows"])
                 draw_errors(folder, answer["rows"], varied, scenario.species)

@@ -80,7 +80,7 @@ def sweep(
             if folder:
                 _write_table(folder, rows)
             if folder and len(rows) == len(cases):
-                from ecotone.analysis.figures import draw_sweep
+                from ecotone.questions.figures import draw_sweep
 
                 draw_sweep(folder, table, list(vary), scenario.species)
     if len(rows) < len(cases):
@@ -174,7 +174,7 @@ def _row(scenario: Scenario, case: Case, analysed: bool, stop: threading.Event) 
         row |= {name: float(column[-1]) for name, column in series.items()}
         row |= {f"{name}_average": float(np.trapezoid(c, t) / t[-1]) for name, c in series.items()}
         if analysed:
-            from ecotone.analysis.outcome import analyse
+            from ecotone.questions.outcome import analyse
 
             answer = analyse(changed, comm=MPI.COMM_SELF)
             row |= {"outcome": answer["outcome"], "survivors": " ".join(answer["survivors"] or ())}

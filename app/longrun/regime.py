@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ecotone.formulas.expression import leaf
 from ecotone.habitat.sampling import Sampler
 from ecotone.parallel import largest, reduced
-from ecotone.scenario.expression import leaf
 from ecotone.scenario.values import Clock
-from ecotone.stepping.adaptive import AdaptiveStepper
+from ecotone.steppers.adaptive import AdaptiveStepper
 from ecotone.stepping.solving import BlowUp
 from ecotone.stepping.stepper import Equations
 from ecotone.stepping.trial import largest_values

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from ecotone.analysis.community import Community, community
 from ecotone.errors import ComputationError, InputError, suggest
+from ecotone.longrun.community import Community, community
 from ecotone.parallel import Comm, agreed, on_root, world
 from ecotone.results.folder import PathLike
 from ecotone.results.shared import claimed
@@ -91,7 +91,7 @@ def threshold(
         }
         with agreed(comm):
             if folder:
-                from ecotone.analysis.figures import draw_threshold
+                from ecotone.questions.figures import draw_threshold
 
                 folder.write_json("threshold.json", answer)
                 draw_threshold(folder, answer, scenario.species.index(name))

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.analysis import wellmixed
-from ecotone.analysis.community import Community, community
-from ecotone.analysis.regime import State
-from ecotone.analysis.seasonal import Seasonal
-from ecotone.analysis.verdict import Known, verdict
 from ecotone.errors import InputError
+from ecotone.longrun import wellmixed
+from ecotone.longrun.community import Community, community
+from ecotone.longrun.regime import State
+from ecotone.longrun.seasonal import Seasonal
 from ecotone.parallel import Comm, agreed, on_root, world
+from ecotone.questions.verdict import Known, verdict
 from ecotone.results.folder import PathLike
 from ecotone.results.shared import claimed
 from ecotone.scenario.scenario import ScenarioLike, load, setup_of
@@ -33,7 +33,7 @@ def analyse(
             answer = _answer(setup, found, comm)
         with agreed(comm):
             if folder:
-                from ecotone.analysis.figures import draw_analysis
+                from ecotone.questions.figures import draw_analysis
 
                 folder.write_json("analysis.json", answer)
                 draw_analysis(folder, answer)

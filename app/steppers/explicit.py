@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from ecotone.steppers.tableaus import EXPLICIT
 from ecotone.stepping.assembly import NodeAssembler
 from ecotone.stepping.cache import tight
 from ecotone.stepping.dynamics import Dynamics
 from ecotone.stepping.nodal import Nodal, react
 from ecotone.stepping.stage import Stage, Times
 from ecotone.stepping.stencils import LONGEST_RUN, Stencils, piece, transported
-from ecotone.stepping.tableaus import EXPLICIT
 from ecotone.stepping.trial import Trial, largest_values
 
 _ERROR = EXPLICIT.weights - EXPLICIT.embedded

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.scenario.expression import DENSITY, SPACE, TIME, Expr, density, evaluate
+from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr, density, evaluate
 from ecotone.scenario.values import Setup, System
 from ecotone.stepping.kinetics import RARE, reaction_of
 from ecotone.stepping.symbolic import derivative

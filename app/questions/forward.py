@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecotone.analysis.community import Community
-from ecotone.analysis.regime import State
+from ecotone.longrun.community import Community
+from ecotone.longrun.regime import State
 from ecotone.parallel import reduced
 from ecotone.scenario.values import Setup
-from ecotone.stepping.simulation import reach, stepping
+from ecotone.steppers.simulation import reach, stepping
 
 
 def _whole_seasons(setup: Setup, span: float) -> float:

@@ -1,0 +1,1 @@
+"""Code that is generated from formula trees."""

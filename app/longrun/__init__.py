@@ -1,0 +1,1 @@
+"""The long run: where densities end up, and how fast rare species grow there."""

@@ -1,0 +1,1 @@
+"""Stepping in time: the schemes, their schedule, and whether they suit the model."""
