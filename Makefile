@@ -18,7 +18,7 @@ lint:
 	$(BIN)/mypy benchmarks
 	$(BIN)/lint-imports --no-cache
 
-test-full:  ## The reference values at their published size, and more killed runs
+test-full:  ## The reference values at their published size, more killed runs, 500 drawn models
 	@tools/environment.sh tests
 	$(BIN)/pytest -q -m full
 

@@ -8,7 +8,7 @@ from ecotone.habitat.nodes import count_nodes
 from ecotone.habitat.size import estimated_bytes
 from ecotone.results.folder import Folder, PathLike
 from ecotone.scenario.scenario import ScenarioLike, load, setup_of
-from ecotone.steppers.advice import examine
+from ecotone.steppers.advice import Adviser
 from ecotone.steppers.schedule import Schedule
 
 
@@ -19,8 +19,9 @@ def check(scenario: ScenarioLike, out: PathLike | None = None) -> dict[str, Any]
     """
     scenario = load(scenario)
     setup = setup_of(scenario)
-    habitat, advice = examine(setup)
-    for message in advice:
+    adviser = Adviser(setup)
+    habitat = adviser.habitat
+    for message in adviser.warnings():
         warn(message)
     geometry, method, clock = habitat.geometry, setup.method, setup.clock
     nodes, species = count_nodes(geometry, method.degree), len(scenario.species)

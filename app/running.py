@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -20,14 +20,15 @@ from ecotone.results.series import Tally
 from ecotone.results.shared import claimed
 from ecotone.scenario.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.signals import stop_requests
+from ecotone.steppers.failure import Diverged
 from ecotone.steppers.schedule import Event, Schedule
 from ecotone.steppers.simulation import discretise, stepping
-from ecotone.stepping.stepper import Equations, Moment, Stepper
+from ecotone.steppers.verification import estimated_errors
+from ecotone.steppers.watch import Unsuited, Watch
+from ecotone.stepping.stepper import Moment, Stepper
 
 Progress = Callable[[float, float], None]  # (done, total)
 _POLL_SECONDS = 0.2
-_NOTICEABLE = 1e-3  # a negative density, relative to the largest
-_ROUNDING = 1e-12  # relative to the largest so far
 
 
 def run(
@@ -36,12 +37,14 @@ def run(
     *,
     resume: bool = False,
     overwrite: bool = False,
+    verify: bool = False,
     progress: Progress | None = None,
     comm: Comm | None = None,
 ) -> Result:
     """Run a scenario on the ranks of `comm`, by default all. Without `out`, no file is written.
 
-    `resume` goes on from the checkpoint in `out`, or starts afresh if there is none.
+    `resume` goes on from the checkpoint in `out`, or starts afresh if there is none. `verify`
+    adds each species' `error` to the result's `info`, from finer runs.
     """
     started, comm = time.perf_counter(), world(comm)
     scenario = on_root(comm, lambda: load(scenario))
@@ -50,45 +53,71 @@ def run(
         stop_requests(comm.size == 1) if out is not None else nullcontext(threading.Event()) as stop
     ):
         if setup_of(scenario).place.domain.shape == "point" and comm.size > 1:
-            job = scenario, out, resume, overwrite, progress, MPI.COMM_SELF, stop, started
-            return on_root(comm, lambda: _run(*job))
-        return _run(scenario, out, resume, overwrite, progress, comm, stop, started)
+            alone = _Job(out, resume, overwrite, verify, progress, MPI.COMM_SELF, stop, started)
+            return on_root(comm, lambda: _run(scenario, alone))
+        return _run(scenario, _Job(out, resume, overwrite, verify, progress, comm, stop, started))
 
 
-def _run(
-    scenario: Scenario,
-    out: PathLike | None,
-    resume: bool,
-    overwrite: bool,
-    progress: Progress | None,
-    comm: Comm,
-    stop: threading.Event,
-    started: float,
-) -> Result:
-    setup = setup_of(scenario)
+class _Job(NamedTuple):
+    out: PathLike | None
+    resume: bool
+    overwrite: bool
+    verify: bool
+    progress: Progress | None
+    comm: Comm
+    stop: threading.Event
+    started: float
+
+
+def _run(scenario: Scenario, job: _Job) -> Result:
     # Everything that can refuse the input comes before anything old is removed.
-    with claimed(comm, out, "run", FILES, resume or overwrite) as folder:
-        facts = on_root(comm, lambda: _checkpoint(folder, scenario) if resume else None)
-        equations = discretise(setup, comm)
-        tally, space = Tally(equations), equations.space
-        with stepping(equations, setup) as stepper:
-            with agreed(comm):
-                if folder and not facts:
-                    folder.clear()
-            recorder: FolderRecorder | MemoryRecorder = MemoryRecorder(space, tally.columns)
-            if out is not None:
-                recorder = FolderRecorder(scenario, space, tally.columns, folder, facts)
-                if facts:
-                    recorder.restore(stepper, facts)
-            loop = _Loop(scenario, equations, stepper, tally, recorder, started)
-            for name, seconds in facts["timings"].items() if facts else ():
-                loop.seconds[name] += seconds
-            schedule = Schedule(setup, space.dimension, pictured=out is not None)
-            loop.go(schedule, facts["reached"] if facts else -1.0, stop, progress)
-        result = recorder.result()
+    with claimed(job.comm, job.out, "run", FILES, job.resume or job.overwrite) as folder:
+        facts = on_root(job.comm, lambda: _checkpoint(folder, scenario) if job.resume else None)
+        changes = facts["changed"] if facts else {}
+        while True:
+            try:
+                return _attempt(scenario, changes, folder, facts, job)
+            except Unsuited as found:
+                changes = changes | found.changes
+                keys = ", ".join(f"{key} = {json.dumps(value)}" for key, value in changes.items())
+                warn(f"{found}; no scheme was named, so the run starts again with {keys}")
+
+
+def _attempt(
+    scenario: Scenario,
+    changes: dict[str, Any],
+    folder: Folder | None,
+    facts: dict[str, Any] | None,
+    job: _Job,
+) -> Result:
+    """`changes` are those that the run itself has made to the method."""
+    free, comm = not (setup_of(scenario).method.named or facts), job.comm
+    scenario = on_root(comm, lambda: load(scenario, changes))
+    equations = discretise(setup := setup_of(scenario), comm)
+    tally, space, watch = Tally(equations), equations.space, Watch(equations, setup, free)
+    with stepping(equations, setup) as stepper:
         with agreed(comm):
-            if folder and space.habitat:
-                _publish(folder, result, space.habitat, setup.output.report)
+            if folder and not facts:
+                folder.clear()
+        recorder: FolderRecorder | MemoryRecorder = MemoryRecorder(space, tally.columns)
+        if job.out is not None:
+            recorder = FolderRecorder(scenario, space, tally.columns, folder, facts)
+            if facts:
+                recorder.restore(stepper, facts)
+        loop = _Loop(scenario, watch, stepper, tally, recorder, job.started)
+        loop.notes = {"changed": changes} if changes else {}
+        for name, seconds in facts["timings"].items() if facts else ():
+            loop.seconds[name] += seconds
+        schedule = Schedule(setup, space.dimension, pictured=job.out is not None)
+        loop.go(schedule, facts["reached"] if facts else -1.0, job.stop, job.progress)
+        if job.verify:
+            series = recorder.result().series
+            totals = np.array([series[f"{name}_total"][-1] for name in scenario.species])
+            loop.describe("finished", error=estimated_errors(setup, totals, comm, job.stop))
+    result = recorder.result()
+    with agreed(comm):
+        if folder and space.habitat:
+            _publish(folder, result, space.habitat, setup.output.report)
     return result
 
 
@@ -102,7 +131,8 @@ def _checkpoint(folder: Folder | None, scenario: Scenario) -> dict[str, Any] | N
             )
         return None
     facts = read_facts(folder.path / CHECKPOINT) | {"timings": info.get("timings", {})}
-    require_same(facts["physics"], physics(scenario))
+    facts["changed"] = {} if setup_of(scenario).method.named else info.get("changed", {})
+    require_same(facts["physics"], physics(load(scenario, facts["changed"])))
     reached = max(facts["reached"], facts["stepper"]["t"])
     if setup_of(scenario).clock.end < reached * (1 - 1e-12):
         raise InputError(f"time.end: the run has reached {reached:.10g} already; give a later end")
@@ -125,22 +155,18 @@ class _Loop:
     def __init__(
         self,
         scenario: Scenario,
-        equations: Equations,
+        watch: Watch,
         stepper: Stepper,
         tally: Tally,
         recorder: FolderRecorder | MemoryRecorder,
         started: float,
     ) -> None:
-        self.scenario, self.setup, self.space = scenario, setup_of(scenario), equations.space
+        self.scenario, self.setup, self.space = scenario, setup_of(scenario), watch.space
         self.stepper, self.tally, self.recorder = stepper, tally, recorder
         self.reached, self.first_step = -1.0, stepper.steps
         self.seconds = {"setup": time.perf_counter() - started, "stepping": 0.0, "output": 0.0}
-        self.lows = [tally.columns.index(f"{name}_min") for name in scenario.species]
-        self.peaks: dict[str, float] = {}
-        # A custom model that starts below zero is not about densities.
-        self.watching = self.setup.system.kind != "custom" or bool(
-            largest(self.space.comm, -equations.initial().min(initial=0)) <= 0
-        )
+        self.lows = np.array([tally.columns.index(f"{name}_min") for name in scenario.species])
+        self.watch, self.notes = watch, dict[str, Any]()
 
     def go(
         self, schedule: Schedule, reached: float, stop: threading.Event, progress: Progress | None
@@ -150,6 +176,8 @@ class _Loop:
         try:
             self.events(schedule, stop, progress)
         except ComputationError as error:
+            if isinstance(error, Diverged):
+                self.watch.failed()
             with suppress(ComputationError):
                 self.describe("failed", error=str(error))
             raise
@@ -185,20 +213,10 @@ class _Loop:
     def record(self, event: Event, moment: Moment) -> None:
         if event.row:
             self.recorder.row(row := self.tally.row(moment))
-            self.watch(row)
+            self.watch(moment, row[self.lows], row[self.lows + 1])
         if event.snapshot:
             self.recorder.snapshot(moment)
         self.reached = event.t
-
-    def watch(self, row: np.ndarray) -> None:
-        for name, low in zip(self.scenario.species, self.lows, strict=True):
-            self.peaks[name] = peak = max(self.peaks.get(name, 0), row[low + 1])
-            if self.watching and row[low] < -max(_NOTICEABLE * row[low + 1], _ROUNDING * peak):
-                self.watching = False
-                warn(
-                    f"species.{name}: went negative ({row[low]:.3g} at t = {row[0]:.6g}); use"
-                    ' scheme = "positive", which cannot, or a finer mesh and a shorter step'
-                )
 
     def describe(self, status: str, **more: Any) -> None:
         space, method = self.space, self.setup.method
@@ -206,6 +224,7 @@ class _Loop:
             {
                 "format_version": FORMAT_VERSION,
                 "status": status,
+                **self.notes,
                 **more,
                 "title": self.scenario.title,
                 "species": list(self.scenario.species),

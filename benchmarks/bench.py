@@ -212,6 +212,17 @@ def analysis() -> None:
     )
 
 
+def stiff() -> None:
+    """Stiff kinetics on a point, stepping time, against SciPy's Radau at equal accuracy"""
+    for name, found in answer(sys.executable, HERE / "with_radau.py").items():
+        if name != "seconds":
+            print(
+                f"  {name}: Ecotone {found['ours']:.3f} s, error {found['error']:.1g}; Radau"
+                f" {found['theirs']:.3f} s, error {found['their error']:.1g}:"
+                f" {found['theirs'] / found['ours']:.1f} times faster"
+            )
+
+
 def model() -> None:
     """Bandwidth reached, and messages per step on two ranks"""
     for scenario, changes in (
@@ -228,7 +239,19 @@ def model() -> None:
 
 JOBS = {
     job.__name__: job
-    for job in (small, large, spiral, adaptive, scaling, size, memory, startup, analysis, model)
+    for job in (
+        small,
+        large,
+        spiral,
+        adaptive,
+        scaling,
+        size,
+        memory,
+        startup,
+        analysis,
+        stiff,
+        model,
+    )
 }
 
 if __name__ == "__main__":

@@ -64,6 +64,29 @@ def _errors(book: Notebook, column: Column, more: dict[str, Any]) -> list[dict[s
     return [row | {"count": row["steps" if in_time else "cells"]} for row in found["rows"]]
 
 
+def _order(book: Notebook, column: Column, label: str, rows: list[dict[str, Any]]) -> None:
+    """Adds the printed rates to the rows, and those from a first step that does not hide them."""
+    printed_before: dict[str, float] = {}
+    for row, other in zip(
+        rows, _errors(book, column, {"method.start": "extrapolated"}), strict=True
+    ):
+        before = printed_before.get(row["species"])
+        row["printed rate"] = before and math.log2(before / row["printed"])
+        row["rate, extrapolated start"] = other["h1_seminorm_rate"]
+        printed_before[row["species"]] = row["printed"]
+    ours, theirs = (
+        [row[key] for row in rows[-column.species :]]
+        for key in ("rate, extrapolated start", "printed rate")
+    )
+    book.claim(
+        f"{label}, order",
+        "DBDF-2 has order 2 in time.",
+        f"From an extrapolated first step, the last rates are {shown(ours, 3)}; the printed ones"
+        f" are {shown(theirs, 3)}.",
+        np.allclose(ours, 2, atol=0.15),
+    )
+
+
 def tables(book: Notebook) -> None:
     book.blocks.append(
         "The printed norm is the H1 seminorm, L2 in time; for DBDF-2 its sum starts at step 2."
@@ -114,6 +137,8 @@ def tables(book: Notebook) -> None:
                 gap < 0.0005,
                 "The mesh is coarser than the paper's." * book.quick,
             )
+        if column.scheme == "dbdf2" and varied == "steps":
+            _order(book, column, label, rows)
         book.table(f"table-{column.table}-{column.scheme}", label, rows)
         drawn.append((label, varied, rows))
     caption = "Computed errors (lines) and printed ones (circles)."

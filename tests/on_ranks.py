@@ -2,12 +2,16 @@
 
 import pickle
 import sys
+import warnings
 from pathlib import Path
 
 from helpers import LINE, custom
 from meshes import with_gmsh
 from mpi4py import MPI
+from test_kinetics import ROBERTSON, frequency_dependent
+from test_long_run import model, river
 from test_movement import budget_case, critical
+from test_soundness import river as fast_river
 from zoo import ZOO
 
 import ecotone
@@ -25,6 +29,15 @@ def _seasons():
     return ecotone.load("gaussian-capacity", changes)
 
 
+def _quietly(scenario, out):
+    with warnings.catch_warnings(action="ignore", category=ecotone.EcotoneWarning):
+        return ecotone.run(scenario, out)
+
+
+def _stages():
+    return model(LINE, J=("(1 + x)*A - 0.7*J", 0.5), A=("0.5*J - 0.3*A - 0.1*A^2", 0.5))
+
+
 RUNS = {name: lambda out, make=make: ecotone.run(make(), out) for name, make in ZOO.items()}
 RUNS |= {
     f"budget, {s}": lambda out, s=s: ecotone.run(budget_case(s), out)
@@ -38,6 +51,20 @@ RUNS |= {
         ecotone.load("lake", {"time.end": 2, "output.report": False}), out
     ),
     "mesh file": _mesh_file,
+    "pulses": lambda out: ecotone.run(
+        custom(
+            LINE, end=9, u={"initial": "1 + x", "effort": "50*(0 < t - 3 - x*(x > 0.9) < 0.01)"}
+        ),
+        out,
+    ),
+    "limits at zero": lambda out: ecotone.run(frequency_dependent(**{"time.end": 1}), out),
+    "stiff kinetics": lambda out: ecotone.run(
+        custom({**LINE, "cells": 4}, end=40, **ROBERTSON), out
+    ),
+    "extrapolated start": lambda out: ecotone.run(
+        ZOO["seasons, degree 1"]().replace({"method.start": "extrapolated"}), out
+    ),
+    "changed scheme": lambda out: _quietly(fast_river(time__end=10), out),
     "one cell each": lambda out: ecotone.run(
         custom({**LINE, "cells": 2}, "positive", u={"initial": "x"}), out
     ),
@@ -53,6 +80,12 @@ ANSWERS = {
     "analyse": lambda: ecotone.analyse("lake", out="analysis")["invasion"],
     "analyse seasons": lambda: ecotone.analyse(_seasons())["invasion"],
     "analyse a point": lambda: ecotone.analyse("well-mixed")["invasion"],
+    "analyse a long river": lambda: ecotone.analyse(river(100, 800, 2.5))["persistence"],
+    "analyse a river at degree 2": lambda: ecotone.analyse(river(60, 150, 2.5, method__degree=2))[
+        "persistence"
+    ],
+    "analyse stages": lambda: ecotone.analyse(_stages())["from_start"]["densities"],
+    "verify": lambda: ecotone.run(ZOO["line"](), verify=True).info["error"]["p"],
     "threshold": lambda: ecotone.threshold(critical("stream", 1), "u", "domain.x.1", (2, 3))[
         "value"
     ],

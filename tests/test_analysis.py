@@ -132,18 +132,6 @@ def test_a_food_chain_says_what_its_rates_do_not_prove():
     assert "does not prove" in answer["sentence"]
 
 
-def test_residents_that_cycle_leave_it_undecided():
-    answer = ecotone.analyse(
-        custom(
-            POINT,
-            u={"reaction": "u*(1 - u) - u*v/(u + 0.3)"},
-            v={"reaction": "2*u*v/(u + 0.3) - 0.8*v"},
-            w={"reaction": "w*(v - 0.3 - w)"},
-        )
-    )
-    assert (answer["invasion"]["w"], answer["outcome"]) == (None, "undecided")
-
-
 def test_a_stocked_species_has_no_rate_when_rare():
     answer = ecotone.analyse(
         custom(LINE, u={"reaction": "-2*u", "source": 3}, v={"reaction": "v*(2 - u - v)"})

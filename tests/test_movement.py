@@ -96,6 +96,7 @@ def test_a_manufactured_solution_covers_drift_and_taxis():
         assert row["h1_seminorm_rate"] == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*(drift dominates|obtuse cells)")
 @pytest.mark.parametrize("step", [1e-3, 0.05, 10])
 @pytest.mark.parametrize("mesh", ["line", "square", "obtuse"])
 def test_positive_with_a_sharp_patch_and_strong_drift(mesh, step):
@@ -110,6 +111,7 @@ def test_positive_with_a_sharp_patch_and_strong_drift(mesh, step):
     np.testing.assert_allclose(series["u_total"], series["u_total"][0], rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.*obtuse cells")
 def test_only_positive_copes_with_obtuse_cells():
     domain, keys = (
         {"file": obtuse_mesh()},

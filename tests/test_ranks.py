@@ -27,6 +27,7 @@ def on_two(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_runs(name, on_two):
     alone = RUNS[name]("out")
     if name == "in memory":

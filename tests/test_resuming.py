@@ -96,6 +96,7 @@ def test_data_files_count_by_content():
 
 
 @pytest.mark.parametrize("name", ["dbdf2", "adaptive"])
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_format_1_opens_and_resumes(name):
     shutil.copytree(TESTS / "data/format-1" / name, "out")
     assert ecotone.open_run("out").times.tolist() == [0, 0.5]

@@ -18,6 +18,7 @@ from ecotone.stepping.space import Space
 
 
 @pytest.mark.parametrize("name", ZOO)
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_auto_agrees_with_lu(name):
     scenario = ZOO[name]()
     assert_same_run(
@@ -45,6 +46,7 @@ def test_multigrid_iterations_do_not_grow_with_the_mesh():
 
 
 @pytest.mark.parametrize("scheme", ["dbdf2", "positive"])
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_changing_numbers_compiles_nothing(scheme):
     def compiled():
         return kernel._compile.cache_info().currsize, len(forms)
@@ -109,6 +111,7 @@ def test_adaptive_goes_implicit_only_where_that_pays():
     np.testing.assert_allclose(last(stiff), 1.5 * np.exp(-4 / 2), rtol=2e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_memory_is_level_over_many_runs():
     scenarios = [
         ZOO[name]().replace({"time.end": 0.1}) for name in ("seasons", "line", "stiff diffusion")

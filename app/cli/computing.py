@@ -17,6 +17,9 @@ def run(
     ranks: Ranks = 1,
     resume: Resume = False,
     overwrite: Overwrite = False,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Estimate the errors in space and time, by finer runs.")
+    ] = False,
     quiet: Quiet = False,
 ) -> None:
     """Run a scenario, and write its series, fields and report."""
@@ -24,7 +27,9 @@ def run(
         out = Path(scenario)
     work, loaded, folder = session.prepare("run", scenario, changes, out, ranks)
     with session.progress("t =", quiet) as progress:
-        result = work(loaded, folder, resume=resume, overwrite=overwrite, progress=progress)
+        result = work(
+            loaded, folder, resume=resume, overwrite=overwrite, verify=verify, progress=progress
+        )
     if not quiet:
         info, last = result.info, {name: column[-1] for name, column in result.series.items()}
         say(f"{loaded.title}: finished at t = {last['t']:g} after {info['steps']:,} steps.")
@@ -32,6 +37,9 @@ def run(
         rows = [
             {"species": n} | {what: last[f"{n}_{what}"] for what in shown} for n in result.species
         ]
+        for row in rows if verify else ():
+            errors = info["error"][row["species"]].items()
+            row |= {f"error in {k}": "unknown" if e is None else f"{e:.1e}" for k, e in errors}
         say(table(rows))
         hints = {"report.html": "open report.html", "fields.xdmf": "fields.xdmf is for ParaView"}
         present = [hint for name, hint in hints.items() if (folder / name).exists()]

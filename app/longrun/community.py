@@ -1,5 +1,6 @@
-"""The long-run states of a scenario's species and of their subsets."""
+"""A scenario's species: the states that they reach, and their growth rates when rare."""
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -7,96 +8,243 @@ from dataclasses import replace
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.formulas.expression import DENSITY, TIME, Expr
-from ecotone.longrun.regime import Regime, State
+from ecotone.formulas.expression import TIME, ZERO
+from ecotone.formulas.timeline import timed_parts
+from ecotone.longrun.fate import State, fate
+from ecotone.longrun.flow import Averages, Flow, Group, Rate, Track
+from ecotone.longrun.meshing import for_drift
+from ecotone.longrun.point import PointFlow
+from ecotone.longrun.roles import Roles
 from ecotone.longrun.seasonal import Seasonal
+from ecotone.longrun.spectra import NoEigenvalue
 from ecotone.longrun.steady import Steady
 from ecotone.parallel import Comm, largest
-from ecotone.scenario.values import Setup
+from ecotone.scenario.values import Clock, Setup
 from ecotone.steppers.simulation import discretise
+from ecotone.stepping.solving import BlowUp
 from ecotone.stepping.stepper import Equations
+
+_RARER = 1e20  # between the three rarities at which a singular rate is compared
+_AGREE = 0.02  # relative, between a rate and a plain run's
+_MAKE_UPS = 30  # rounds, each of which roughly halves the change
+_RUNS = 5  # of doubling length, in which a rate along a cycle must settle
 
 
 class Community:
-    def __init__(self, regime: Regime) -> None:
-        self.regime, self.names = regime, regime.equations.names
-        self.everyone = tuple(range(len(self.names)))
-        # A species fed from outside, or by another, is never absent, and has no rate when rare.
-        self.supplied = tuple(i for i in self.everyone if self._is_supplied(i))
-        self.states: dict[tuple[int, ...], State] = {}
+    """Collective. `smeared`: drift forced upwinding on it, in a habitat that can be left."""
 
-    def _is_supplied(self, i: int) -> bool:
-        regime = self.regime
-        fields, found = regime.scales[:, None] * (0.5 + regime.noise_field(3)), False
-        times = np.linspace(0, regime.period, 50) if isinstance(regime, Seasonal) else [0.0]
-        for t in map(float, times):
-            fields[i] = 0
-            regime.equations.impose(t, fields)
-            found |= bool(
-                fields[i].any() or regime.dynamics.force(regime.dynamics.stage(t, fields))[i].any()
+    def __init__(self, equations: Equations, clock: Clock, hasty: bool, smeared: bool) -> None:
+        self.clock, self.hasty, self.smeared = clock, hasty, smeared
+        self.flow = self._new_flow(equations)
+        self._flows: dict[Group, Flow] = {(): self.flow}
+        self.names, self.roles = equations.names, Roles(self.flow)
+        self.states: dict[Group, State] = {}
+
+    def _new_flow(self, equations: Equations) -> Flow:
+        if not equations.space.dimension:
+            return PointFlow(equations, self.clock)
+        return (Seasonal if equations.timeline else Steady)(equations, self.clock)
+
+    def flow_for(self, present: Iterable[int]) -> Flow:
+        """Nothing is taken from a stock that has collapsed."""
+        collapsed = tuple(sorted(set(self.roles.drained) - set(present)))
+        if collapsed not in self._flows:
+            old = self.flow.equations
+            species = dict(old.system.species)
+            for name in (self.names[i] for i in collapsed):
+                kinetics = species[name].kinetics
+                kinetics = {"reaction": ZERO} if "reaction" in kinetics else kinetics
+                species[name] = replace(species[name], kinetics=kinetics, source=None, boundary={})
+            system = replace(old.system, species=species)
+            self._flows[collapsed] = self._new_flow(
+                Equations(old.space, system, old.method, old.timeline, old.signed)
             )
-        return bool(largest(regime.space.comm, found))
+        return self._flows[collapsed]
 
-    def long_run(self, species: Iterable[int]) -> State:
-        """Of these species, and the supplied ones, from the scenario's initial densities."""
-        key = tuple(sorted({*species, *self.supplied}))
+    def long_run(self, species: Iterable[int] | None = None, budget: float = 1.0) -> State:
+        """Of these species, by default all, from the scenario's initial densities."""
+        chosen = self.roles.everyone if species is None else {*species, *self.roles.supplied}
+        key = tuple(i for i in self.roles.starting if i in chosen)
         if key not in self.states:
-            self.states[key] = self.regime.settle(self.regime.initial, key, self.supplied)
+            start = self.flow.initial * np.isin(self.roles.everyone, key)[:, None]
+            self.states[key] = fate(self, start, budget)
         return self.states[key]
 
-    def rate_among(self, i: int, others: Iterable[int]) -> float | None:
-        """None where there is no such rate, or the others never settle."""
-        if i in self.supplied:
+    def averages(self, state: State) -> Averages | None:
+        if state.kind == "steady" and not state.averages:
+            found = self.flow_for(state.present).averages(state.fields)
+            there = np.isin(self.roles.everyone, state.present)
+            state.averages = Averages(*(values * there for values in found))
+        return state.averages
+
+    def residents(self, i: int) -> State:
+        return self.long_run(set(self.roles.everyone) - set(self.roles.groups.get(i, ())))
+
+    def persistence(self, i: int) -> Rate:
+        return self._excuse(i) or self.rate(i, self.long_run(()))
+
+    def invasion(self, i: int) -> Rate:
+        return self._excuse(i) or self.rate(i, self.residents(i))
+
+    def _excuse(self, i: int) -> Rate | None:
+        if i in self.roles.supplied:
+            return Rate(
+                math.nan, reason="a source or a boundary supplies it, so it is never absent"
+            )
+        return None
+
+    def invaders(self, state: State, among: Group) -> list[int]:
+        """Those of `among` that are absent, and grow when rare with no help from beyond it."""
+        absent = [i for i in among if i not in (*state.present, *state.drawn, *self.roles.supplied)]
+        return [i for i in absent if (rate := self.rate(i, state, among)).value > rate.error]
+
+    def rate(self, i: int, state: State, among: Group | None = None) -> Rate:
+        """Of a species that is absent from the state, with its group."""
+        group = tuple(j for j in self._absent(i, state) if among is None or j in among)
+        if group not in state.rates:
+            state.rates[group] = rate = self._rate(group, state)
+            rate.error += self.flow.negligible
+        return state.rates[group]
+
+    def _absent(self, i: int, state: State) -> Group:
+        return tuple(j for j in self.roles.groups[i] if j not in state.present)
+
+    def _rate(self, group: Group, state: State) -> Rate:
+        if not state.known:
+            return Rate(math.nan, reason=f"without it, {state.reason}")
+        flow = self.flow_for({*state.present, *group})
+        u = flow.seeded(state.fields, group)
+        if set(group) & set(self.roles.drained):
+            return Rate(-math.inf, reason="a fixed amount is taken, so it is lost whenever rare")
+        if flow.singular and (unbounded := self._unbounded(flow, group, u)):
+            return unbounded
+        if state.kind != "steady":
+            return self._along(flow, group, state)
+        try:
+            rate = flow.rare_rate(group, u)
+            # Where two sexes must meet, say, the rate depends on the group's own make-up.
+            for _ in range(_MAKE_UPS if flow.singular and len(group) > 1 else 0):
+                if rate.shape is None:
+                    break
+                before, rate = rate, flow.rare_rate(group, flow.seeded(u, group, rate.shape))
+                if (gap := abs(rate.value - before.value)) <= flow.negligible:
+                    break
+                rate.error += gap
+            return rate
+        except (NoEigenvalue, BlowUp):
+            return Rate(math.nan, reason="no eigenvalue was found; try a finer mesh")
+
+    def _unbounded(self, flow: Flow, group: Group, u: np.ndarray) -> Rate | None:
+        """Where growth per capita changes as much from rarer to rarest as from rare to rarer."""
+        members = list(group)
+        levels = np.ones((len(u), 3, 1))
+        levels[members] = [[_RARER], [1.0], [1 / _RARER]]
+        with np.errstate(all="ignore"):
+            rates = flow.reactions(u[:, None] * levels)[members]
+            rates /= (levels * flow.sizes(u)[:, None, None])[members]
+            first, second = np.diff(rates, axis=1).swapaxes(0, 1)
+        running = np.where(
+            np.abs(second) >= np.maximum(0.9 * np.abs(first), flow.negligible), second, 0
+        )
+        up, down = largest(
+            flow.space.comm, [running.max(initial=0), (running < 0).all(axis=1).any()]
+        )
+        if up > 0:
+            return Rate(
+                math.inf, reason="its growth per capita rises without bound as it gets rare"
+            )
+        if down and largest(flow.space.comm, (running >= 0).any(axis=1).all()) == 0:
+            return Rate(-math.inf, reason="its loss per capita rises without bound as it gets rare")
+        return None
+
+    def _growth(self, flow: Flow, group: Group, track: Track) -> float:
+        if track.trouble or len(track.times) < 2:
+            return math.nan
+        leader = max(group, key=lambda i: track.logs[-1, i] - math.log(flow.scales[i]))
+        return float(track.rate_of(track.logs)[leader])
+
+    def _along(self, flow: Flow, group: Group, state: State) -> Rate:
+        """The mean growth in a plain run among residents that never settle."""
+        u, rates, left = flow.seeded(state.fields, group), [], 1.0
+        for k in range(_RUNS):
+            track = flow.follow(u, flow.seasons(state.span / 2) * 2**k, group, max(left, 0.5))
+            u, left = track.end, left - track.cost
+            rates.append(self._growth(flow, group, track))
+            if k and (
+                left <= 0
+                or np.ptp(rates[-2:]) <= flow.agreement * (abs(rates[-1]) + 10 / state.span)
+            ):
+                break
+        if math.isnan(rates[-1]):
+            return Rate(math.nan, reason=track.trouble or "a plain run costs too many steps")
+        return Rate(rates[-1], abs(rates[-1] - rates[-2]) * (1 if state.kind == "cycle" else 3))
+
+    def measured(self, i: int, state: State) -> tuple[float, float]:
+        """The second route to a rate: growth in a plain run from a tiny density, and its length."""
+        group, rate = self._absent(i, state), self.rate(i, state)
+        flow = self.flow_for({*state.present, *group})
+        speed = max(flow.speed(state.fields), abs(rate.value) if math.isfinite(rate.value) else 0)
+        span = flow.seasons(1 / speed if state.kind == "steady" else 3 * state.span)
+        track = flow.follow(flow.seeded(state.fields, group, rate.shape), span, group)
+        return self._growth(flow, group, track), track.span
+
+    def contradiction(self, i: int, state: State) -> str | None:
+        """What a plain run has against a rate, if anything."""
+        rate = self.rate(i, state)
+        if not math.isfinite(rate.value):
             return None
-        state = self.long_run(others)
-        return self.regime.rate(i, state) if state.settled else None
+        seen, span = rate.seen = rate.seen or self.measured(i, state)
+        slack = _AGREE * abs(rate.value) + 3 * rate.error + self.clock.tolerance / (span or 1)
+        if abs(seen - rate.value) <= slack:
+            return None
+        return f"it comes out as {rate.value:.4g}, but as {seen:.4g} in a plain run"
 
-    def persistence(self, i: int) -> float | None:
-        return self.rate_among(i, ())
-
-    def invasion(self, i: int) -> float | None:
-        return self.rate_among(i, set(self.everyone) - {i})
+    def close(self) -> None:
+        for flow in self._flows.values():
+            flow.close()
 
 
 @contextmanager
 def community(setup: Setup, comm: Comm, rough: bool = False) -> Iterator[Community]:
-    """Collective. Time is continuous here: the scenario's scheme only decides how space is cut."""
+    """Collective. Time is continuous here: the scenario's scheme only decides how space is cut.
+
+    A `rough` one, for estimates of error, keeps the mesh that it is given, and checks less.
+    """
+    setup, smeared = for_drift(setup, comm, refine=not rough)
     equations = discretise(setup, comm, advise=False)
+    _require_seasons(setup, equations)
+    equations.timeline = equations.timeline.until(setup.clock.period or setup.clock.end)
     clock = replace(setup.clock, tolerance=min(1e-3, (50 if rough else 10) * setup.clock.tolerance))
-    regime = (Seasonal if _is_seasonal(setup, equations) else Steady)(equations, clock)
-    regime.trusting = rough
+    found = Community(equations, clock, rough, smeared)
     try:
-        yield Community(regime)
+        yield found
     finally:
-        regime.close()
+        found.close()
 
 
-def _timed_parts(formula: Expr) -> Iterator[Expr]:
-    if formula.needs & DENSITY:
-        for arg in formula.args:
-            yield from _timed_parts(arg)
-    elif formula.needs & TIME:
-        yield formula
-
-
-def _is_seasonal(setup: Setup, equations: Equations) -> bool:
+def _require_seasons(setup: Setup, equations: Equations) -> None:
     timed = [key for key in setup.formulas_with(TIME) if not key.endswith(".initial")]
     period, space = setup.clock.period, equations.space
-    if timed and period is None:
+    if not timed:
+        return
+    if period is None:
         raise InputError(
             f"time.period: missing, but {timed[0]} changes with time, so there is no steady state."
             " Give the length of the cycle of seasons, or take t out"
         )
     sampler = space.sampler(slice(None, None, 1 + space.size // 200))
+    # A spread of times, and the middle of each piece of the run: one pulse breaks the repeat too.
+    timeline = equations.timeline.until(max(setup.clock.end, 8 * period))
+    edges = np.append(0, timeline.landings(1000))
+    peaks = [t for t in edges[1:].tolist() if timeline.piece(t)[0] == t]
+    spread = timeline.end * (np.arange(200) * 0.6180339887498949 % 1)
+    times = np.concatenate([spread, (edges[1:] + edges[:-1]) / 2, peaks])[:, None]
     for key in timed:
-        assert period
-        times = period * (np.arange(200) * 0.6180339887498949 % 1)[:, None]
-        for part in map(space.blended, _timed_parts(setup.formulas[key])):
-            first, *later = (np.nan_to_num(sampler(part, times + k * period)) for k in (0, 1, 7))
-            gap = max(np.abs(values - first).max(initial=0) for values in later)
-            gap, size = largest(space.comm, [gap, np.abs(first).max(initial=0)])
+        for part in map(space.blended, timed_parts(setup.formulas[key])):
+            first, later = (np.nan_to_num(sampler(part, t)) for t in (times % period, times))
+            sizes = [np.abs(later - first).max(initial=0), np.abs(first).max(initial=0)]
+            gap, size = largest(space.comm, sizes)
             if gap > 1e-3 * size:
                 raise InputError(
                     f"{key}: does not repeat every time.period = {period:g}; correct the period"
                 )
-    return bool(timed)

@@ -1,4 +1,4 @@
-"""Periodic habitats: the state that repeats, and Floquet exponents.
+"""Periodic habitats with space: the state that repeats, and Floquet exponents.
 
 An adaptive pass over one season chooses the steps. Replaying them makes the season a smooth map,
 which Newton-Krylov and SLEPc can then work on.
@@ -11,161 +11,102 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
-from ecotone.formulas.expression import density, number
-from ecotone.longrun.regime import Regime
+from ecotone.longrun.flow import Averages, Group, Rate
+from ecotone.longrun.spatial import Spatial
 from ecotone.longrun.spectra import Operator, dominant, release, shell
-from ecotone.parallel import reduced
-from ecotone.scenario.values import Clock, System
-from ecotone.steppers.adaptive import AdaptiveStepper, Step
-from ecotone.steppers.simulation import reach
+from ecotone.parallel import largest
+from ecotone.scenario.values import Clock
 from ecotone.stepping.coupled import Coupled
-from ecotone.stepping.kinetics import RARE, reaction_of, without
+from ecotone.stepping.solving import BlowUp
 from ecotone.stepping.stepper import Equations
-from ecotone.stepping.symbolic import derivative
 
-_NUDGE = 1e-6
+_NUDGE = 1e-6  # of a state, for the derivative of the season's map
+_RARE_NUDGE = 1e-2  # a rare group's map is linear, as long as its densities stay positive
+_WIDEST = 450  # in logs: weights beyond this would underflow beside a rare density
+_SAMPLES = 64  # of a season, for its mean and its lowest point
 
 
-class Seasonal(Regime):
+class Seasonal(Spatial):
     noise = 1e-6
+    period: float
 
     def __init__(self, equations: Equations, clock: Clock) -> None:
-        assert clock.period
-        self.period = clock.period
-        longest = min(clock.longest_step or math.inf, self.period / 20)
-        super().__init__(equations, replace(clock, step=None, longest_step=longest))
-        self._plan: list[Step] = []
-        self.first_span = max(self.first_span, 30 * self.period)
+        super().__init__(equations, clock)
+        self.accuracy = 10 * clock.tolerance
 
-    def sample_times(self) -> Sequence[float]:
-        return (self.period * np.arange(0.03, 1, 0.125)).tolist()
+    def refit(self, u: np.ndarray) -> None:
+        self.follow(u, self.period, budget=math.inf)
 
-    def _pilot(self, fields: np.ndarray) -> np.ndarray:
-        self.stepper.start(fields)
-        self.stepper.control.h = self._plan[-1][1] if self._plan else 0.0
-        self.stepper.history = self._plan = []
-        return reach(self.stepper, self.period).fields
+    def _season(self, u: np.ndarray, rare: Group = ()) -> np.ndarray:
+        for step, factor in self.plan:
+            u = self.stepper.replay(step, u)
+            if factor != 1:
+                u = u / np.where(np.isin(range(len(u)), rare), factor, 1)[:, None]
+        return u
 
-    def _season(self, fields: np.ndarray) -> np.ndarray:
-        for step in self._plan:
-            fields = self.stepper.replay(step, fields)
-        return fields
+    def _linearised(
+        self, system: Coupled, u: np.ndarray, weights: np.ndarray | float = 1.0, rare: Group = ()
+    ) -> tuple[Operator, np.ndarray]:
+        """The derivative of the season's map, in densities over `weights`; and the map's value."""
+        end = self._season(u, rare)
 
-    def wait(self, fields: np.ndarray, patience: int) -> np.ndarray:
-        for k in range(30 * 2**patience):
-            before, fields = fields, self._pilot(fields)
-            sizes, old = self.sizes(fields), self.sizes(before)
-            moved = self.sizes(fields - before) / np.maximum(old, 1e-2 * self.scales)
-            slow = 0.05 * min(1, self.speed * self.period / 4)
-            if (moved < slow).all() and (sizes <= (1 + 4 * slow) * old).all() and k > 10 * patience:
-                break
-        return fields
-
-    def _linearised(self, system: Coupled, fields: np.ndarray, end: np.ndarray) -> Operator:
         def apply(direction: np.ndarray) -> np.ndarray:
-            size = np.sqrt(reduced(self.space.comm, direction @ direction) / self.space.node_count)
-            nudge, nudged = _NUDGE / (size or 1), fields.copy()
-            nudged[system.species] += system.unpack(nudge * direction)
-            return system.pack((self._season(nudged) - end)[system.species]) / nudge
+            size = float(largest(self.space.comm, np.abs(direction).max(initial=0)))
+            nudge, nudged = (_RARE_NUDGE if rare else _NUDGE) / (size or 1), u.copy()
+            nudged[system.species] += system.unpack(nudge * direction) * weights
+            return system.pack((self._season(nudged, rare) - end)[system.species] / weights) / nudge
 
-        return apply
+        return apply, end
 
-    def leap(self, fields: np.ndarray, present: Sequence[int], span: float) -> np.ndarray:
-        system, end = Coupled(self.dynamics, present, fields), self._season(fields)
-        season, inertia = self._linearised(system, fields, end), self.period / span
-        matrix = shell(self.space.comm, system.count, lambda v: (1 + inertia) * v - season(v))
-        solver, (x, b) = PETSc.KSP().create(self.space.comm), matrix.createVecs()
-        b.array[:] = system.pack((end - fields)[present])
-        solver.setOperators(matrix)
-        solver.getPC().setType("none")
-        solver.setTolerances(rtol=1e-2, atol=1e-13, max_it=30)
-        solver.solve(b, x)
-        change = np.zeros_like(fields)
-        change[present] = system.unpack(x.array_r)
-        release(matrix, solver, x, b)
+    def leap(self, u: np.ndarray, present: Sequence[int], span: float) -> np.ndarray:
+        system, change, inertia = Coupled(self.dynamics, present, u), 0 * u, self.period / span
+        try:
+            season, end = self._linearised(system, u)
+            matrix = shell(self.space.comm, system.count, lambda v: (1 + inertia) * v - season(v))
+            solver, (x, b) = PETSc.KSP().create(self.space.comm), matrix.createVecs()
+            b.array[:] = system.pack((end - u)[present])
+            solver.setOperators(matrix)
+            solver.getPC().setType("none")
+            solver.setTolerances(rtol=1e-2, atol=1e-13, max_it=30)  # Newton's method does the rest
+            solver.solve(b, x)
+            change[present] = system.unpack(x.array_r)
+            release(matrix, solver, x, b)
+        except BlowUp:
+            change += np.nan
         return change
 
-    def polish(self, fields: np.ndarray, present: Sequence[int]) -> np.ndarray | None:
-        self._pilot(fields)  # the steps that suit the state itself
-        for _ in range(8):
-            change = self.leap(fields, present, 1e6 * self.period)
-            fields = fields + change
-            if (self.sizes(change) <= 10 * self.clock.tolerance * self.sizes(fields)).all():
-                return fields
-        return None
-
-    def exponents(self, fields: np.ndarray, present: Sequence[int]) -> list[complex]:
-        system = Coupled(self.dynamics, present, fields)
-        season = self._linearised(system, fields, self._season(fields))
-        start = system.pack((fields * (0.5 + self.noise_field(7)))[list(present)])
-        multipliers = dominant(self.space.comm, start, season, 1e-4)
+    def exponents(self, u: np.ndarray, present: Sequence[int]) -> list[complex]:
+        system = Coupled(self.dynamics, present, u)
+        start = system.pack((u * (0.5 + self.noise_field(7)))[list(present)])
+        multipliers = dominant(self.space.comm, start, self._linearised(system, u)[0], 1e-4)[0]
         return [complex(np.log(m or 1e-300)) / self.period for m in multipliers[:2]]
 
-    def rare_rate(self, i: int, fields: np.ndarray) -> float:
-        equations = self.equations
-        system = _linear_in(equations.system, equations.names[i], RARE * self.scales[i])
-        stepper = AdaptiveStepper(Equations(self.space, system, equations.method), self.clock)
-        try:
-            return self._floquet(stepper, i, fields.copy())
-        finally:
-            stepper.close()
-
-    def _floquet(self, stepper: AdaptiveStepper, i: int, start: np.ndarray) -> float:
-        start[i] = 1
-        for _ in range(2):  # the first season brings the invader near its lasting shape
-            stepper.equations.impose(0.0, start)
-            stepper.start(start)
-            stepper.history, plan = [], []
-            while stepper.t < self.period:
-                stepper.advance(self.period, 1)
-                if stepper.history:
-                    # Scaling it back to 1 at each step keeps a long season from overflowing.
-                    plan.append((stepper.history.pop(), size := self.sizes(stepper.fields)[i]))
-                    stepper.fields = stepper.fields.copy()
-                    stepper.fields[i] /= size
-            start = start.copy()
-            start[i] = stepper.fields[i]
-        system = Coupled(stepper.dynamics, [i], start)
-
-        def season(invader: np.ndarray) -> np.ndarray:
-            fields = start.copy()
-            fields[i] = system.unpack(invader)[0]
-            for step, size in plan:
-                fields = stepper.replay(step, fields).copy()
-                fields[i] /= size
-            return system.pack(fields[[i]])
-
-        tolerance = 0.1 * self.clock.tolerance
-        multiplier = abs(dominant(self.space.comm, system.pack(start[[i]]), season, tolerance)[0])
-        return (math.log(multiplier) + sum(math.log(size) for _, size in plan)) / self.period
-
-    def averages(self, fields: np.ndarray) -> dict[str, np.ndarray]:
-        self.stepper.start(fields)
-        self.stepper.history = None
-        times = np.linspace(0, self.period, 65)[1:].tolist()
-        means = np.array([self.means(reach(self.stepper, t).fields) for t in times])
-        caught = reduced(self.space.comm, self.stepper.catch)
-        return {
-            "mean": means.mean(axis=0),
-            "lowest": means.min(axis=0),
-            "yield": caught / self.period,
-        }
-
-
-def _linear_in(system: System, invader: str, rare: float) -> System:
-    """The same system with `invader` too rare to affect anyone, itself included."""
-    species, own = {}, density(invader)
-    for name, each in system.species.items():
-        reaction = reaction_of(system, name)
-        terms = {"rates": [], "supplies": [without(reaction, [invader])]}
-        if name == invader:
-            rate = without(derivative(reaction, own), [invader], number(rare))
-            terms = {"rates": [rate], "supplies": []}
-        taxis = tuple(pair for pair in each.taxis if pair[1] != own)
-        boundary = each.boundary
-        if not (taxis or each.velocity):
-            boundary = {side: replace(item, outflow=False) for side, item in boundary.items()}
-        species[name] = replace(
-            each, kinetics=terms, effort=None, source=None, taxis=taxis, boundary=boundary
+    def rare_rate(self, group: Group, u: np.ndarray) -> Rate:
+        members, logs, size = list(group), self.logs(group, u), self.sizes(u[list(group)]).max()
+        if largest(self.space.comm, -logs.min(initial=0)) > _WIDEST:
+            return Rate(math.nan, reason="the drift is too strong for a seasonal rate")
+        weights, u = np.exp(logs), u.copy()
+        u[members] *= weights
+        self.equations.impose(0.0, u)
+        shape = u.copy()
+        for _ in range(2):  # the first season brings the group near its lasting shape
+            track = self.follow(shape, self.period, group, math.inf)
+            if track.trouble:
+                return Rate(math.nan, reason=track.trouble)
+            shape[members] = track.end[members] * size / (self.sizes(track.end[members]).max() or 1)
+        system = Coupled(self.dynamics, group, u)
+        season, start = self._linearised(system, u, weights, group)[0], shape[members] / weights
+        multipliers, mode = dominant(
+            self.space.comm, system.pack(start), season, self.clock.tolerance / 10
         )
-    return System("custom", {}, species)
+        scaled = sum(math.log(factor) for _, factor in self.plan)
+        rate = (math.log(abs(multipliers[0]) or 1e-300) + scaled) / self.period
+        return Rate(rate, 0.0, np.abs(system.unpack(mode)) * weights)
+
+    def averages(self, u: np.ndarray) -> Averages:
+        clock = self.stepper.clock
+        self.stepper.clock = replace(clock, longest_step=self.period / _SAMPLES)
+        try:
+            return super().averages(u)
+        finally:
+            self.stepper.clock = clock

@@ -1,20 +1,29 @@
 """Eigenvalues, by SLEPc."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.linalg import eigvals
+from scipy.linalg import eig
 from scipy.sparse import csr_array
 from slepc4py import SLEPc
 
-from ecotone.errors import ComputationError
+from ecotone.errors import ComputationError, InputError
 from ecotone.parallel import Comm
 from ecotone.stepping.coupled import Coupled
 from ecotone.stepping.linear import Options, pivoting
 
 Operator = Callable[[np.ndarray], np.ndarray]
+Found = tuple[list[complex], np.ndarray]  # eigenvalues, and this rank's part of the first's vector
+
+_DENSE, _DENSE_SEASONS = 60, 12  # unknowns up to which the whole matrix costs less than Arnoldi
+_APPROACHES, _ROUGH = 2, 3e-3  # each solve to this tolerance brings the shift 30 times nearer
+
+
+class NoEigenvalue(ArithmeticError):
+    """SLEPc did not converge."""
 
 
 class _Shell:
@@ -50,73 +59,104 @@ def _dense(comm: Comm, count: int, apply: Operator) -> np.ndarray:
     return np.concatenate(comm.allgather(np.column_stack([apply(unit) for unit in units])))
 
 
-def _converged(solver: Any) -> list[complex]:
+def _solved(solver: Any, matrix: Any) -> tuple[list[complex], np.ndarray]:
+    """The eigenvalues that converged, and the first one's vector."""
     solver.solve()
-    return [complex(solver.getEigenvalue(k)) for k in range(solver.getConverged())]
+    values = [complex(solver.getEigenvalue(k)) for k in range(solver.getConverged())]
+    vector = matrix.createVecRight()
+    if values:
+        solver.getEigenvector(0, vector)
+    mode = np.array(vector.array_r)
+    vector.destroy()
+    return values, mode
 
 
-def _required(values: list[complex]) -> list[complex]:
-    if not values:
-        raise ComputationError("SLEPc found no eigenvalue; try a finer mesh, or less drift")
-    return values
+def _from_dense(comm: Comm, count: int, matrices: list[np.ndarray], key: Any) -> Found:
+    values, vectors = eig(*matrices)
+    order, first = np.argsort(-key(values), kind="stable"), comm.exscan(count) or 0
+    return values[order].tolist(), vectors[first : first + count, order[0]].real
 
 
-def rightmost(system: Coupled, jacobian: csr_array, bound: float, wanted: int) -> list[complex]:
-    """Of J v = lambda M v, rightmost first. No real part exceeds `bound`."""
+def _product(matrix: Any, vector: np.ndarray) -> np.ndarray:
+    x, y = matrix.createVecs()
+    x.array[:] = vector
+    matrix.mult(x, y)
+    result = np.array(y.array_r)
+    x.destroy(), y.destroy()
+    return result
+
+
+def _nearest(comm: Comm, matrices: list[Any], shift: float, wanted: int, tolerance: float) -> Found:
+    options = Options({f"st_{name}": value for name, value in pivoting().items()})
+    solver = SLEPc.EPS().create(comm)
+    solver.setOptionsPrefix(options.prefix)
+    solver.setOperators(*matrices)
+    solver.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
+    solver.getST().setType(SLEPc.ST.Type.SINVERT)
+    solver.setTarget(shift)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_REAL)
+    solver.setDimensions(wanted, 20 if wanted == 1 else 40)
+    solver.setTolerances(tolerance, 300)
+    solver.setFromOptions()
+    try:
+        return _solved(solver, matrices[0])
+    except PETSc.Error:
+        return [], np.zeros(0)
+    finally:
+        solver.destroy()
+        options.close()
+
+
+def rightmost(
+    system: Coupled, jacobian: csr_array, mass: csr_array, bound: float, wanted: int, approach: bool
+) -> Found:
+    """Of J v = lambda M v, rightmost first, and the first one's field. None exceeds `bound`.
+
+    Drift leaves a cluster of them far below the bound, which the shift must first `approach`.
+    """
     comm = system.space.comm
     size = comm.allreduce(system.count)
     if size == 0:
-        raise ComputationError("every node has a fixed value; use more cells")
-    matrices = system.matrix(jacobian), system.matrix(system.mass)
-    if size <= 60:
-
-        def times(matrix: Any) -> Operator:
-            def apply(vector: np.ndarray) -> np.ndarray:
-                x, y = matrix.createVecs()
-                x.array[:] = vector
-                matrix.mult(x, y)
-                result = np.array(y.array_r)
-                x.destroy(), y.destroy()
-                return result
-
-            return apply
-
-        values = eigvals(*(_dense(comm, system.count, times(m)) for m in matrices)).tolist()
-    else:
-        options = Options({f"st_{name}": value for name, value in pivoting().items()})
-        solver = SLEPc.EPS().create(comm)
-        solver.setOptionsPrefix(options.prefix)
-        solver.setOperators(*matrices)
-        solver.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
-        solver.getST().setType(SLEPc.ST.Type.SINVERT)
-        solver.setTarget(bound)
-        solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_REAL)
-        solver.setDimensions(wanted, 20 if wanted == 1 else 40)
-        solver.setTolerances(1e-11 if wanted == 1 else 1e-8, 300)
-        solver.setFromOptions()
-        values = _converged(solver)
-        solver.destroy()
-        options.close()
-    for matrix in matrices:
-        matrix.destroy()
-    return sorted(_required(values), key=lambda value: -value.real)[:wanted]
+        raise InputError("domain: every node has a fixed value; use more cells")
+    matrices = [system.matrix(jacobian), system.matrix(mass)]
+    try:
+        if size <= _DENSE:
+            whole = [_dense(comm, system.count, partial(_product, m)) for m in matrices]
+            values, mode = _from_dense(comm, system.count, whole, np.real)
+        else:
+            for _ in range(_APPROACHES * approach):
+                rough = [value.real for value in _nearest(comm, matrices, bound, 1, _ROUGH)[0]]
+                bound += (max(rough, default=bound) - bound) * (1 - 10 * _ROUGH)
+            values, mode = _nearest(comm, matrices, bound, wanted, 1e-11 if wanted == 1 else 1e-8)
+    finally:
+        for matrix in matrices:
+            matrix.destroy()
+    if not values:
+        raise NoEigenvalue
+    return sorted(values, key=lambda value: -value.real)[:wanted], system.unpack(mode)
 
 
-def dominant(comm: Comm, start: np.ndarray, apply: Operator, tolerance: float) -> list[complex]:
+def dominant(comm: Comm, start: np.ndarray, apply: Operator, tolerance: float) -> Found:
     """The eigenvalues of largest magnitude, with as few calls of `apply` as can be."""
-    if comm.allreduce(len(start)) <= 12:
-        values = np.linalg.eigvals(_dense(comm, len(start), apply)).astype(complex).tolist()
-    else:
-        matrix, solver = shell(comm, len(start), apply), SLEPc.EPS().create(comm)
-        vector = matrix.createVecRight()
-        vector.array[:] = start
-        solver.setOperators(matrix)
-        solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-        solver.setDimensions(1, 8)
-        solver.setTolerances(tolerance, 200)
-        solver.setInitialSpace([vector])
-        try:
-            values = _converged(solver)
-        finally:
-            release(matrix, solver, vector)
-    return sorted(_required(values), key=abs, reverse=True)
+    if comm.allreduce(len(start)) <= _DENSE_SEASONS:
+        whole = _dense(comm, len(start), apply)
+        if not np.isfinite(whole).all():
+            raise NoEigenvalue
+        return _from_dense(comm, len(start), [whole], np.abs)
+    matrix, solver = shell(comm, len(start), apply), SLEPc.EPS().create(comm)
+    vector = matrix.createVecRight()
+    vector.array[:] = start
+    solver.setOperators(matrix)
+    solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+    solver.setDimensions(1, 8)
+    solver.setTolerances(tolerance, 200)
+    solver.setInitialSpace([vector])
+    try:
+        values, mode = _solved(solver, matrix)
+    except PETSc.Error:
+        values = []
+    finally:
+        release(matrix, solver, vector)
+    if not values:
+        raise NoEigenvalue
+    return values, mode

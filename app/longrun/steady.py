@@ -1,117 +1,97 @@
-"""Habitats that do not change: steady states by SNES, and growth rates as eigenvalues."""
+"""Habitats with space that do not change: growth rates are eigenvalues of the Jacobian."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
-from ecotone.longrun.regime import Regime
+from ecotone.longrun.flow import Group, Rate
+from ecotone.longrun.scaling import perron, rescaled
+from ecotone.longrun.spatial import Spatial
 from ecotone.longrun.spectra import rightmost
-from ecotone.parallel import largest, reduced
-from ecotone.steppers.simulation import reach
+from ecotone.parallel import largest
+from ecotone.scenario.values import Clock
 from ecotone.stepping.coupled import Coupled
-from ecotone.stepping.kinetics import RARE
-from ecotone.stepping.linear import Options, pivoting
+from ecotone.stepping.solving import BlowUp
+from ecotone.stepping.stepper import Equations
+
+# Tolerances of plain runs, which pick a basin or average a cycle. `competition` has no cycles.
+_FOLLOWING, _COMPETING = 1e-4, 1e-3
+_ONE_SIGNED = 0.01  # of a mode's peak: how far below 0 elements of a higher degree may dip
+_EVEN = 1e-6  # relative spread of a state that is the same everywhere
 
 
-class Steady(Regime):
-    noise = 1e-8
+class Steady(Spatial):
+    noise, accuracy = 1e-8, 1e-7
 
-    def wait(self, fields: np.ndarray, patience: int) -> np.ndarray:
-        stepper, span = self.stepper, 4 / self.speed
-        stepper.clock = replace(self.clock, step=None, tolerance=1e-3, longest_step=None)
-        stepper.start(fields)
-        for k in range(1, 100 * 2**patience):
-            before, fields = fields, reach(stepper, k * span * 2**patience).fields
-            # Growth counts wherever it happens, as at a front; decline only where it is large.
-            floors = 1e-7 * np.maximum(self.sizes(fields), 1e-3 * self.scales)[:, None]
-            rising = ((fields - before) / (np.abs(before) + floors)).max(initial=0)
-            moved = (
-                self.sizes(fields - before) / np.maximum(self.sizes(before), self.scales)
-            ).max()
-            if largest(self.space.comm, max(rising, 4 * moved)) < 0.2 and k > 20 * patience:
-                break
-        return fields
+    def __init__(self, equations: Equations, clock: Clock) -> None:
+        tolerance = _COMPETING if equations.system.kind == "competition" else _FOLLOWING
+        super().__init__(equations, replace(clock, tolerance=tolerance, longest_step=None))
 
-    def leap(self, fields: np.ndarray, present: Sequence[int], span: float) -> np.ndarray:
-        system, change = Coupled(self.dynamics, present, fields), np.zeros_like(fields)
+    def leap(self, u: np.ndarray, present: Sequence[int], span: float) -> np.ndarray:
+        system, change, dynamics = (
+            Coupled(self.dynamics, present, u),
+            np.zeros_like(u),
+            self.dynamics,
+        )
         try:
-            system.factor(system.mass / span - self.dynamics.jacobian(0.0, fields, present))
-            change[present] = system.solve(
-                self.dynamics.force(self.dynamics.stage(0.0, fields))[present]
-            )
+            system.factor(system.mass / span - dynamics.jacobian(0.0, u, present))
+            change[present] = system.solve(dynamics.force(dynamics.stage(0.0, u))[present])
+        except BlowUp:
+            change += np.nan
         finally:
             system.close()
         return change
 
-    def polish(self, fields: np.ndarray, present: Sequence[int]) -> np.ndarray | None:
-        system, dynamics = Coupled(self.dynamics, present, fields), self.dynamics
-        # This trace of pseudo-time keeps the matrix regular on a continuum of steady states.
-        inertia = 1e-9 * self.speed * system.mass
-
-        def moved(x: Any) -> np.ndarray:
-            result = fields.copy()
-            result[present] += system.unpack(x.array_r)
-            return result
-
-        def residual(snes: Any, x: Any, f: Any) -> None:
-            f.array[:] = -system.pack(dynamics.force(dynamics.stage(0.0, moved(x)))[present])
-
-        def jacobian(snes: Any, x: Any, matrix: Any, _: Any) -> None:
-            fresh = system.matrix(inertia - dynamics.jacobian(0.0, moved(x), present))
-            fresh.copy(matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-            fresh.destroy()
-
-        volumes = np.broadcast_to(dynamics.mass.diagonal(), (len(present), self.space.owned))
-        enough = 1e-12 * self.speed * np.sqrt(reduced(self.space.comm, np.sum(volumes**2)))
-        options = Options(pivoting() | {"snes_linesearch_type": "basic"})
-        matrix = system.matrix(system.mass)
-        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        snes, (x, f) = PETSc.SNES().create(self.space.comm), matrix.createVecs()
-        snes.setOptionsPrefix(options.prefix)
-        snes.setFunction(residual, f)
-        snes.setJacobian(jacobian, matrix)
-        snes.setFromOptions()
-        norms: list[float] = []
-
-        def judge(snes: Any, iteration: int, sizes: tuple[float, float, float]) -> int:
-            """Converged, or as far as round-off in the diffusion lets the residual fall."""
-            norms.append(sizes[2])
-            stalled = iteration and norms[-1] > 0.3 * norms[-2] and norms[-1] < 1e5 * enough
-            reasons = PETSc.SNES.ConvergedReason
-            if norms[-1] <= enough or stalled:
-                return int(reasons.CONVERGED_FNORM_ABS)
-            return int(reasons.CONVERGED_ITERATING if iteration < 12 else reasons.DIVERGED_MAX_IT)
-
-        snes.setConvergenceTest(judge)
-        snes.solve(None, x)
-        result = moved(x) if snes.getConvergedReason() > 0 else None
-        for item in (snes, matrix, x, f):
-            item.destroy()
-        options.close()
-        return result
-
-    def _rightmost(self, fields: np.ndarray, species: Sequence[int], wanted: int) -> list[complex]:
-        species = list(species)
-        local = self.dynamics.local_rates(0.0, fields)[:, species][:, :, species]
-        radius = np.abs(np.linalg.eigvals(local)).max(initial=0)
-        jacobian = self.dynamics.jacobian(0.0, fields, species)
+    def _rightmost(
+        self, u: np.ndarray, species: Group, wanted: int
+    ) -> tuple[list[complex], np.ndarray]:
+        """The eigenvalues, and the first one's mode over exp(`logs`)."""
+        members = list(species)
+        local = self.slopes(u)[:, members][:, :, members]
         # No mode outgrows the best place, and the nearer the shift, the faster SLEPc is.
-        top = local.max(initial=-np.inf) if len(species) == 1 else radius
-        bound = float(largest(self.space.comm, top))
-        bound += 0.2 * abs(bound) + 1e-3 * self.speed
-        return rightmost(Coupled(self.dynamics, species, fields), jacobian, bound, wanted)
+        top = local if len(species) == 1 else np.abs(np.linalg.eigvals(local))
+        bound = float(largest(self.space.comm, top.max(initial=-np.inf)))
+        bound += 0.2 * abs(bound) + self.negligible / self.noise / 1000
+        system, logs = (
+            Coupled(self.dynamics, species, u),
+            np.tile(self.logs(species, u), (len(species), 1)),
+        )
+        jacobian, mass = self.dynamics.jacobian(0.0, u, species), system.mass
+        drifting = bool(largest(self.space.comm, logs.any()))
+        return rightmost(
+            system, rescaled(jacobian, logs), rescaled(mass, logs), bound, wanted, drifting
+        )
 
-    def exponents(self, fields: np.ndarray, present: Sequence[int]) -> list[complex]:
-        return self._rightmost(fields, present, 1 if len(present) == 1 else 2)
+    def exponents(self, u: np.ndarray, present: Sequence[int]) -> list[complex]:
+        values = self._rightmost(u, tuple(present), 1 if len(present) == 1 else 2)[0]
+        # SLEPc finds those nearest to a real shift, and may miss an oscillation of the whole.
+        if (self.sizes(u - self.means(u)[:, None]) <= _EVEN * self.sizes(u)).all() and len(
+            present
+        ) > 1:
+            local = np.linalg.eigvals(
+                self.slopes(u)[:1, list(present)][:, :, list(present)]
+            ).ravel()
+            swings = [v for v in self.space.comm.bcast(local.tolist()) if v.imag and v.real > 0]
+            values = sorted([*values, *swings], key=lambda value: -value.real)
+        return values
 
-    def rare_rate(self, i: int, fields: np.ndarray) -> float:
-        fields = fields.copy()
-        fields[i] = RARE * self.scales[i]
-        return self._rightmost(fields, [i], 1)[0].real
-
-    def averages(self, fields: np.ndarray) -> dict[str, np.ndarray]:
-        means, yields = self.means(fields), self.equations.harvest(0.0, fields)
-        return {"mean": means, "lowest": means, "yield": reduced(self.space.comm, yields)}
+    def rare_rate(self, group: Group, u: np.ndarray) -> Rate:
+        comm, logs = self.space.comm, np.tile(self.logs(group, u), (len(group), 1))
+        # One species that only diffuses has a symmetric operator, which cannot mislead.
+        plain = len(group) == 1 and self.equations.transports[group[0]].symmetric
+        if self.equations.method.lumped and not plain:
+            system = Coupled(self.dynamics, group, np.ones_like(u))
+            if found := perron(system, self.dynamics.jacobian(0.0, u, group), logs):
+                low, high, logs = found
+                return Rate(
+                    high, high - low, np.exp(logs - largest(comm, logs.max(initial=-np.inf)))
+                )
+        (value, *_), mode = self._rightmost(u, group, 1)
+        dips = largest(comm, [mode.max(axis=1, initial=0), -mode.min(axis=1, initial=0)]).max(
+            axis=1
+        )
+        if not plain and (value.imag or dips.min() > _ONE_SIGNED * dips.max()):
+            return Rate(math.nan, reason="its leading mode changes sign; use a finer mesh")
+        return Rate(value.real, 0.0, (mode if dips[0] > dips[1] else -mode) * np.exp(logs))

@@ -6,13 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr, density, evaluate
-from ecotone.scenario.values import Setup, System
-from ecotone.stepping.kinetics import RARE, reaction_of
+from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr, density, evaluate, is_zero
+from ecotone.longrun.flow import RARE, Group
+from ecotone.longrun.roles import Roles
+from ecotone.scenario.values import Setup
+from ecotone.stepping.kinetics import per_capita_of, reaction_of, values_at
 from ecotone.stepping.symbolic import derivative
 
 MOST_SPECIES = 10  # every subset is searched
-_STARTS = 60
+_STARTS = 60  # near the scenario's own densities, of either sign; as many again far from them
+_DECADES = 14  # below each species' ceiling, over which the far ones are spread
+_ITERATIONS = 80
+_CONVERGED, _SAME = 1e-9, 1e-5  # relative: Newton's last step, and the gap between two roots
 
 
 def is_uniform(setup: Setup) -> bool:
@@ -29,90 +34,117 @@ def _without_moduli(expr: Expr) -> Expr:
 
 
 class WellMixed:
-    def __init__(self, system: System, scales: np.ndarray, supplied: Sequence[int]) -> None:
-        self.system, self.names = system, list(system.species)
-        self.scales, self.supplied = scales, tuple(supplied)
-        self.reactions = [reaction_of(system, name) for name in self.names]
-        if system.kind == "predator-prey":  # its moduli are a device, and would mirror the roots
+    """Inputs that vary take a typical value, which makes the roots no more than good starts."""
+
+    def __init__(self, roles: Roles) -> None:
+        self.roles, self.flow, self.names = roles, roles.flow, roles.flow.names
+        self.system, self.scales = self.flow.equations.system, self.flow.scales
+        self.reactions = [reaction_of(self.system, name) for name in self.names]
+        if self.system.kind == "predator-prey":  # its moduli would mirror the roots
             self.reactions = list(map(_without_moduli, self.reactions))
         self.slopes = [derivative(f, density(name)) for f in self.reactions for name in self.names]
+        self.fed = np.array([not is_zero(per_capita_of(self.system, n)[1]) for n in self.names])
 
     def _values(self, trees: Sequence[Expr], u: np.ndarray) -> np.ndarray:
         """(points, trees) at the densities `u`, which are (points, species)."""
-        known = {density(name): column for name, column in zip(self.names, u.T, strict=True)}
-        return np.column_stack([np.broadcast_to(evaluate(f, known.get), len(u)) for f in trees])
+        return values_at(trees, self.names, self.flow.typical, u.T).T
 
     def jacobians(self, u: np.ndarray) -> np.ndarray:
         return self._values(self.slopes, u).reshape(len(u), *[len(self.names)] * 2)
 
-    def equilibria(self) -> list[dict[str, Any]]:
-        free = [i for i in range(len(self.names)) if i not in self.supplied]
-        subsets = [each for size in range(len(free) + 1) for each in combinations(free, size)]
+    def equilibria(self, seen: Sequence[np.ndarray] = ()) -> list[dict[str, Any]]:
+        """Newton's method also starts from the densities `seen`."""
+        free, closure = list(self.roles.groups), self.roles.closure
+        subsets = (each for size in range(len(free) + 1) for each in combinations(free, size))
         return [
             self._described(u, continuum)
-            for subset in subsets
-            for u, continuum in self._roots(sorted({*subset, *self.supplied}))
+            for present in dict.fromkeys(closure({*s, *self.roles.supplied}) for s in subsets)
+            for u, continuum in self._roots(list(present), self._starts(present, seen))
         ]
 
-    def _roots(self, present: list[int]) -> list[tuple[np.ndarray, bool]]:
+    def _starts(self, present: Group, seen: Sequence[np.ndarray]) -> np.ndarray:
+        rng, shape = np.random.default_rng(0), (_STARTS, len(self.names))
+        signs = np.where(rng.random(shape) < np.linspace(-1, 0.7, _STARTS)[:, None], -1, 1)
+        near = 10 ** (rng.uniform(-2, 2, (_STARTS, 1)) + rng.uniform(-1, 1, shape))
+        # A limit at 0 is taken by sizes, which would mirror the roots.
+        starts = [self.scales * near * (1 if self.flow.singular else signs), *seen]
+        for spread in (2, _DECADES):
+            depths = np.linspace(0, _DECADES - spread, _STARTS)[:, None] + spread * rng.random(
+                shape
+            )
+            starts.append(self.roles.ceilings * 10**-depths)
+        u = np.vstack(starts) * np.isin(self.roles.everyone, present)
+        return np.asarray(u[(u[:, present] != 0).all(axis=1)])
+
+    def _roots(self, present: list[int], u: np.ndarray) -> list[tuple[np.ndarray, bool]]:
         """Newton's method on the rates per capita, from many starts at once."""
-        u, rng = np.zeros((_STARTS, len(self.names))), np.random.default_rng(0)
         if not present:
             return [(u[0], False)]
-        shape, scales = (_STARTS, len(present)), self.scales[present]
-        signs = np.where(rng.random(shape) < np.linspace(-1, 0.7, _STARTS)[:, None], -1, 1)
-        u[:, present] = (
-            scales * signs * 10 ** (rng.uniform(-2, 2, (_STARTS, 1)) + rng.uniform(-1, 1, shape))
-        )
-        per_capita = np.array([i not in self.supplied for i in present])
+        units, identity = np.abs(u[:, present]), np.eye(len(present))
+        keeps_sign = (self.fed[present] | self.flow.singular) & (not self.flow.signed)
         with np.errstate(all="ignore"):
-            for _ in range(80):
+            for _ in range(_ITERATIONS):
                 own = u[:, present]
-                units = np.where(per_capita, own, scales)
-                f = self._values(self.reactions, u)[:, present] / units
-                slopes = self.jacobians(u + 1e-300)[:, present][:, :, present]
-                slopes = (
-                    (slopes - np.eye(len(present)) * (per_capita * f)[:, None])
-                    * scales
-                    / units[..., None]
+                units = np.abs(own) + units / 4  # a memory, so that a density can pass through 0
+                below = units if self.flow.signed else own
+                f = self._values(self.reactions, u)[:, present] / below
+                slopes = self.jacobians(u)[:, present][:, :, present]
+                slopes = slopes - identity * f[:, None] * (not self.flow.signed)
+                slopes = np.nan_to_num(
+                    slopes * units[:, None] / below[..., None], posinf=0, neginf=0
                 )
-                slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
-                step = -(np.linalg.pinv(slopes, rcond=1e-10) @ f[..., None])[..., 0] * scales
-                reach = np.max(np.abs(step) / (np.abs(own) + scales), axis=1, keepdims=True)
-                u[:, present] += step / np.maximum(1, reach / 2)
-                if not (reach > 1e-13).any():
+                rows = np.abs(slopes).max(axis=2) + 1e-300
+                slopes, f = slopes / rows[..., None], f / rows
+                step = -(np.linalg.pinv(slopes, rcond=1e-10) @ f[..., None])[..., 0]
+                reach = np.abs(step).max(axis=1, keepdims=True)
+                new = own + units * step / np.maximum(1, reach / 2)
+                u[:, present] = np.where(keeps_sign & (new / own < 0.1), own / 10, new)
+                if not (reach > _CONVERGED**1.5).any():
                     break
-            size = np.abs(slopes).max(axis=(1, 2)) * np.abs(u[:, present] / scales).max(axis=1)
-            good = (reach[:, 0] < 1e-7) & (np.abs(f).max(axis=1) <= 1e-8 * size) & (size > 0)
-            good &= (np.abs(u[:, present] / scales)[:, per_capita] > 1e-9).all(axis=1)
+        good = (reach[:, 0] < _CONVERGED) & (np.abs(f).max(axis=1) < 10 * _CONVERGED)
+        if not self.flow.signed:  # one that is on its way to 0 belongs to a smaller subset
+            good &= (np.abs(u[:, present]) > np.sqrt(RARE) * self.scales[present]).all(axis=1)
         roots: list[tuple[np.ndarray, bool]] = []
         for k in sorted(np.flatnonzero(good), key=lambda k: (u[k].min() < 0, *u[k])):
-            root = np.where(np.abs(u[k]) < 1e-12 * self.scales, 0, u[k])
-            continuum = bool(np.linalg.matrix_rank(slopes[k], rtol=1e-9) < len(present))
-            same = (np.allclose(root / self.scales, r / self.scales, 1e-5, 1e-9) for r, _ in roots)
+            continuum = bool(np.linalg.matrix_rank(slopes[k], rtol=_CONVERGED) < len(present))
+            slack = _CONVERGED * self.scales * self.flow.signed
+            same = (np.allclose(u[k], root, _SAME, slack) for root, _ in roots)
             if not any(same) and not (continuum and any(flag for _, flag in roots)):
-                roots.append((root, continuum))
+                roots.append((u[k], continuum))
         return roots
 
     def _described(self, u: np.ndarray, continuum: bool) -> dict[str, Any]:
         jacobian = np.nan_to_num(self.jacobians(np.where(u == 0, RARE * self.scales, u)[None])[0])
-        values = sorted(
-            np.linalg.eigvals(jacobian).astype(complex), key=lambda v: (-v.real, -v.imag)
-        )
-        tiny = 1e-9 * max(map(abs, values))
+        kept = [i for i in self.roles.everyone if u[i] or i not in self.roles.drained]
+        values = np.linalg.eigvals(jacobian[kept][:, kept]).astype(complex).tolist()
+        values = sorted(values, key=lambda v: (-v.real, -v.imag))
+        tiny = min(1e-9 * max(map(abs, values), default=0), self.flow.negligible)
         signs = {int(np.sign(v.real)) if abs(v.real) > tiny else 0 for v in values}
         shape = "focus" if any(abs(v.imag) > tiny for v in values) else "node"
         kinds = {(-1,): f"stable {shape}", (1,): f"unstable {shape}", (-1, 1): "saddle"}
         neutral = "centre" if signs == {0} and shape == "focus" else "non-hyperbolic"
-        stable, feasible = signs == {-1}, bool(u.min() >= 0)
+        kind = "one of a continuum" if continuum else kinds.get(tuple(sorted(signs)), neutral)
+        stable, feasible = signs <= {-1}, bool(u.min() >= 0 or self.flow.signed)
+        if len(kept) < len(u):
+            kind = "collapse"
+        elif self.flow.singular and not u.all() and not self._has_slopes(u, jacobian):
+            kind, values, stable = "singular", [], False
         return {
             "densities": dict(zip(self.names, u.tolist(), strict=True)),
-            "eigenvalues": [[v.real, v.imag] for v in map(complex, values)],
-            "type": "one of a continuum" if continuum else kinds.get(tuple(sorted(signs)), neutral),
+            "eigenvalues": [[v.real, v.imag] for v in values],
+            "type": kind,
             "stable": stable,
             "feasible": feasible,
-            "turing": self._turing(u, jacobian) if stable and feasible and len(u) > 1 else None,
+            "turing": self._turing(u, jacobian)
+            if stable and feasible and u.all() and len(u) > 1
+            else None,
         }
+
+    def _has_slopes(self, u: np.ndarray, jacobian: np.ndarray) -> bool:
+        """Whether they are the same however the absent species tend to 0."""
+        rarer = RARE * self.scales * 1e-3 ** (1 + np.arange(len(u)))
+        other = self.jacobians(np.where(u == 0, rarer, u)[None])[0]
+        return bool(np.allclose(other.diagonal(), jacobian.diagonal(), 1e-3, self.flow.negligible))
 
     def _turing(self, u: np.ndarray, jacobian: np.ndarray) -> dict[str, Any] | None:
         """Waves cos(k x) grow at the largest real part of the eigenvalues of J - k^2 D."""

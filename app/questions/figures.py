@@ -33,6 +33,9 @@ def draw_analysis(folder: Folder, answer: dict[str, Any]) -> None:
     colours = [colour(k) for k in range(len(names))]
     titles = {"persistence": "alone (persistence)", "invasion": "among the others (invasion)"}
     states = [state for state in answer["equilibria"] if state["feasible"]][:12]
+    states += [
+        e | {"type": e["kind"]} for e in answer["ends"] if e["kind"] in ("cycle", "irregular")
+    ]
     with picture(folder, "analysis.png", 3, size=(4.2, max(3.2, 0.25 * len(names)))) as axes:
         for each, (kind, title) in zip(axes, titles.items(), strict=False):
             rates, errors = (
@@ -52,34 +55,51 @@ def draw_analysis(folder: Folder, answer: dict[str, Any]) -> None:
             axes[2].barh(range(len(states)), widths, left=left, color=shade, height=0.6)
             left += widths
         axes[2].set_yticks(range(len(states)), [state["type"] for state in states])
-        title = "periodic states" if answer["period"] else "steady states"
+        title = "periodic states" if answer["period"] else "long-run states"
         axes[2].set(title=title, xlabel="mean density", xlim=(0, None))
         axes[2].figure.suptitle(f"Outcome: {answer['outcome']}")
+
+
+def _spread_out(axes: Any, value: float) -> None:
+    """In a wide range, all that matters would be one line beside the axis."""
+    low, high = axes.dataLim.intervalx
+    if low >= 0 and 0 < 50 * value < high:
+        axes.set_xscale("symlog", linthresh=2 * value)
+        axes.set_xlim(low - value / 10, 1.5 * high)
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.locator_params("x", numticks=6)
 
 
 def draw_threshold(folder: Folder, answer: dict[str, Any], index: int) -> None:
     with picture(folder, "threshold.png") as (axes,):
         axes.axhline(0, color="0.2", lw=0.8)
-        axes.axvline(
-            answer["value"], color="0.5", ls="--", label=f"threshold {answer['value']:.6g}"
-        )
-        axes.plot(*np.transpose(answer["tried"]), "o-", color=colour(index), label="values tried")
+        for value in [] if answer["value"] is None else [answer["value"], *answer["others"]]:
+            axes.axvline(value, color="0.5", ls="--", label=f"threshold {value:.6g}")
+        tried = np.reshape(answer["tried"], (-1, 2)).T
+        axes.plot(*tried, "o-", color=colour(index), ms=4, label="values tried")
+        _spread_out(axes, answer["value"] or 0)
         axes.set(xlabel=answer["key"], ylabel=f"invasion rate of {answer['species']}")
         axes.legend()
 
 
 def draw_optimum(folder: Folder, answer: dict[str, Any]) -> None:
     label = "long-run yield" if answer["maximise"] == "yield" else "smallest invasion rate"
-    with picture(folder, "optimum.png", len(answer["values"])) as axes:
-        for each, (key, value) in zip(axes, answer["values"].items(), strict=True):
+    keys = list(answer["tried"][0]["values"])
+    with picture(folder, "optimum.png", len(keys)) as axes:
+        for each, key in zip(axes, keys, strict=True):
             for allowed, marker, name in ((True, "o", "tried"), (False, "x", "below the floor")):
                 trials = [trial for trial in answer["tried"] if trial["allowed"] == allowed]
                 if spots := [(trial["values"][key], trial["objective"]) for trial in trials]:
                     each.plot(*np.transpose(spots), marker, color="0.5", ms=4, label=name)
-            each.plot(value, answer["objective"], "*", color=colour(1), ms=14, label="best")
-            each.plot(value, answer["forward"]["objective"], "k+", ms=9, label="forward run")
+            for cliff in (cliff for cliff in answer["cliffs"] if cliff["key"] == key):
+                each.axvline(cliff["value"], color=colour(3), ls="--", lw=1, label="cliff")
             each.set(xlabel=key, ylabel=label)
             each.locator_params("x", nbins=5)
+            if answer["values"]:
+                value = answer["values"][key]
+                each.plot(value, answer["objective"], "*", color=colour(1), ms=14, label="best")
+                each.plot(value, answer["forward"]["objective"], "k+", ms=9, label="forward run")
+                _spread_out(each, value)
         axes[0].legend()
 
 
@@ -106,7 +126,7 @@ def _outcome(row: dict[str, Any], species: Sequence[str], floor: float) -> tuple
     """A case's label and colour. Without the analysis, who is still there at the end."""
     if row["status"] == "failed":
         return "failed", "white"
-    if row.get("outcome") in ("undecided", "depends on the start"):
+    if row.get("outcome") in ("undecided", "depends on the start", "unbounded"):
         return row["outcome"], "0.8" if row["outcome"] == "undecided" else "0.55"
     left = (
         row["survivors"].split()

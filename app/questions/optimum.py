@@ -1,16 +1,17 @@
 """`optimise`: the best harvest, or the safest coexistence."""
 
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.optimize import NonlinearConstraint, minimize
-from scipy.stats import qmc
 
 from ecotone.errors import ComputationError, InputError, suggest
-from ecotone.longrun.community import community
-from ecotone.parallel import Comm, agreed, on_root, world
-from ecotone.questions.forward import measured_invasion, run_averages
+from ecotone.longrun.community import Community, community
+from ecotone.longrun.forward import plain_run
+from ecotone.longrun.search import Point, Search, Trial
+from ecotone.parallel import Comm, agreed, on_root, reduced, world
+from ecotone.questions.outcome import SMEARED, finite
 from ecotone.questions.threshold import checked_range, required_invasion
 from ecotone.results.folder import PathLike
 from ecotone.results.shared import claimed
@@ -18,15 +19,10 @@ from ecotone.scenario.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.scenario.values import Setup
 
 _GOALS = ("yield", "coexistence")
-
-
-class _Trial(NamedTuple):
-    scores: np.ndarray  # the objective is the smallest
-    margins: np.ndarray  # over the floor, relative to it
-
-    @property
-    def merit(self) -> tuple[float, float]:
-        return min(0.0, self.margins.min(initial=0) + 1e-5), float(self.scores.min())
+_AGREE = 0.01  # relative, between an optimum and its forward run
+_MARGINS = 0.003, 0.015, 0.06  # of a key's value, kept from a cliff; each if the last did not hold
+_BUDGET = 0.25  # of the usual search, for a cycle's mean; the forward run checks the best of them
+_NEAR = 0.5  # of a key's value: a cliff within this is worth a sentence
 
 
 def optimise(
@@ -51,9 +47,9 @@ def optimise(
         raise InputError("--vary: give at least one key, like --vary species.trout.effort=0:1")
     if floor is not None and not (goal == "yield" and 0 < floor < np.inf):
         raise InputError("--floor: give a density above 0, with --maximise yield")
-    search = _Search(scenario, vary, goal, floor, comm)
+    problem = _Problem(scenario, vary, goal, floor, comm)
     with claimed(comm, out, "optimise", ["optimum.json", "optimum.png"], overwrite) as folder:
-        answer = search.answer(search.best())
+        answer = problem.answer()
         with agreed(comm):
             if folder:
                 from ecotone.questions.figures import draw_optimum
@@ -63,8 +59,8 @@ def optimise(
     return answer
 
 
-class _Search:
-    """Over the unit box. Every rank takes the same decisions from the same numbers."""
+class _Problem:
+    """Every rank takes the same decisions from the same numbers."""
 
     def __init__(
         self,
@@ -75,125 +71,154 @@ class _Search:
         comm: Comm,
     ) -> None:
         self.scenario, self.goal, self.floor, self.comm = scenario, goal, floor, comm
-        self.box = {key: checked_range(ends, f"--vary {key}") for key, ends in vary.items()}
-        self.trials: dict[tuple[float, ...], _Trial] = {}
-        for corner in (0.0, 1.0):
-            self.setup([corner] * len(self.box))
+        self.keys = list(vary)
+        box = np.array([checked_range(ends, f"--vary {key}") for key, ends in vary.items()])
+        setups = [self.setup(tuple(corner)) for corner in box.T.tolist()]
+        self.search = Search(self.trial, box, cheap=setups[0].place.domain.shape == "point")
 
-    def values(self, point: Sequence[float]) -> dict[str, float]:
-        ranges = zip(self.box.items(), point, strict=True)
-        return {key: (1 - share) * low + share * high for (key, (low, high)), share in ranges}
+    def values(self, point: Point) -> dict[str, float]:
+        return dict(zip(self.keys, point, strict=True))
 
-    def setup(self, point: Sequence[float]) -> Setup:
+    def at(self, point: Point) -> str:
+        return ", ".join(f"{key} = {value:.5g}" for key, value in self.values(point).items())
+
+    def setup(self, point: Point) -> Setup:
         return setup_of(self.scenario.replace(self.values(point)))
 
-    def trial(self, x: np.ndarray) -> _Trial:
-        point = tuple(np.clip(x[: len(self.box)], 0, 1).tolist())
-        if point not in self.trials:
-            setup = self.setup(point)
-            with community(setup, self.comm) as found:
-                if self.goal == "coexistence":
-                    where = ", ".join(f"{k} = {v:g}" for k, v in self.values(point).items())
-                    free = [i for i in found.everyone if i not in found.supplied] or [0]
-                    scores, margins = [required_invasion(found, i, where) for i in free], []
-                else:
-                    state = found.long_run(found.everyone)
-                    long_run = found.regime.averages(state.fields)
-                    if not state.settled:
-                        long_run = run_averages(setup, found, state)
-                    scores = [long_run["yield"].sum()]
-                    margins = list(long_run["lowest"] / self.floor - 1) if self.floor else []
-            self.trials[point] = _Trial(*self.comm.bcast((np.array(scores), np.array(margins))))
-        return self.trials[point]
+    def trial(self, point: Point) -> Trial:
+        with community(self.setup(point), self.comm) as found:
+            trial = (self.harvest if self.goal == "yield" else self.rates)(found, point)
+        return Trial(*self.comm.bcast(trial))
 
-    def _leader(self) -> tuple[float, ...]:
-        return max(self.trials, key=lambda point: self.trials[point].merit)
+    def rates(self, found: Community, point: Point) -> Trial:
+        rates = {i: required_invasion(found, i) for i in found.roles.groups or [0]}
+        for i, rate in rates.items():
+            if math.isnan(rate.value):
+                raise ComputationError(
+                    f"at {self.at(point)}, {found.names[i]} has no invasion rate: {rate.reason};"
+                    " narrow the range, or use `ecotone sweep`"
+                )
+        scores = np.nan_to_num([rate.value for rate in rates.values()], posinf=1e30, neginf=-1e30)
+        return Trial(scores, np.zeros(0), ())
 
-    def best(self) -> tuple[float, ...]:
-        """A coarse scan of the whole box, then a local search from the best of it."""
-        size = len(self.box)
-        scan = np.linspace(0, 1, 9)[:, None]
-        if size > 1:
-            scan = qmc.Sobol(size, scramble=False).random_base2(int(np.ceil(np.log2(4 * size))))
-        scale = max(np.abs(self.trial(point).scores).max() for point in scan)
-        if scale == 0:
+    def harvest(self, found: Community, point: Point) -> Trial:
+        state = found.long_run(budget=_BUDGET if self.search.cheap else 1.0)
+        if state.kind == "unbounded":
+            harvest = found.flow.equations.harvest
+            taken = reduced(
+                found.flow.space.comm, [harvest(t, state.fields) for t in found.flow.moments]
+            )
+            if taken.max() > 0:
+                raise ComputationError(
+                    f"at {self.at(point)}, {state.reason}, so the yield has no largest value;"
+                    " give the model a capacity, or narrow --vary"
+                )
+        if not (averages := found.averages(state)):
+            unknown = -np.ones(len(found.names) * bool(self.floor))
+            return Trial(
+                np.zeros(1),
+                unknown,
+                state.present,
+                "" if state.kind == "unbounded" else state.reason,
+            )
+        margins = averages.lowest / self.floor - 1 if self.floor else np.zeros(0)
+        return Trial(averages.harvest.sum(keepdims=True), margins, state.present, state.reason)
+
+    def answer(self) -> dict[str, Any]:
+        search = self.search
+        search.explore(cliffs=self.goal == "yield")
+        if not any(trial.scores.any() for trial in search.trials.values()):
             raise InputError(
                 f"--maximise {self.goal}: it is 0 everywhere that was tried; give a species"
                 " `effort` or `harvesting`, or narrow --vary to where the species persist"
             )
-        start = np.array(self._leader())
-        (self._raise_lowest if len(self.trial(start).scores) > 1 else self._climb)(start, scale)
-        if self.trials[self._leader()].merit[0] < 0:
+        if not search.trials[search.leader()].allowed:
             raise ComputationError(
-                f"none of the {len(self.trials)} values tried keeps every species above"
+                f"none of the {len(search.trials)} values tried keeps every species above"
                 f" {self.floor:g}; lower --floor, or widen --vary"
             )
-        return self._leader()
-
-    def _climb(self, start: np.ndarray, scale: float) -> None:
-        """Without gradients, since the yield jumps where another species wins."""
-        floors = NonlinearConstraint(lambda x: self.trial(x).margins, 0, np.inf)
-        minimize(
-            lambda x: -self.trial(x).scores[0] / scale,
-            start,
-            method="COBYQA",
-            bounds=[(0, 1)] * len(start),
-            constraints=[floors] if self.floor else [],
-            options={"initial_tr_radius": 0.06, "final_tr_radius": 1e-4, "maxfev": 60 * len(start)},
-        )
-
-    def _raise_lowest(self, start: np.ndarray, scale: float) -> None:
-        """The smallest rate has corners. A level that every rate must exceed does not."""
-        minimize(
-            lambda x: -100 * x[-1],  # steep, so that the first steps run along a shallow ridge
-            np.append(start, self.trial(start).scores.min() / scale),
-            method="SLSQP",
-            bounds=[(0, 1)] * len(start) + [(None, None)],
-            constraints={"type": "ineq", "fun": lambda x: self.trial(x).scores / scale - x[-1]},
-            options={"eps": 2e-4, "ftol": 1e-3, "maxiter": 25},
-        )
-
-    def answer(self, point: tuple[float, ...]) -> dict[str, Any]:
-        values, setup, objective = (
-            self.values(point),
-            self.setup(point),
-            self.trials[point].merit[1],
-        )
-        at = ", ".join(f"{key} = {value:.5g}" for key, value in values.items())
-        with community(setup, self.comm) as found:
-            if self.goal == "yield":
-                run = run_averages(setup, found, found.long_run(found.everyone))
-                confirmed, end = float(run["yield"].sum()), float(run["end"])
-                details = {
-                    k: dict(zip(found.names, run[k].tolist(), strict=True))
-                    for k in ("mean", "yield")
-                }
-                sentence = f"The largest long-run yield is {objective:.5g} per unit time, at {at}."
-            else:
-                free = [i for i in found.everyone if i not in found.supplied]
-                runs = {found.names[i]: measured_invasion(setup, found, i) for i in free}
-                confirmed, end = min(runs.values())
-                details = {"invasion": {name: rate for name, (rate, _) in runs.items()}}
-                sentence = f"The smallest invasion rate is at best {objective:.4g}, at {at}: " + (
-                    "every species can invade."
-                    if objective > 0
-                    else "no values tried let all invade."
-                )
-        if edges := [key for key, share in zip(values, point, strict=True) if not 0 < share < 1]:
-            sentence += f" That is at the edge of the range of {', '.join(edges)}."
+        for margin in _MARGINS:
+            point, cliffs = search.safe(margin)
+            trial = search(point)
+            forward, doubt, note = (self.run if self.goal == "yield" else self.invade)(point, trial)
+            if not doubt or forward["objective"] is None:
+                break
+            if not cliffs:  # the run is the better witness: search on with its word
+                search.trials[point] = trial._replace(scores=np.array([forward["objective"]]))
+        unsure = [
+            t.doubt for t in search.trials.values() if t.doubt and t.objective > trial.objective / 2
+        ]
+        note += f" At {len(unsure)} of the values tried, {unsure[0]}." if unsure else ""
         return {
             "maximise": self.goal,
-            "values": values,
-            "objective": objective,
+            "values": None if doubt else self.values(point),
+            "objective": None if doubt else trial.objective,
             "floor": self.floor,
-            "forward": {"objective": confirmed, "end": end, **details},
-            "tried": [
-                {
-                    "values": self.values(p),
-                    "objective": t.merit[1],
-                    "allowed": bool(t.merit[0] == 0),
-                }
-                for p, t in self.trials.items()
+            "forward": forward,
+            "cliffs": [
+                {"key": self.keys[k], "value": at, "objective": beyond} for k, at, beyond in cliffs
             ],
-            "sentence": f"{sentence} A forward run to t = {end:.4g} gives {confirmed:.5g}.",
+            "tried": [
+                {"values": self.values(p), "objective": t.objective, "allowed": t.allowed}
+                for p, t in search.trials.items()
+            ],
+            "sentence": f"Undecided: {doubt}."
+            if doubt
+            else self.sentence(point, cliffs, forward) + note,
         }
+
+    def sentence(self, point: Point, cliffs: list[Any], forward: dict[str, Any]) -> str:
+        objective, at = self.search(point).objective, self.at(point)
+        text = f"The largest long-run yield is {objective:.5g} per unit time, at {at}."
+        if self.goal == "coexistence":
+            text = f"The smallest invasion rate is at best {objective:.4g}, at {at}: "
+            text += (
+                "every species can invade." if objective > 0 else "no values tried let all invade."
+            )
+        box = zip(self.keys, point, self.search.box, strict=True)
+        if edges := [key for key, value, ends in box if value in ends]:
+            text += f" That is at the edge of the range of {', '.join(edges)}."
+        for k, edge, beyond in cliffs:
+            if (gap := abs(edge - point[k])) < _NEAR * abs(point[k]):
+                text += (
+                    f" A cliff is {gap / abs(point[k]):.1%} away: past {self.keys[k]} = {edge:.5g},"
+                    f" the yield falls to {beyond:.3g}."
+                )
+        return f"{text} A forward run to t = {forward['end']:.4g} gives {forward['objective']:.5g}."
+
+    def run(self, point: Point, trial: Trial) -> tuple[dict[str, Any], str | None, str]:
+        """The yield by a plain run: what to report of it, any doubt, and any note."""
+        setup, note = self.setup(point), ""
+        with community(setup, self.comm) as found:
+            state = found.long_run()
+            for own in (True, False)[: 1 + (setup.method.scheme != "adaptive")]:
+                run = plain_run(setup, found, state, self.comm, own)
+                seen = float(run.averages.harvest.sum())
+                slack = _AGREE * abs(trial.objective) + run.unsettled
+                if agrees := abs(seen - trial.objective) <= slack:
+                    break
+                note = f" That is with `adaptive`: the scenario's own steps give {seen:.5g}."
+            forward = {"objective": finite(seen), "end": run.end} | {
+                key: dict(zip(found.names, map(finite, values), strict=True))
+                for key, values in (("mean", run.averages.mean), ("yield", run.averages.harvest))
+            }
+            if agrees and run.unsettled > _AGREE * abs(trial.objective):
+                note += " It has not settled by then, so it confirms this only roughly."
+            doubt = SMEARED if found.smeared else state.reason or None
+        if not agrees:
+            doubt = (
+                f"the best yield found, at {self.at(point)}, is not what a plain run gives there"
+            )
+        return forward, doubt, note
+
+    def invade(self, point: Point, trial: Trial) -> tuple[dict[str, Any], str | None, str]:
+        with community(self.setup(point), self.comm) as found:
+            free = [i for i in found.roles.groups if math.isfinite(found.invasion(i).value)]
+            against = [found.contradiction(i, found.residents(i)) for i in free]
+            runs = {found.names[i]: found.invasion(i).seen or (math.nan, 0.0) for i in free}
+            doubt = SMEARED if found.smeared else next(filter(None, against), None)
+        seen, end = min(runs.values(), default=(math.nan, 0.0))
+        if not doubt and not abs(trial.objective) < 1e30:
+            doubt = "the smallest invasion rate has no bound"
+        rates = {name: finite(rate) for name, (rate, _) in runs.items()}
+        return {"objective": finite(seen), "end": end, "invasion": rates}, doubt, ""

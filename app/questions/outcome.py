@@ -1,21 +1,30 @@
 """`analyse`: who is left in the long run."""
 
-from dataclasses import replace
+import math
+from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.longrun import wellmixed
 from ecotone.longrun.community import Community, community
-from ecotone.longrun.regime import State
-from ecotone.longrun.seasonal import Seasonal
+from ecotone.longrun.ends import Ends
+from ecotone.longrun.fate import State
+from ecotone.longrun.flow import Rate
+from ecotone.longrun.meshing import rougher
 from ecotone.parallel import Comm, agreed, on_root, world
-from ecotone.questions.verdict import Known, verdict
+from ecotone.questions.verdict import verdict
 from ecotone.results.folder import PathLike
 from ecotone.results.shared import claimed
 from ecotone.scenario.scenario import ScenarioLike, load, setup_of
 from ecotone.scenario.values import Setup
+
+KINDS = "persistence", "invasion"
+SMEARED = (
+    "drift dominates the cells, and the diffusion that upwinding adds may be all that keeps a"
+    " species from washing out; use a finer mesh"
+)
 
 
 def analyse(
@@ -40,121 +49,90 @@ def analyse(
     return answer
 
 
-def _answer(setup: Setup, found: Community, comm: Comm) -> dict[str, Any]:
-    regime, names = found.regime, found.names
-    rates = _rates(found)
-    errors = _errors(setup, found, rates, comm)
-    final = found.long_run(found.everyone)
-    states = _distinct(found, [final, *found.states.values(), *_abundant_starts(found)])
-    known = [_known(found, state) for state in states if state.settled]
-    answer: dict[str, Any] = {
-        **{kind: dict(zip(names, values, strict=True)) for kind, values in rates.items()},
-        **{f"{kind}_error": dict(zip(names, errors[kind], strict=True)) for kind in rates},
-        "period": regime.period if isinstance(regime, Seasonal) else None,
-        "equilibria": [
-            _described(found, s, k)
-            for s, k in zip([s for s in states if s.settled], known, strict=True)
-        ],
-    }
-    uniform = wellmixed.is_uniform(setup) and len(names) <= wellmixed.MOST_SPECIES
-    if uniform:
-        roots = wellmixed.WellMixed(setup.system, regime.scales, found.supplied).equilibria()
-        answer["well_mixed" if regime.space.dimension else "equilibria"] = roots
-        if not regime.space.dimension:  # roots that no start above happened to lead to
-            attractors = [
-                root["densities"] for root in roots if root["stable"] and root["feasible"]
-            ]
-            known = [k for k in known if not k.stable] + [
-                Known(tuple(n for n in names if each[n] > 0), stable=True) for each in attractors
-            ]
-    supplied = [names[i] for i in found.supplied]
-    return answer | verdict(answer, known, final.settled, supplied)
+def finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
 
 
-def _rates(found: Community) -> dict[str, list[float | None]]:
-    return {
-        "persistence": [found.persistence(i) for i in found.everyone],
-        "invasion": [found.invasion(i) for i in found.everyone],
-    }
-
-
-def _rougher(setup: Setup) -> list[Setup]:
-    """The same question asked less exactly, the cheapest way first."""
-    domain, method = setup.place.domain, setup.method
-    if domain.shape == "point":
-        return [setup]
-    degree = method.degree - 1 or 2
-    other = replace(
-        setup,
-        method=replace(method, scheme="dbdf2", degree=degree, lumped=False, initial="interpolate"),
-    )
-    if not domain.size and min(domain.cells, default=0) < 4:
-        return [other]
-    coarse = replace(domain, cells=tuple(n // 2 for n in domain.cells), size=2 * domain.size)
-    return [replace(setup, place=replace(setup.place, domain=coarse, points={})), other]
-
-
-def _errors(
-    setup: Setup, found: Community, rates: dict[str, list[float | None]], comm: Comm
-) -> dict[str, list[float | None]]:
-    """How far each rate moves on a mesh twice as coarse, with a looser tolerance in time."""
-    *first, last = _rougher(setup)
-    for rougher in (*first, last):
+def on_rougher_mesh[T](setup: Setup, comm: Comm, question: Callable[[Community], T]) -> T | None:
+    """The answer on a mesh twice as coarse, with a looser tolerance in time. None on a point."""
+    candidates = [] if setup.place.domain.shape == "point" else rougher(setup, comm)
+    for candidate in candidates:
         try:
-            with community(rougher, comm, rough=True) as rough:
-                others = _rates(rough)
-            break
+            with community(candidate, comm, rough=True) as rough:
+                return question(rough)
         except InputError:  # a region or a side may be too small for the coarser mesh
-            if rougher is last:
+            if candidate is candidates[-1]:
                 raise
-    floor = found.regime.noise * found.regime.speed
+    return None
+
+
+def _rates(found: Community) -> dict[str, list[Rate]]:
+    return {kind: list(map(getattr(found, kind), found.roles.everyone)) for kind in KINDS}
+
+
+def _answer(setup: Setup, found: Community, comm: Comm) -> dict[str, Any]:
+    names, roles, rates = found.names, found.roles, _rates(found)
+    rough = on_rougher_mesh(setup, comm, _rates) or rates
+    answer: dict[str, Any] = {f"{kind}{end}": {} for end in ("", "_error") for kind in KINDS}
+    answer["reasons"] = {kind: {} for kind in KINDS}
+    doubts = []
+    for kind, i in product(KINDS, roles.everyone):
+        rate, name = rates[kind][i], names[i]
+        state = found.residents(i) if kind == "invasion" else found.long_run(())
+        if i in roles.groups and (against := found.contradiction(i, state)):
+            rate = Rate(math.nan, reason=against)
+        moved = abs(rate.value - rough[kind][i].value)
+        error = rate.error + (moved if math.isfinite(moved) else abs(rate.value))
+        answer[kind][name], answer[f"{kind}_error"][name] = (
+            finite(rate.value),
+            finite(error + 0 * rate.value),
+        )
+        if rate.reason:
+            answer["reasons"][kind][name] = rate.reason
+        if kind == "invasion" and i in {*roles.groups} & {*roles.starting} - {*roles.conserved}:
+            if math.isnan(rate.value) and state.kind != "unbounded":
+                doubts.append(f"there is no invasion rate of {name}: {rate.reason}")
+            elif abs(rate.value) <= error < math.inf:
+                doubts.append(
+                    f"the invasion rate of {name}, {rate.value:.3g}, is within its own error,"
+                    f" {error:.2g}"
+                )
+    ends = Ends(setup, found)
+    if found.smeared and any(set(end.present) - set(roles.supplied) for end in ends.stable):
+        doubts.append(SMEARED)
+    answer |= {
+        "groups": [[names[i] for i in g] for g in dict.fromkeys(roles.groups.values()) if g[1:]],
+        "period": found.flow.period,
+        "equilibria": [_equilibrium(found, ends, s) for s in ends.states if s.kind == "steady"],
+        "ends": [_end(found, state) for state in ends.stable],
+        "from_start": _end(found, found.long_run()),
+    }
+    if ends.roots is not None:
+        answer["well_mixed" if found.flow.space.dimension else "equilibria"] = ends.roots
+    return answer | verdict(answer, found, doubts)
+
+
+def _by_name(found: Community, values: np.ndarray) -> dict[str, float | None]:
+    return dict(zip(found.names, map(finite, values), strict=True))
+
+
+def _end(found: Community, state: State) -> dict[str, Any]:
+    averages = found.averages(state) if state.known else None
     return {
-        kind: [
-            None if rate is None else floor + abs(rate if other is None else rate - other)
-            for rate, other in zip(rates[kind], others[kind], strict=True)
-        ]
-        for kind in rates
+        "kind": state.kind,
+        "survivors": [found.names[i] for i in state.present] if state.known else None,
+        "densities": averages and _by_name(found, averages.mean),
+        "yield": averages and _by_name(found, averages.harvest),
+        "reason": state.reason or None,
     }
 
 
-def _abundant_starts(found: Community) -> list[State]:
-    """A species that fails when rare may still hold on when common."""
-    regime = found.regime
-    doubtful = [i for i in found.everyone if (found.persistence(i) or 0) < 0]
-    if not doubtful or regime.equations.system.kind != "custom":
-        return []
-    start = 30 * regime.scales[:, None] + 0 * regime.initial
-    return [regime.settle(start, found.everyone, found.supplied)]
-
-
-def _distinct(found: Community, states: list[State]) -> list[State]:
-    kept: list[State] = []
-    sizes = found.regime.sizes
-    for state in states:
-        if not any(
-            state.present == other.present
-            and state.settled == other.settled
-            and np.all(sizes(state.fields - other.fields) <= 1e-2 * sizes(other.fields))
-            for other in kept
-        ):
-            kept.append(state)
-    return sorted(kept, key=lambda state: (len(state.present), state.present))
-
-
-def _known(found: Community, state: State) -> Known:
-    absent = [i for i in found.everyone if i not in (*state.present, *found.supplied)]
-    stable = all(found.regime.rate(i, state) < 0 for i in absent)
-    return Known(tuple(found.names[i] for i in state.present), stable)
-
-
-def _described(found: Community, state: State, known: Known) -> dict[str, Any]:
-    averages = found.regime.averages(state.fields)
-    values = sorted([*state.exponents, *map(complex, state.rates.values())], key=lambda v: -v.real)
-    return {
-        "densities": dict(zip(found.names, averages["mean"].tolist(), strict=True)),
-        "yield": dict(zip(found.names, averages["yield"].tolist(), strict=True)),
+def _equilibrium(found: Community, ends: Ends, state: State) -> dict[str, Any]:
+    rates = [complex(rate.value) for rate in state.rates.values() if math.isfinite(rate.value)]
+    values = sorted([*state.exponents, *rates], key=lambda value: -value.real)
+    return {key: _end(found, state)[key] for key in ("densities", "yield")} | {
         "eigenvalues": [[value.real, value.imag] for value in values],
-        "type": "stable" if known.stable else "unstable",
-        "stable": known.stable,
+        "type": "stable" if state in ends.stable else "unstable",
+        "stable": state in ends.stable,
         "feasible": True,
     }

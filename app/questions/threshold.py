@@ -10,11 +10,20 @@ from scipy.optimize import brentq
 
 from ecotone.errors import ComputationError, InputError, suggest
 from ecotone.longrun.community import Community, community
+from ecotone.longrun.flow import Rate
 from ecotone.parallel import Comm, agreed, on_root, world
+from ecotone.questions.outcome import SMEARED, finite, on_rougher_mesh
 from ecotone.results.folder import PathLike
 from ecotone.results.shared import claimed
 from ecotone.scenario.reader import same_name
-from ecotone.scenario.scenario import ScenarioLike, load, setup_of
+from ecotone.scenario.scenario import Scenario, ScenarioLike, load, setup_of
+from ecotone.scenario.values import Setup
+
+_SCAN, _SCAN_SEASONS = 9, 3  # values tried at first; fewer where each costs many seasons in space
+_NEAR_ENDS = 10.0 ** -np.arange(1, 10)  # shares of the range, tried if those all have one sign
+_ASIDE = 0.01, 0.05, 0.25  # of the threshold: how far to either side plain runs look, in turn
+_GLANCE = 0.1  # of the usual search, for whether it holds on beyond the threshold
+_UNBOUNDED = 1e30  # stands for an infinite rate, whose sign is all that Brent's method needs
 
 
 def checked_range(ends: Sequence[float], option: str) -> tuple[float, float]:
@@ -23,19 +32,13 @@ def checked_range(ends: Sequence[float], option: str) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
-def required_invasion(found: Community, i: int, where: str) -> float:
-    name = found.names[i]
-    if i in found.supplied:
+def required_invasion(found: Community, i: int) -> Rate:
+    if i in found.roles.supplied:
         raise InputError(
-            f"species.{name}: a source, a boundary or another species supplies it, so it is never"
+            f"species.{found.names[i]}: a source or a boundary supplies it, so it is never"
             " absent and has no invasion rate; use `ecotone sweep`"
         )
-    if (rate := found.invasion(i)) is None:
-        raise ComputationError(
-            f"at {where}, the others never settle without {name}, so it has no invasion rate;"
-            " narrow the range, or use `ecotone sweep`"
-        )
-    return rate
+    return found.invasion(i)
 
 
 def threshold(
@@ -56,39 +59,8 @@ def threshold(
     low, high = checked_range(between, "--between")
     for end in (low, high):
         scenario.replace({vary: end})
-    tried: dict[float, float] = {}
-
-    def rate(value: float) -> float:
-        if value not in tried:
-            with community(setup_of(scenario.replace({vary: value})), comm) as found:
-                tried[value] = required_invasion(
-                    found, found.names.index(name), f"{vary} = {value:g}"
-                )
-        return tried[value]
-
     with claimed(comm, out, "threshold", ["threshold.json", "threshold.png"], overwrite) as folder:
-        ends = [low, high] if rate(low) * rate(high) <= 0 else np.linspace(low, high, 9).tolist()
-        bracket = next(
-            (pair for pair in pairwise(ends) if rate(pair[0]) * rate(pair[1]) <= 0), None
-        )
-        if bracket is None:
-            raise InputError(
-                f"--between: the invasion rate of {name} does not change sign: it is"
-                f" {'positive' if rate(low) > 0 else 'negative'} at {len(ends)} values of"
-                f" {vary} from"
-                f" {low:g} ({rate(low):.3g}) to {high:g} ({rate(high):.3g}). Widen the range"
-            )
-        value = float(brentq(rate, *bracket, xtol=1e-9 * (high - low), rtol=1e-6))
-        side = "below" if rate(bracket[0]) > rate(bracket[1]) else "above"
-        verb = "invade" if len(scenario.species) > 1 else "persist"
-        answer = {
-            "species": name,
-            "key": vary,
-            "value": value,
-            "positive": side,
-            "tried": [list(pair) for pair in sorted(tried.items())],
-            "sentence": f"{name} can {verb} while {vary} is {side} {value:.6g}.",
-        }
+        answer = _Search(scenario, name, vary, low, high, comm).answer()
         with agreed(comm):
             if folder:
                 from ecotone.questions.figures import draw_threshold
@@ -96,3 +68,126 @@ def threshold(
                 folder.write_json("threshold.json", answer)
                 draw_threshold(folder, answer, scenario.species.index(name))
     return answer
+
+
+class _Search:
+    def __init__(
+        self, scenario: Scenario, name: str, key: str, low: float, high: float, comm: Comm
+    ) -> None:
+        self.scenario, self.name, self.key, self.comm = scenario, name, key, comm
+        self.low, self.high, self.index = low, high, scenario.species.index(name)
+        self.tried: dict[float, Rate] = {}
+        self.who = name
+
+    def setup(self, value: float) -> Setup:
+        return setup_of(self.scenario.replace({self.key: value}))
+
+    def rate(self, value: float) -> Rate:
+        if value not in self.tried:
+            with community(self.setup(value), self.comm) as found:
+                self.tried[value] = rate = required_invasion(found, self.index)
+                rate.shape = None
+                self.costly = bool(found.flow.period and found.flow.space.dimension)
+                if len(group := found.roles.groups[self.index]) > 1:
+                    others = ", ".join(found.names[i] for i in group if i != self.index)
+                    self.who = f"{self.name} (with {others})"
+        return self.tried[value]
+
+    def number(self, value: float) -> float:
+        if math.isnan((rate := self.rate(value)).value):
+            raise ComputationError(
+                f"at {self.key} = {value:g}, {self.name} has no invasion rate: {rate.reason};"
+                " narrow the range, or use `ecotone sweep`"
+            )
+        return float(np.clip(rate.value, -_UNBOUNDED, _UNBOUNDED))
+
+    def brackets(self, shares: Any) -> list[tuple[float, float]]:
+        """Between neighbours, of all values tried, whose rates have opposite signs beyond doubt."""
+        for share in shares:
+            self.rate(float((1 - share) * self.low + share * self.high))
+        signed = sorted(v for v, rate in self.tried.items() if abs(rate.value) > rate.error)
+        return [(a, b) for a, b in pairwise(signed) if (self.number(a) > 0) != (self.number(b) > 0)]
+
+    def answer(self) -> dict[str, Any]:
+        self.rate(self.low)
+        brackets = self.brackets(np.linspace(0, 1, _SCAN_SEASONS if self.costly else _SCAN))
+        brackets = brackets or self.brackets(np.linspace(0, 1, _SCAN))
+        brackets = brackets or self.brackets(
+            [] if self.costly else [*_NEAR_ENDS, *(1 - _NEAR_ENDS[:2])]
+        )
+        if not brackets:
+            largest = max(map(self.number, (self.low, self.high)), key=abs)
+            sign = "positive" if largest > 0 else "negative" if largest < 0 else "0"
+            ends = [self.rate(end).value for end in (self.low, self.high)]
+            raise InputError(
+                f"--between: the invasion rate of {self.name} does not change sign: it is {sign}"
+                f" at {len(self.tried)} values of {self.key} from {self.low:g} ({ends[0]:.3g}) to"
+                f" {self.high:g} ({ends[1]:.3g}). Widen the range"
+            )
+        xtol = 1e-15 * (self.high - self.low)
+        value, *others = (
+            float(brentq(self.number, *pair, xtol=xtol, rtol=1e-6)) for pair in brackets
+        )
+        side = "below" if self.number(brackets[0][0]) > 0 else "above"
+        checks, doubt, note = self.confirm(value, side, min(others, default=math.inf))
+        verb = "invade" if len(self.scenario.species) > 1 else "persist"
+        sentence = f"{self.who} can {verb} while {self.key} is {side} {value:.6g}."
+        if (error := self.error(value, checks)) and error > 1e-6 * abs(value):
+            sentence += f" That is uncertain by about {error:.1g}."
+        if others:
+            sentence += f" The sign changes again at {', '.join(f'{v:.6g}' for v in others)}."
+        return {
+            "species": self.name,
+            "key": self.key,
+            "value": None if doubt else value,
+            "positive": None if doubt else side,
+            "error": None if doubt else error,
+            "others": others,
+            "forward": checks,
+            "tried": [
+                [v, r.value] for v, r in sorted(self.tried.items()) if math.isfinite(r.value)
+            ],
+            "sentence": f"Undecided: {doubt}." if doubt else sentence + note,
+        }
+
+    def confirm(self, value: float, side: str, limit: float) -> tuple[list[Any], str | None, str]:
+        """Plain runs on either side: (value, growth when rare) of each, any doubt, and any note."""
+        size = max(
+            abs(value), 1e-3 * (self.high - self.low) * (abs(value) < 1e-12 * abs(self.high))
+        )
+        for share in _ASIDE:
+            step, note = min(share * size, (limit - value) / 2), ""
+            checks: list[Any] = []
+            for at in (max(self.low, value - step), min(self.high, value + step)):
+                with community(self.setup(at), self.comm) as found:
+                    if found.smeared:
+                        return [], SMEARED, ""
+                    self.tried[at], state = found.invasion(self.index), found.residents(self.index)
+                    seen = self.tried[at].value
+                    if math.isfinite(seen):
+                        seen = found.measured(self.index, state)[0]
+                    checks.append([at, seen])
+                    if seen < 0 and found.flow.equations.system.kind == "custom":
+                        end = found.long_run(budget=_GLANCE)
+                        if end.kind in ("steady", "cycle") and self.index in end.present:
+                            note = " That is when rare: from its own start, it holds on beyond."
+            (_, below), (_, above) = checks
+            checks = [[at, finite(seen)] for at, seen in checks]
+            if below * above < 0 and (below > 0) == (side == "below"):
+                return checks, None, note
+        return (
+            checks,
+            f"plain runs on either side of {self.key} = {value:.4g} do not bear it out",
+            "",
+        )
+
+    def error(self, value: float, checks: list[Any]) -> float | None:
+        """The rate's own error and how far it moves on a rougher mesh, over its slope."""
+        if not checks or None in (checks[0][1], checks[1][1]):
+            return None
+        (a, first), (b, last) = checks
+        rate = self.rate(value)
+        rough = (
+            on_rougher_mesh(self.setup(value), self.comm, lambda c: c.invasion(self.index)) or rate
+        )
+        return finite((abs(rough.value - rate.value) + rate.error) * (b - a) / abs(last - first))

@@ -25,7 +25,7 @@ def write_report(folder: Folder, result: Result) -> Path:
         f"{info['status'].capitalize()}, with results to t = {reached:g}. Scheme {info['scheme']};"
         f" {mesh}; {info['steps']:,} steps on {info['ranks']} rank(s)."
     ]
-    if "error" in info:
+    if info["status"] == "failed":
         blocks.append(f"Why it failed: {info['error']}.")
     if len(series["t"]):
         shown = ["total", "mean", "min", "max", "yield", "catch"]
@@ -35,6 +35,8 @@ def write_report(folder: Folder, result: Result) -> Path:
             | {w.replace("_", " in ", 1): series[f"{name}_{w}"][-1] for w in shown}
             for name in result.species
         ]
+        for row in rows if info["status"] == "finished" and "error" in info else ():
+            row |= {f"error in {k}": e for k, e in info["error"][row["species"]].items()}
         blocks += [Heading(f"At t = {reached:g}"), Table(rows)]
     blocks += [Heading("Pictures"), *draw_all(folder, result)]
     blocks += [Heading("Scenario"), Listing((folder.path / SCENARIO).read_text("utf-8"))]

@@ -63,6 +63,11 @@ def _method(read: Reader, well_mixed: bool) -> Method:
         read.problem("method.degree", f"{scheme} lumps the mass, which needs degree = 1")
     elif degree > 1 and table.initial == "project":
         read.problem("method.initial", "the lumped projection needs method.degree = 1")
+    lumped = well_mixed or (degree == 1 and not decoupled)
+    if table.upwind and not lumped:
+        read.problem("method.upwind", 'needs lumped mass; use scheme = "adaptive" at degree 1')
+    if table.start == "exact" and any(s.exact is None for s in read.file.species.values()):
+        read.problem("method.start", 'needs each species\' `exact`; add it, or use "extrapolated"')
     petsc = {}
     for option, value in (table.petsc or {}).items():
         if not isinstance(value, str | int | float):
@@ -74,7 +79,10 @@ def _method(read: Reader, well_mixed: bool) -> Method:
         table.solver or "auto",
         table.initial or "interpolate",
         petsc,
-        lumped=well_mixed or (degree == 1 and not decoupled),
+        lumped,
+        upwind=scheme == "positive" or bool(table.upwind),
+        start=table.start or "dbe",
+        named=bool(table.scheme) or (table.degree is not None and degree > 1),
     )
 
 

@@ -105,6 +105,10 @@ class MethodTable(Table):
     initial: Annotated[Literal["interpolate", "project"], Choice] = _key(
         "project: the lumped L2 projection of the initial data"
     )
+    start: Annotated[Literal["dbe", "extrapolated", "exact"], Choice] = _key(
+        "dbdf2: how its first step is taken"
+    )
+    upwind: StrictBool = _key("Add the least diffusion that keeps strong drift from oscillating")
     petsc: dict[str, Any] = _key("PETSc options for the linear solves")
 
 

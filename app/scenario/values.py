@@ -88,6 +88,9 @@ class Method:
     initial: str
     petsc: Mapping[str, str]
     lumped: bool
+    upwind: bool  # add the least diffusion that keeps movement from making densities negative
+    start: str  # of dbdf2
+    named: bool  # the user chose the scheme or its degree, so a run may not change them
 
 
 @dataclass(frozen=True)

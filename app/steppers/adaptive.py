@@ -6,22 +6,24 @@ from functools import cached_property
 
 import numpy as np
 
+from ecotone.formulas.timeline import SAME_TIME
 from ecotone.parallel import largest
 from ecotone.scenario.values import Clock
 from ecotone.steppers.additive import AdditiveStep
 from ecotone.steppers.explicit import ExplicitStep
+from ecotone.steppers.failure import blow_up
 from ecotone.steppers.tableaus import ADDITIVE, EXPLICIT
 from ecotone.stepping.dynamics import Dynamics
 from ecotone.stepping.linear import fitting_kind
 from ecotone.stepping.solving import TOO_LARGE, BlowUp
 from ecotone.stepping.stage import Times
-from ecotone.stepping.stepper import Equations, Moment, Saved, Stepper, blow_up
+from ecotone.stepping.stepper import Equations, Moment, Saved, Stepper
 from ecotone.stepping.trial import Trial, largest_values
 
 _STABLE = 3.2  # step times rate; the explicit pair is stable up to 3.3
 _REVIEW = 20  # steps between choices of method
 
-Step = tuple[Times, float, str]  # the times of its stages, its length and its mode
+Step = tuple[Times, float, str, bool]  # stage times, length, mode, and if it starts on a landing
 
 
 @dataclass
@@ -56,12 +58,15 @@ class AdaptiveStepper(Stepper):
     def explicit(self) -> ExplicitStep:
         return ExplicitStep(self.dynamics)
 
-    def _times(self, t: float, h: float, mode: str) -> Times:
+    def _times(self, h: float, mode: str, piece: tuple[float, float]) -> Times:
+        """Kept within the `piece`, so that a stage on a jump sees the step's own side of it."""
         tableau = EXPLICIT if mode == "explicit" else ADDITIVE
-        return Times(self.equations.space.data, t + h * tableau.times, {})
+        return Times(self.equations.space.data, np.clip(self.t + h * tableau.times, *piece), {})
 
     def _attempt(self, step: Step, u: np.ndarray, judged: bool) -> Trial:
-        times, h, mode = step
+        times, h, mode, landed = step
+        if landed:  # a boundary's value may have jumped, and the last slope is out of date
+            self.equations.impose(times.values[0], u := u.copy())
         with np.errstate(all="ignore"):
             if mode == "explicit":
                 return self.explicit(times, h, u, judged)
@@ -82,16 +87,21 @@ class AdaptiveStepper(Stepper):
         return Moment(target, self.fields, self.catch) if self.t >= target else None
 
     def _try_step(self, target: float) -> None:
+        piece = (0.0, math.inf) if self.equal else self.equations.timeline.piece(self.t)
+        room = target - self.t
+        if piece[1] < target * (1 - SAME_TIME):
+            target = piece[1]
         control, left = self.control, target - self.t
         longest = self.clock.longest_step or math.inf
         if self.steps >= control.review_at and not self.equal:
-            self._review(min(longest, left))
+            self._review(min(longest, room))
         if control.mode == "explicit" and control.movement_speed:
             longest = min(longest, _STABLE / control.movement_speed)
         # Equal steps up to the target, so that a factorisation serves them all.
         count = max(1, math.ceil(left / min(self.equal or control.h, longest) - 1e-9))
         h = left / count
-        step = self._times(self.t, h, control.mode), h, control.mode
+        landed = piece[0] > 0 and self.t <= piece[0] * (1 + SAME_TIME)
+        step = self._times(h, control.mode, piece), h, control.mode, landed
         try:
             trial = self._attempt(step, self.fields, judged=True)
             error = self._error(trial, h)
@@ -114,7 +124,7 @@ class AdaptiveStepper(Stepper):
             return
         control.h, control.rejected = h * factor, control.rejected + 1
         if self.equal or control.h < max(1e-14 * self.t, 1e-30 * self.clock.end):
-            raise blow_up(self.t, "Try a larger time.tolerance")
+            raise blow_up(self.equations, self.t, self.fields, "Try a larger time.tolerance")
 
     def _error(self, trial: Trial, h: float) -> float:
         """In tolerances, each species against its own largest density."""
@@ -125,7 +135,9 @@ class AdaptiveStepper(Stepper):
             return math.inf
         # A species that starts from nothing is measured against what it is about to gain.
         sizes = np.maximum(old, np.where(old == 0, new * max(1, 1e-3 * self.clock.end / h), new))
-        return float(np.max(errors / (self.clock.tolerance * np.maximum(sizes, 1e-290))))
+        # One that dies out in finite time gets there once its error is no more than time's own.
+        allowed = self.clock.tolerance + (new <= old) * 100 * SAME_TIME * self.t / h
+        return float(np.max(errors / (allowed * np.maximum(sizes, 1e-290))))
 
     def _review(self, room: float) -> None:
         """`room` is how long a step could usefully be."""

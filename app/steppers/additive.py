@@ -1,10 +1,6 @@
 """One implicit-explicit step, with its error estimate."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
-from scipy.sparse import csr_array
 
 from ecotone.steppers.tableaus import ADDITIVE
 from ecotone.stepping.coupled import Coupled
@@ -14,12 +10,13 @@ from ecotone.stepping.stage import Stage, Times
 from ecotone.stepping.trial import Trial, largest_values
 
 _MIXING = np.dstack([ADDITIVE.explicit, ADDITIVE.explicit - ADDITIVE.implicit]).reshape(6, -1)
+_NEWTON = 3  # iterations a stage: a fixed count keeps a replayed step smooth in its densities
 
 
 class AdditiveStep:
-    """L u is implicit and F - L u explicit, which keeps the order whatever L is.
+    """The transport at the start of the step is implicit, and the rest explicit.
 
-    L is the transport at the start of the step or, if `coupled`, the whole Jacobian there.
+    If `coupled`, everything is implicit: the pair's implicit half alone, by Newton's method.
     """
 
     def __init__(self, dynamics: Dynamics) -> None:
@@ -30,44 +27,53 @@ class AdditiveStep:
 
     def __call__(self, times: Times, h: float, u: np.ndarray, coupled: bool, judged: bool) -> Trial:
         """Unless `judged`, the errors and the catch are left out."""
-        dynamics, everyone = self.dynamics, range(len(u))
-        transport = dynamics.transport(Stage(times, 0, self.equations.index, u[None]))
-        self._frozen, shift = transport.data.reshape(len(u), -1), h * ADDITIVE.implicit[1, 1]
-        for i in everyone:
-            if self.equations.transports[i].moving:
-                self._loaded.pop((i, True), None)
         if not coupled:
-            return self._stages(times, h, u, judged, transport, partial(self._solve_each, shift))
-        system, jacobian = (
-            Coupled(dynamics, everyone, u),
-            dynamics.jacobian(times.values[0], u, everyone),
-        )
-        matrix = system.mass - shift * jacobian
-
-        def solve(b: np.ndarray, x: np.ndarray) -> None:
-            x += system.solve(b - (matrix @ x.ravel()).reshape(b.shape))
-
+            return self._split(times, h, u, judged)
+        system = Coupled(self.dynamics, range(len(u)), u)
         try:
-            system.factor(matrix)
-            return self._stages(times, h, u, judged, -jacobian, solve)
+            return self._whole(system, times, h, u)
         finally:
             system.close()
 
-    def _stages(
-        self, times: Times, h: float, u: np.ndarray, judged: bool, opposed: csr_array,
-        solve: Callable[[np.ndarray, np.ndarray], None],
-    ) -> Trial:  # fmt: skip
-        equations, count = self.equations, len(ADDITIVE.weights)
+    def _whole(self, system: Coupled, times: Times, h: float, u: np.ndarray) -> Trial:
+        dynamics, equations, shift = self.dynamics, self.equations, h * ADDITIVE.implicit[1, 1]
+        system.factor(system.mass - shift * dynamics.jacobian(times.values[0], u, system.species))
+        held = (dynamics.mass @ u.T).T
+        slopes = np.zeros((len(ADDITIVE.weights), *held.shape))
+        fields, catch, unsolved = u.copy(), np.zeros(len(u)), np.zeros_like(u)
+        for s, row in enumerate(ADDITIVE.implicit):
+            stage = Stage(times, s, equations.index, fields[None])
+            equations.impose(stage.t, fields)
+            known = held + h * np.tensordot(row[:s], slopes[:s], 1)
+            for _ in range(_NEWTON if s else 0):
+                residual = known + shift * dynamics.force(stage) - (dynamics.mass @ fields.T).T
+                fields += (correction := system.solve(residual))
+            if s:  # F itself would magnify what Newton's method left, by the stiffness
+                slopes[s] = ((dynamics.mass @ fields.T).T - known) / shift
+                unsolved = np.maximum(unsolved, np.abs(correction))
+            else:
+                slopes[s] = dynamics.force(stage)
+            catch += h * ADDITIVE.weights[s] * equations.harvest.at(stage)
+        # Through the same matrix, so that errors which die at once do not count.
+        error = system.solve(h * np.tensordot(ADDITIVE.weights - ADDITIVE.embedded, slopes, 1))
+        return Trial(fields, largest_values(np.abs(error) + unsolved, self.space.owned), catch)
+
+    def _split(self, times: Times, h: float, u: np.ndarray, judged: bool) -> Trial:
+        equations, count, shift = self.equations, len(ADDITIVE.weights), h * ADDITIVE.implicit[1, 1]
+        opposed = self.dynamics.transport(Stage(times, 0, equations.index, u[None]))
+        self._frozen = opposed.data.reshape(len(u), -1)
+        for i, transport in enumerate(equations.transports):
+            if transport.moving:
+                self._loaded.pop((i, True), None)
         held = (self.dynamics.mass @ u.T).T
-        slopes = np.zeros((2 * count, held.size))  # F and -L u of each stage, in turn
+        slopes = np.zeros((2 * count, held.size))  # F and the transport of each stage, in turn
         fields, catch = u, np.zeros(len(u))
         for s in range(count):
             if s:
                 fields = np.zeros_like(u)
                 equations.impose(times.values[s], fields)
-                solve(
-                    held + (h * _MIXING[s, : 2 * s] @ slopes[: 2 * s]).reshape(held.shape), fields
-                )
+                known = (h * _MIXING[s, : 2 * s] @ slopes[: 2 * s]).reshape(held.shape)
+                self._solve_each(shift, held + known, fields)
             stage = Stage(times, s, equations.index, fields[None])
             slopes[2 * s] = self.dynamics.force(stage).ravel()
             slopes[2 * s + 1] = opposed @ fields.ravel()

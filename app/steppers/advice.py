@@ -1,31 +1,67 @@
 """Whether the scheme and its step suit the model. Does not start MPI."""
 
 from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.formulas.expression import Expr, density, number, substitute
+from ecotone.formulas.expression import TIME, Expr, density, number, substitute
+from ecotone.formulas.timeline import Timeline, timed_parts, unscaled
 from ecotone.habitat.inspection import at_vertices, inspect, sample_times
+from ecotone.habitat.sampling import Sampler
 from ecotone.habitat.survey import Habitat, survey
 from ecotone.scenario.values import Setup
-from ecotone.stepping.kinetics import RARE, manufactured, reaction_of, split_reaction, without
+from ecotone.steppers.resolution import Resolution
+from ecotone.stepping.kinetics import (
+    RARE,
+    manufactured,
+    reaction_of,
+    split_reaction,
+    with_limits,
+    without,
+)
+
+_ROUNDING = 1e-9  # of the largest density: sin(pi*x) is slightly negative at x = 1
+_LANDINGS = 2000  # the first so many show whether the steps can follow an input
+_PARTS = 16  # of a step, in which an input is sampled to see what the step makes of it
+# Shares of an input's variation that steps may get wrong: in sum, and whatever the sign.
+_BIASED, _BLURRED = 0.06, 0.6
+
+_last_timeline: WeakKeyDictionary[Habitat, Any] = WeakKeyDictionary()
 
 
-def examine(setup: Setup, machines: int = 1) -> tuple[Habitat, list[str]]:
-    """The habitat, once the equations are known to fit it, and any warnings."""
-    habitat = survey(setup, machines)
-    inspect(setup, habitat)
-    manufactured(setup.system, habitat.geometry.dimension)
-    return habitat, list(_Adviser(setup, habitat).warnings())
+class Adviser:
+    """Raises InputError unless the equations fit their habitat. `system` is ready to be solved."""
 
-
-class _Adviser:
-    def __init__(self, setup: Setup, habitat: Habitat) -> None:
-        self.setup, self.system = setup, setup.system
-        count = len(habitat.geometry.points)
-        self.sampler = at_vertices(habitat, np.arange(0, count, 1 + count // 500))
+    def __init__(self, setup: Setup, machines: int = 1) -> None:
+        self.setup, self.habitat = setup, survey(setup, machines)
+        inspect(setup, self.habitat)
+        everywhere = at_vertices(self.habitat)
+        self.initial = np.array(
+            [everywhere.array(s.initial) for s in setup.system.species.values()]
+        )
+        self.signed = bool((self.initial.min(1) < -_ROUNDING * self.initial.max(1)).any())
+        system = setup.system if self.signed else with_limits(setup.system)
+        self.system = manufactured(system, self.habitat.geometry.dimension)
+        self.inputs = {k: f for k, f in setup.formulas.items() if not k.endswith(".initial")}
+        parts = (unscaled(part) for f in self.inputs.values() for part in timed_parts(f))
+        key = tuple(parts), setup.clock.end
+        # A search over an effort asks for the same landings again and again.
+        if _last_timeline.get(self.habitat, [None])[0] != key:
+            timeline = Timeline(key[0], self.habitat.data.tables, everywhere, key[1])
+            _last_timeline[self.habitat] = key, timeline
+        self.timeline: Timeline = _last_timeline[self.habitat][1]
         self.times = sample_times(setup, 400)[:, None]
+        if setup.method.scheme == "positive":
+            self.require_sinks_vanish()
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        count = len(self.habitat.geometry.points)
+        return at_vertices(self.habitat, np.arange(0, count, 1 + count // 500))
 
     def values(self, expr: Expr) -> np.ndarray:
         return np.nan_to_num(self.sampler(expr, self.times), nan=0.0)
@@ -37,10 +73,46 @@ class _Adviser:
         return np.asarray((rare - absent) / RARE)
 
     def warnings(self) -> Iterator[str]:
+        if self.setup.method.scheme != "adaptive":
+            yield from self.unstable_steps()
+            yield from self.missed_inputs()
+        if self.habitat.geometry.dimension:
+            yield from Resolution(self.setup, self.habitat).warnings(self.system, self.initial)
+
+    def missed_inputs(self) -> Iterator[str]:
+        """Around each landing, set an input against the line through what the steps see of it."""
+        step, end = self.setup.clock.step or 0.0, self.setup.clock.end
+        landings = self.timeline.landings(_LANDINGS)
+        if not len(landings):
+            return
+        end = end if len(landings) < _LANDINGS else landings[-1]
+        starts = step * np.unique(np.floor(landings / step)[:, None] + [-1, 0, 1])
+        starts = starts[(starts >= 0) & (starts < end)]
+        fine = (starts[:, None] + step * np.linspace(0, 1, _PARTS + 1)).ravel()
+        edges = np.unique([*np.minimum(fine, end), *landings, *np.linspace(0, end, _LANDINGS)])
+        middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)[:, None]
+        number, share = np.divmod(middles / step, 1)
+        near = np.isin(step * number, starts)[:, None]
+        ends = step * number, np.minimum(step * (number + 1), self.setup.clock.end)
+        for key, formula in self.inputs.items():
+            for term in (term for part in timed_parts(formula) for term in _terms(part)):
+                true, before, after = (self.timeline.values(term, t) for t in (middles, *ends))
+                errors = near * widths * (before + share[:, None] * (after - before) - true)
+                usual = (widths * true).sum(axis=0) / end
+                variation = (widths * np.abs(true - usual)).sum(axis=0) / 2
+                variation += _ROUNDING * end * np.abs(usual)
+                biased = np.abs(errors.sum(axis=0)) > _BIASED * variation
+                if (biased | (np.abs(errors).sum(axis=0) > 2 * _BLURRED * variation)).any():
+                    yield (
+                        f"time.step: steps of {step:g} miss or distort what {key} does near"
+                        f" t = {middles[np.abs(errors).max(axis=1).argmax()]:.6g}; take shorter"
+                        ' ones, or use scheme = "adaptive", which lands on every change'
+                    )
+                    return
+
+    def unstable_steps(self) -> Iterator[str]:
         scheme, step = self.setup.method.scheme, self.setup.clock.step or 0.0
-        if scheme == "positive":
-            self.require_sinks_vanish()
-        elif self.system.kind == "predator-prey" and scheme in ("semi-implicit", "imex"):
+        if self.system.kind == "predator-prey" and scheme in ("semi-implicit", "imex"):
             net_gain = self.rare_growth("predator", others=1e100).max()  # their b - c
             if step >= (bound := 1 / max(7, 1 + 4 * net_gain)):
                 yield (
@@ -48,7 +120,7 @@ class _Adviser:
                     " Garvie and"
                     " Trenchea's Theorem 1 proves the scheme stable; shorten it"
                 )
-        elif scheme != "adaptive":
+        elif scheme != "positive":
             for name in self.system.species:
                 growth = self.rare_growth(name)
                 fastest = np.abs(growth).max() if scheme == "imex" else growth.max()
@@ -76,3 +148,13 @@ class _Adviser:
                         " positive scheme cannot split it into gains and losses per capita;"
                         ' use scheme = "adaptive" or "imex"'
                     )
+
+
+def _terms(part: Expr) -> Iterator[Expr]:
+    """A small pulse must not hide behind a large season that it is added to."""
+    timed = [arg for arg in part.args if arg.needs & TIME]
+    if part.op in ("+", "neg") or (part.op == "*" and len(timed) == 1):
+        for arg in timed:
+            yield from _terms(arg)
+    else:
+        yield part

@@ -11,13 +11,14 @@ import numpy as np
 
 from ecotone.forms import SCHEMES
 from ecotone.forms.schemes import backward_difference, extrapolated
+from ecotone.steppers.failure import blow_up
 from ecotone.stepping.assembly import NodeAssembler
 from ecotone.stepping.bundle import Bundle, suits_lanes
 from ecotone.stepping.kinetics import solving_order
 from ecotone.stepping.machine import LANES, aligned
 from ecotone.stepping.solving import BlowUp
 from ecotone.stepping.stage import LEVELS, Stage, Times
-from ecotone.stepping.stepper import Equations, Moment, Saved, Stepper, blow_up
+from ecotone.stepping.stepper import Equations, Moment, Saved, Stepper
 from ecotone.stepping.sweeps import Sweeps
 
 _MOST_AT_ONCE = 2000
@@ -89,6 +90,23 @@ class FixedStepper(Stepper):
 
     def _steps(self, times: Times, first: int, count: int) -> np.ndarray:
         """Step to `count` of `times`, leaving `turn` as it was. Returns the catch."""
+        if self.steps or self.scheme.order == 1 or self.equations.method.start == "dbe":
+            return self._march(times, first, count)
+        start, dt, equations = self.level("now").copy(), times.inputs["dt"], self.equations
+        if equations.method.start == "exact":
+            space, exact = equations.space, [s.exact for s in equations.system.species.values()]
+            new = np.array([space.sampler().array(space.blended(f), dt) for f in exact if f])
+            catch = dt * (equations.harvest(0.0, start) + equations.harvest(dt, new)) / 2
+        else:  # twice two half steps, less a whole one: their first-order errors cancel
+            catch, new = -self._march(times, first, 1)[0], -self.level("new")
+            for end in (dt / 2, dt):
+                catch += 2 * self._march(self._table([end], dt / 2), 0, 1)[0]
+                self.level("now")[:] = self.level("new")
+            new += 2 * self.level("new")
+        self.level("now")[:], self.level("new")[:] = start, new
+        return np.array([catch, 0 * catch])
+
+    def _march(self, times: Times, first: int, count: int) -> np.ndarray:
         equations, harvest, sweeps = self.equations, self.equations.harvest, self.sweeps
         ratio, products, done = times.inputs["ratio"], np.empty((count, len(harvest.species))), 0
         while done < count:
@@ -106,9 +124,8 @@ class FixedStepper(Stepper):
                     for bundle in self.bundles:
                         bundle.step(stage, movement)
                 except BlowUp:
-                    raise blow_up(
-                        stage.t, 'Shorten time.step, or try scheme = "positive"'
-                    ) from None
+                    remedy = 'Shorten time.step, or try scheme = "positive"'
+                    raise blow_up(equations, stage.t, stage.level("now"), remedy) from None
                 taken = harvest.products(stage.t, stage.level(self._harvested))[None]
             products[done : done + len(taken)] = taken
             done += len(taken)

@@ -7,10 +7,10 @@ from contextlib import contextmanager
 from mpi4py import MPI
 
 from ecotone.errors import warn
+from ecotone.formulas.expression import DENSITY, ZERO
 from ecotone.parallel import Comm, agreed, machine_count
 from ecotone.scenario.values import Setup
-from ecotone.steppers.advice import examine
-from ecotone.stepping.kinetics import manufactured
+from ecotone.steppers.advice import Adviser
 from ecotone.stepping.space import Space
 from ecotone.stepping.stepper import Equations, Moment, Stepper
 
@@ -22,12 +22,14 @@ def discretise(setup: Setup, comm: Comm, advise: bool = True) -> Equations:
     """Collective. A well-mixed habitat is not shared: each rank has the whole of it."""
     if setup.place.domain.shape == "point":
         comm = MPI.COMM_SELF
-    habitat, machines = None, machine_count(comm)
-    advice: list[str] = []
+    habitat, machines, found = None, machine_count(comm), None
     with agreed(comm):
         if comm.rank == 0:
-            habitat, advice = examine(setup, machines)
-    for message in comm.bcast(advice) if advise else ():
+            adviser = Adviser(setup, machines)
+            habitat, advice = adviser.habitat, list(adviser.warnings()) if advise else []
+            found = adviser.system, adviser.timeline, adviser.signed, advice
+    system, timeline, signed, advice = found if comm.size == 1 and found else comm.bcast(found)
+    for message in advice:
         warn(message)
     # Sweeps and searches ask for the same space again and again.
     degree = setup.method.degree
@@ -38,14 +40,18 @@ def discretise(setup: Setup, comm: Comm, advise: bool = True) -> Equations:
         space = Space(comm, habitat, degree)
         if space.node_count <= _KEPT_NODES:
             _recent[:] = [*_recent[-2:], space]
-    return Equations(space, manufactured(setup.system, space.dimension), setup.method)
+    return Equations(space, system, setup.method, timeline, signed)
 
 
 @contextmanager
 def stepping(equations: Equations, setup: Setup, equal: bool = False) -> Iterator[Stepper]:
     """`equal` makes even the adaptive scheme take steps of `time.step`."""
     stepper: Stepper
-    if setup.method.scheme == "adaptive":
+    if setup.method.scheme == "adaptive" and not equal and _suits_lsoda(equations):
+        from ecotone.steppers.wellmixed import WellMixedStepper
+
+        stepper = WellMixedStepper(equations, setup.clock)
+    elif setup.method.scheme == "adaptive":
         from ecotone.steppers.adaptive import AdaptiveStepper
 
         stepper = AdaptiveStepper(equations, setup.clock, setup.clock.step if equal else None)
@@ -58,6 +64,13 @@ def stepping(equations: Equations, setup: Setup, equal: bool = False) -> Iterato
         yield stepper
     finally:
         stepper.close()
+
+
+def _suits_lsoda(equations: Equations) -> bool:
+    """A multistep method crawls where a reaction jumps as a density passes some level."""
+    written = (each.kinetics.get("reaction", ZERO) for each in equations.system.species.values())
+    tests = (node for tree in written for node in tree.nodes() if node.op in ("<", "<="))
+    return not equations.space.dimension and not any(test.needs & DENSITY for test in tests)
 
 
 def reach(stepper: Stepper, t: float) -> Moment:

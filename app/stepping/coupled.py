@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import block_diag, csr_array, diags_array
+from scipy.sparse import csr_array
 
 from ecotone.parallel import largest
 from ecotone.stepping.dynamics import Dynamics
@@ -14,24 +14,29 @@ from ecotone.stepping.solving import BlowUp
 
 
 class Coupled:
-    """The unknowns are the free nodes of `species`, each species in units of its own size."""
+    """The unknowns are the free nodes of `species`, each in units of its own size in `u`.
 
-    def __init__(self, dynamics: Dynamics, species: Sequence[int], u: np.ndarray) -> None:
+    Without `u`, they are all the nodes, as they stand.
+    """
+
+    def __init__(self, dynamics: Dynamics, species: Sequence[int], u: np.ndarray | None) -> None:
         self.space = space = dynamics.space
         self.species = list(species)
         free = np.ones((len(species), space.size), dtype=bool)
         for row, i in zip(free, species, strict=True):
-            row[dynamics.equations.transports[i].fixed] = False
+            row[dynamics.equations.transports[i].fixed] = u is None
         self._free, self._own = free, free[:, : space.owned]
+        self.free = self._free, self._own  # with the ghosts, and without
         self.count = int(self._own.sum())
         numbers = np.zeros(free.shape, dtype=np.int64)
         first = space.comm.exscan(self.count) or 0
         numbers[:, : space.owned][self._own] = first + np.arange(self.count)
         space.halo.forward(numbers)
         self._numbers = numbers[free]
-        sizes = largest(space.comm, np.abs(u[self.species]).max(axis=1, initial=0))
+        given = free if u is None else u[self.species]
+        sizes = largest(space.comm, np.abs(given).max(axis=1, initial=0))
         self._sizes = np.where(sizes > 1e-280, sizes, 1.0)[:, None]
-        self.mass = block_diag([dynamics.mass] * len(species), format="csr")
+        self.mass = dynamics.masses(len(species))
         self._ksp: Any = None
 
     def pack(self, fields: np.ndarray) -> np.ndarray:
@@ -46,8 +51,9 @@ class Coupled:
 
     def matrix(self, local: csr_array) -> Any:
         rows, columns = (np.broadcast_to(self._sizes, m.shape)[m] for m in (self._own, self._free))
-        chosen = local[self._own.ravel()][:, self._free.ravel()]
-        scaled = csr_array(diags_array(1 / rows) @ chosen @ diags_array(columns))
+        chosen = local if self._free.all() else local[self._own.ravel()][:, self._free.ravel()]
+        data = chosen.data * columns[chosen.indices] / np.repeat(rows, np.diff(chosen.indptr))
+        scaled = csr_array((data, chosen.indices, chosen.indptr), shape=chosen.shape)
         if not largest(self.space.comm, abs(scaled.data.sum())) < np.inf:
             raise BlowUp
         return distributed(self.space.comm, scaled, self._numbers, self.count)

@@ -1,16 +1,16 @@
 """The equations with time left continuous: M du/dt = F(t, u)."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy.sparse import block_array, csr_array
+from scipy.sparse import block_array, block_diag, csr_array
 
-from ecotone.formulas.expression import DENSITY, Expr, density, evaluate, is_zero
+from ecotone.formulas.expression import Expr, density, is_zero
 from ecotone.parallel import largest
 from ecotone.stepping.assembly import Assembler
-from ecotone.stepping.kinetics import change_terms, densities, in_densities, reaction_of
+from ecotone.stepping.kinetics import change_terms, densities, in_densities, reaction_of, slopes_at
 from ecotone.stepping.machine import LANES
 from ecotone.stepping.stage import Stage, Times
 from ecotone.stepping.stepper import Equations
@@ -31,6 +31,7 @@ class Dynamics:
         ]
         self.moving = any(transport.moving for transport in equations.transports)
         self._derivatives: dict[tuple[int, int], Assembler | None] = {}
+        self._masses: dict[int, csr_array] = {}
         self._transport: csr_array | None = None
 
     def stage(self, t: float, u: np.ndarray) -> Stage:
@@ -44,6 +45,12 @@ class Dynamics:
         values = np.zeros(space.pattern.count)
         values[space.pattern.diagonal] = space.mass[: space.owned]
         return space.pattern.matrix(values)
+
+    def masses(self, count: int) -> csr_array:
+        """For so many species, block by block."""
+        if count not in self._masses:
+            self._masses[count] = block_diag([self.mass] * count, format="csr")
+        return self._masses[count]
 
     def transport(self, stage: Stage) -> csr_array:
         """Of all species, block by block. Its data follow the space's pattern for each."""
@@ -89,24 +96,10 @@ class Dynamics:
         return nodes, space.sampler(nodes), trees
 
     def local_rates(self, t: float, u: np.ndarray) -> np.ndarray:
-        """The reactions' Jacobians at a spread of nodes, by differences: (nodes, species, species).
-
-        Each species is measured against its own size, which leaves the eigenvalues as they are.
-        """
+        """The reactions' Jacobians at a spread of nodes, as `slopes_at` gives them."""
         nodes, sampler, trees = self._probes
         sizes = largest(self.space.comm, np.abs(u).max(axis=1, initial=0))
-        sizes = np.where(sizes > 1e-280, sizes, 1e-280)
-        nudged = u[:, None, nodes] + 1e-6 * (sizes[:, None] * np.eye(len(u), len(u) + 1))[..., None]
-
-        def lookup(node: Expr) -> Any:
-            if not node.needs & DENSITY:
-                return sampler(node, t)
-            return nudged[self.equations.index[node.value[0]]] if node.op == "density" else None
-
-        values = np.array([np.broadcast_to(evaluate(f, lookup), nudged.shape[1:]) for f in trees])
-        with np.errstate(all="ignore"):
-            slopes = (values[:, :-1] - values[:, -1:]) / (1e-6 * sizes[:, None, None])
-        return np.asarray(np.nan_to_num(slopes.transpose(2, 0, 1), posinf=0, neginf=0))
+        return slopes_at(trees, self.equations.names, partial(sampler, t=t), u[:, nodes], sizes)
 
     def reaction_speed(self, t: float, u: np.ndarray) -> float:
         rates = np.abs(np.linalg.eigvals(self.local_rates(t, u)))

@@ -19,21 +19,12 @@ import numpy as np
 
 from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr
 from ecotone.habitat.sampling import Sampler
+from ecotone.kernels.scalar import OPERATORS
 from ecotone.scenario.terms import separate
 from ecotone.stepping.cache import OPTIONS, cache_folder, numba_cache
 
-_ARITHMETIC = {"+": "{} + {}", "*": "{} * {}", "/": "{} / {}", "neg": "-{}"}
-_CODE = _ARITHMETIC | {
-    "^": "{} ** {}",
-    "abs": "abs({})",
-    "min": "{1} if {1} < {0} else {0}",
-    "max": "{1} if {1} > {0} else {0}",
-    "<": "1.0 if {} < {} else 0.0",
-    "<=": "1.0 if {} <= {} else 0.0",
-    "==": "1.0 if {} == {} else 0.0",
-    "where": "{1} if {0} != 0.0 else {2}",
-    "atan2": "math.atan2({}, {})",
-}
+_ARITHMETIC = "+", "*", "/", "neg"
+_CODE = OPERATORS | {"^": "{} ** {}"}
 
 
 class Kernel:

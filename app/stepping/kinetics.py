@@ -1,21 +1,35 @@
 """A scenario's model, put into the forms."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from ecotone.errors import InputError
 from ecotone.forms import MODELS, SCHEMES
 from ecotone.forms.reaction import Densities, Reaction
 from ecotone.forms.schemes import Kinetics, State
-from ecotone.formulas.expression import DENSITY, ZERO, Expr, T, density, leaf, substitute, total
+from ecotone.formulas import zero
+from ecotone.formulas.expression import (
+    DENSITY,
+    ZERO,
+    Expr,
+    T,
+    density,
+    evaluate,
+    leaf,
+    substitute,
+    total,
+)
 from ecotone.scenario import limits
 from ecotone.scenario.terms import expand, per_capita
 from ecotone.scenario.values import System
 from ecotone.stepping.symbolic import Builder, Lift, NotDifferentiable, derivative, to_ufl, trace
 
 RARE = 1e-100  # not 0, where abs and max have no one slope
+_NUDGE = 1e-6  # of a size, for slopes that only steer choices
 
 
 def in_densities(expr: Expr, lift: Lift, u: Densities) -> Any:
@@ -39,6 +53,23 @@ def split_reaction(reaction: Expr, name: str) -> tuple[list[Expr], list[Expr]]:
     return rates, supplies
 
 
+def _split_at_zero(reaction: Expr, name: str) -> tuple[list[Expr], list[Expr]]:
+    rates, supplies = split_reaction(zero.without_cancellation(reaction), name)
+    rates = [zero.rate_at_zero(rate, density(name)) for rate in rates]
+    return rates, list(map(zero.supply_at_zero, supplies))
+
+
+def with_limits(system: System) -> System:
+    """With each written reaction taken at its limit where a density is 0 or strays below."""
+    species = {
+        name: replace(each, kinetics={**each.kinetics, "limits": True})
+        for name, each in system.species.items()
+        for reaction in [each.kinetics.get("reaction", ZERO)]
+        if zero.is_singular(reaction) or zero.without_cancellation(reaction) != reaction
+    }
+    return replace(system, species={**system.species, **species})
+
+
 def kinetics(system: System, name: str, lift: Lift) -> Kinetics:
     def lifted(value: Any) -> Any:
         if isinstance(value, Mapping):
@@ -48,9 +79,9 @@ def kinetics(system: System, name: str, lift: Lift) -> Kinetics:
     species = system.species[name]
     own = species.kinetics
     if "reaction" in own:
-        own = dict(zip(("rates", "supplies"), split_reaction(own["reaction"], name), strict=True))
-    if "rates" in own:
-        own = {key: [partial(in_densities, term, lift) for term in own[key]] for key in own}
+        parts = _split_at_zero if own.get("limits") else split_reaction
+        terms = zip(("rates", "supplies"), parts(own["reaction"], name), strict=True)
+        own = {key: [partial(in_densities, term, lift) for term in each] for key, each in terms}
     else:
         own = lifted(own)
     model, effort, source = lifted(system.model), lifted(species.effort), lifted(species.source)
@@ -99,6 +130,45 @@ def change_terms(system: System, name: str) -> Builder:
 
 def reaction_of(system: System, name: str) -> Expr:
     return trace(change_terms(system, name))[1]
+
+
+def per_capita_of(system: System, name: str) -> list[Expr]:
+    """The reaction as the density times the first of these, plus the second."""
+
+    def build(lift: Lift) -> Any:
+        reaction = kinetics(system, name, lift)(densities(system, lift))
+        return reaction.rate, reaction.supply
+
+    return trace(build)
+
+
+def values_at(
+    trees: Sequence[Expr], names: Iterable[str], steady: Callable[[Expr], Any], u: np.ndarray
+) -> np.ndarray:
+    """One row per tree, at densities `u` (species, ...). `steady` gives the parts with none."""
+    known = dict(zip(names, u, strict=True))
+
+    def lookup(node: Expr) -> Any:
+        if not node.needs & DENSITY:
+            return steady(node)
+        return known[node.value[0]] if node.op == "density" else None
+
+    return np.array([np.broadcast_to(evaluate(tree, lookup), u.shape[1:]) for tree in trees])
+
+
+def slopes_at(
+    trees: Sequence[Expr], names: Iterable[str], steady: Callable[[Expr], Any],
+    u: np.ndarray, sizes: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """The reactions' Jacobians at `u` (species, places), by differences: (places, rows, columns).
+
+    Each species is measured against its size, which leaves the eigenvalues as they are.
+    """
+    nudges = _NUDGE * np.where(sizes > 1e-280, sizes, 1e-280)[:, None, None]
+    values = values_at(trees, names, steady, u[:, None] + nudges * np.eye(len(u) + 1)[:-1, :, None])
+    with np.errstate(all="ignore"):
+        slopes = (values[:, :-1] - values[:, -1:]) / nudges
+    return np.asarray(np.nan_to_num(slopes.transpose(2, 0, 1), posinf=0, neginf=0))
 
 
 def harvest_of(system: System, name: str) -> Expr:

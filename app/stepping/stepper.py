@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecotone.errors import ComputationError
+from ecotone.formulas.timeline import Timeline
 from ecotone.scenario.values import Method, System
 from ecotone.stepping.assembly import Assembly
 from ecotone.stepping.harvest import Harvest
@@ -14,10 +14,16 @@ from ecotone.stepping.transport import Transport
 
 
 class Equations:
-    """A system of equations on a space. Collective."""
+    """A system of equations on a space. Collective.
 
-    def __init__(self, space: Space, system: System, method: Method) -> None:
+    A `signed` one starts below 0 somewhere, so it is not about densities.
+    """
+
+    def __init__(
+        self, space: Space, system: System, method: Method, timeline: Timeline, signed: bool
+    ) -> None:
         self.space, self.system, self.method = space, system, method
+        self.timeline, self.signed = timeline, signed
         self.names = list(system.species)
         self.index = {name: i for i, name in enumerate(self.names)}
         self.assembly = Assembly(space, method, self.index)
@@ -76,10 +82,3 @@ class Stepper(ABC):
     @abstractmethod
     def close(self) -> None:
         """Free PETSc's objects now: its garbage collection needs every rank at once."""
-
-
-def blow_up(t: float, remedy: str) -> ComputationError:
-    return ComputationError(
-        f"the densities blew up, or a formula stopped being finite, at t = {t:.10g}. {remedy};"
-        " if it happens at the same time again, the model itself blows up"
-    )

@@ -93,7 +93,7 @@ class Transport:
         if self._matrix is None or self.moving:
             self._inside.update(stage)
             self._matrix = self.space.assemble_matrix(self._form)
-            if self.method.scheme == "positive":
+            if self.method.upwind:
                 self._upwind(self._matrix)
         return self._matrix
 

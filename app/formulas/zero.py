@@ -1,0 +1,109 @@
+"""Formulas that are singular where a density is 0, and their limits there.
+
+Only a root, power, logarithm or quotient whose argument vanishes with the densities is rewritten.
+For densities above `FLOOR` its value does not change.
+"""
+
+import math
+from typing import Any
+
+from ecotone.formulas.expression import (
+    DENSITY,
+    ONE,
+    ZERO,
+    Expr,
+    evaluate,
+    leaf,
+    number,
+    substitute,
+)
+
+FLOOR = 1e-140  # stands for 0: the slope of 1/u there, times any real capacity, fits a double
+_TRACE = 1e-100  # what a supply gives at FLOOR, with room for its coefficients, is nothing
+_ANY = 0.7  # for a map or a season: neither 0 nor 1, which would cancel
+
+
+def rate_at_zero(rate: Expr, own: Expr) -> Expr:
+    """A rate per capita. One that grows without bound must not feed a stray below 0."""
+    safe = _guarded(rate)
+    unbounded = any(n.op in ("log", "^") and own.value in n.leaves("density") for n in rate.nodes())
+    return Expr("where", Expr("<", own, ZERO), ZERO, safe) if unbounded and safe != rate else safe
+
+
+def supply_at_zero(supply: Expr) -> Expr:
+    """A term without the species' own density as a factor. FLOOR must not seed the species."""
+    safe = _guarded(supply)
+    if FLOOR not in safe.leaves("number"):
+        return safe
+    return Expr("where", Expr("<", Expr("abs", safe), number(_TRACE)), ZERO, safe)
+
+
+def is_singular(reaction: Expr) -> bool:
+    return _guarded(reaction) != reaction
+
+
+def without_cancellation(expr: Expr) -> Expr:
+    """1 - exp(x) and log(1 + x) in equal forms that keep their digits as x tends to 0."""
+    if not expr.needs & DENSITY or not expr.args:
+        return expr
+    expr = Expr(expr.op, *map(without_cancellation, expr.args))
+    for a, b in (expr.args, expr.args[::-1]) if expr.op == "+" else ():
+        if a == ONE and b.op == "neg" and b.args[0].op == "exp":
+            return -_exp_less_one(b.args[0].args[0])
+        if a == -ONE and b.op == "exp":
+            return _exp_less_one(b.args[0])
+    if expr.op == "log" and (inner := expr.args[0]).op == "+" and ONE in inner.args:
+        x = inner.args[inner.args[0] == ONE]
+        series = x - x * x * number(0.5)  # exact to rounding below this size
+        return Expr("where", Expr("<", Expr("abs", x), number(1e-8)), series, expr)
+    return expr
+
+
+def _exp_less_one(x: Expr) -> Expr:
+    # The maximum changes nothing, but keeps the sum from being multiplied out.
+    return Expr("tanh", x * number(0.5)) * Expr("max", Expr("exp", x) + ONE, ONE)
+
+
+def _vanishes(expr: Expr) -> bool:
+    def at(other: float) -> float:
+        def lookup(node: Expr) -> Any:
+            if node.needs & DENSITY:
+                return 0.0 if node.op == "density" else None
+            return other if node.needs else None
+
+        return float(evaluate(expr, lookup))
+
+    return bool(expr.needs & DENSITY) and not all(_TRACE < abs(at(v)) < math.inf for v in (_ANY, 0))
+
+
+def _floored(expr: Expr, names: set[Any], keep_sign: bool = False) -> Expr:
+    replacements, floor = {}, number(FLOOR)
+    for u in (leaf("density", name) for name in names):
+        size = Expr("abs", u)
+        replacements[u] = Expr("where", Expr("<", size, floor), floor, u if keep_sign else size)
+    return substitute(expr, replacements)
+
+
+def _guarded(expr: Expr) -> Expr:
+    if not expr.needs & DENSITY or not expr.args:
+        return expr
+    args = [_guarded(arg) for arg in expr.args]
+    whole, base = Expr(expr.op, *args), args[-1] if expr.op == "/" else args[0]
+    if expr.op not in ("/", "log", "sqrt", "^") or not _vanishes(base):
+        return whole
+    names = base.leaves("density")
+    if expr.op == "/":
+        # Sizes below the line, so that strays of opposite sign cannot cancel into a pole.
+        below = _floored(base, names)
+        below = Expr("where", Expr("==", below, ZERO), number(FLOOR**2), below)
+        return _floored(args[0], names, keep_sign=len(names) > 1) / below
+    power = 0.5 if expr.op == "sqrt" else None if args[-1].needs else float(evaluate(args[-1]))
+    if expr.op == "log" or (power is not None and power < 0):
+        return _floored(whole, names)
+    if power is not None and power.is_integer():
+        return whole
+    # What is below 0 even for densities that are not has no root, and must be reported.
+    clipped = {u: Expr("max", u, ZERO) for u in (leaf("density", name) for name in names)}
+    stray = Expr("<=", base, ZERO) * Expr("<=", ZERO, substitute(base, clipped))
+    limit = ZERO if power else Expr("^", ZERO, args[-1])
+    return Expr("where", stray, limit, whole)

@@ -1,0 +1,49 @@
+"""The meshes that analysis works on: fine enough for the drift, and rougher ones for errors."""
+
+import math
+from dataclasses import replace
+
+from ecotone.habitat.nodes import count_nodes
+from ecotone.habitat.survey import survey
+from ecotone.parallel import Comm, on_root
+from ecotone.scenario.values import Setup
+from ecotone.steppers.resolution import Resolution
+from ecotone.steppers.verification import at_degree, refined
+
+_PECLET = 0.25, 0.5  # aimed at on a line, and otherwise: drift's toll is then right to 2% and 7%
+_MOST_NODES = 20_000  # that a mesh is refined to on that account
+
+
+def for_drift(setup: Setup, comm: Comm, refine: bool) -> tuple[Setup, bool]:
+    """With cells that diffusion rules or, failing that, with upwinding.
+
+    Also says whether upwinding then adds diffusion in a habitat that can be left. Rates of
+    washout are then not to be trusted, nor their errors.
+    """
+    species = setup.system.species.values()
+    if not any(each.velocity or each.taxis for each in species):
+        return setup, False
+
+    def measure() -> tuple[float, int, int]:
+        geometry = (habitat := survey(setup)).geometry
+        peclet = max(Resolution(setup, habitat).peclet.values())
+        return peclet, count_nodes(geometry, setup.method.degree), geometry.dimension
+
+    peclet, nodes, dimension = on_root(comm, measure)
+    room = math.floor((_MOST_NODES / nodes) ** (1 / dimension))
+    if refine and peclet <= room:
+        factor = min(math.ceil(peclet / _PECLET[dimension > 1] - 1e-9), room)
+        if factor > 1 and (finer := refined(setup, factor)):
+            setup, peclet = finer, peclet / factor
+    if peclet <= 1 + 1e-9:
+        return setup, False
+    method = replace(setup.method, scheme="adaptive", degree=1, lumped=True, upwind=True)
+    return replace(setup, method=method), any(each.boundary for each in species)
+
+
+def rougher(setup: Setup, comm: Comm) -> list[Setup]:
+    """The same question asked less exactly, the cheapest way first."""
+    setup = for_drift(setup, comm, refine=True)[0]
+    other, domain = at_degree(setup, setup.method.degree - 1 or 2), setup.place.domain
+    coarse = refined(setup, 0.5) if domain.size or max(domain.cells, default=0) >= 4 else None
+    return [coarse, other] if coarse else [other]

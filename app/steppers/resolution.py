@@ -1,0 +1,220 @@
+"""Whether the cells can hold the model's own lengths. Does not start MPI."""
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array
+
+from ecotone.formulas.expression import DENSITY, TIME, Expr
+from ecotone.habitat.inspection import at_vertices
+from ecotone.habitat.survey import Habitat
+from ecotone.scenario.values import Setup, System
+from ecotone.stepping.kinetics import reaction_of, slopes_at
+
+_CELLS, _TIMES, _STATES = 2000, 7, 64  # how many of each are sampled
+_COARSE = 1.5  # node spacing over sqrt(D/r): a front is then 7% too fast
+_ENOUGH = 0.5  # the same, where it is 1% too fast
+_DECAY = 4  # a layer that decays stays in place, and bears cells twice as long
+_SPARSE = 0.1  # of its peak: a species that is this rare somewhere will invade there
+_OBTUSE = 0.02  # share of the diffusion that upwinding may add on account of obtuse cells
+
+
+class Resolution:
+    def __init__(self, setup: Setup, habitat: Habitat) -> None:
+        self.setup, self.geometry, self.species = setup, habitat.geometry, setup.system.species
+        cells, volumes = self.geometry.cells, self.geometry.volumes
+        chosen = cells[
+            np.union1d(np.arange(0, len(cells), 1 + len(cells) // _CELLS), volumes.argmax())
+        ]
+        ends = np.array(list(combinations(range(cells.shape[1]), 2))).T
+        self.vertices, numbers = np.unique(chosen[:, ends].swapaxes(0, 1), return_inverse=True)
+        self.edges, self.sampler = numbers.reshape(2, -1), at_vertices(habitat, self.vertices)
+        self.habitat = habitat
+        # Multiples of the golden ratio, which no season keeps in step with.
+        self.times = setup.clock.end * (np.arange(_TIMES)[:, None] * 0.6180339887498949 % 1)
+
+    def _at_ends(self, expr: Expr) -> np.ndarray:
+        """(2, times, edges)."""
+        values = np.atleast_2d(self.sampler(expr, self.times if expr.needs & TIME else 0.0))
+        return np.broadcast_to(values, (len(values), len(self.vertices)))[:, self.edges].swapaxes(
+            0, 1
+        )
+
+    def _per_diffusion(self, name: str, amount: np.ndarray) -> float:
+        diffusion = self._at_ends(self.species[name].diffusion).mean(axis=0)
+        with np.errstate(all="ignore"):
+            return float(np.nan_to_num(np.abs(amount) / diffusion, posinf=np.inf).max())
+
+    @cached_property
+    def peclet(self) -> dict[str, float]:
+        """The largest drift times node spacing over twice the diffusion, but for taxis on species.
+
+        Above 1, drift dominates the cell.
+        """
+        first, last = self.sampler.points[self.edges]
+        found = {}
+        for name, species in self.species.items():
+            along = zip(species.velocity, (last - first).T, strict=False)
+            parts = [self._at_ends(w).mean(axis=0) * length for w, length in along]
+            for strength, cue in (pair for pair in species.taxis if not pair[1].needs & DENSITY):
+                parts.append(
+                    self._at_ends(strength).mean(0) * np.subtract(*self._at_ends(cue)[::-1])
+                )
+            drift = self._per_diffusion(name, np.asarray(sum(parts))) if parts else 0.0
+            found[name] = drift / (2 * self.setup.method.degree)
+        return found
+
+    @cached_property
+    def following(self) -> np.ndarray:
+        """The largest strength with which species i follows j (or flees it), over i's diffusion."""
+        names, found = list(self.species), np.zeros([len(self.species)] * 2)
+        for i, (name, species) in enumerate(self.species.items()):
+            for strength, cue in (pair for pair in species.taxis if pair[1].needs & DENSITY):
+                values = self._at_ends(strength).mean(axis=0)
+                ratio = min(self._per_diffusion(name, values), 1e100)
+                found[i, names.index(cue.value[0])] = np.copysign(ratio, values.sum())
+        return found
+
+    @cached_property
+    def spacing(self) -> float:
+        """Between nodes. On a grid, along the axes that something can vary along."""
+        domain, geometry, degree = self.setup.place.domain, self.geometry, self.setup.method.degree
+        if not geometry.regular:
+            volume = np.quantile(geometry.volumes, 0.95) * np.prod(range(1, geometry.dimension + 1))
+            return float(volume ** (1 / geometry.dimension) / degree)
+        named = set().union(*(f.leaves("coordinate") for f in self.setup.formulas.values()))
+        widths = np.ptp(geometry.points, axis=0) / domain.cells
+        used = [width for k, width in enumerate(widths) if k in named or domain.cells[k] > 4]
+        return float(max(used or widths) / degree)
+
+    def finer(self, factor: float) -> str:
+        """The remedy: cells shorter by this factor."""
+        domain = self.setup.place.domain
+        if not np.isfinite(factor):
+            return "no mesh is fine enough without some diffusion"
+        if domain.cells:
+            counts = [int(np.ceil(count * factor - 1e-6)) for count in domain.cells]
+            return f"use domain.cells = {counts if len(counts) > 1 else counts[0]}"
+        size = (domain.size or self.spacing * self.setup.method.degree) / factor
+        return f"use domain.size = {size:.2g}" if domain.size else f"use a mesh of size {size:.2g}"
+
+    def warnings(self, system: System, initial: np.ndarray) -> Iterator[str]:
+        """What can be told before a run, from the `initial` densities at the vertices."""
+        method, peaks = self.setup.method, np.abs(initial).max(axis=1)
+        for name, peclet in self.peclet.items():
+            if peclet > 1 + 1e-9 and (method.named or method.upwind):
+                yield self.drifting(name, peclet)
+        # A run changes a scheme that was not named, where that helps.
+        yield from filter(
+            None,
+            [self.obtuse(), self.unstable_taxis(crowded_places(initial))] if method.named else [],
+        )
+        edged = np.array([bool(each.boundary) for each in self.species.values()])
+        invading = edged | (initial.min(axis=1) < _SPARSE * peaks)
+        if invading.any():
+            rng = np.random.default_rng(0)
+            sampler = at_vertices(self.habitat, rng.choice(self.vertices, _STATES))
+            shares = np.where(invading[:, None], rng.random((len(peaks), _STATES)) ** 4, 1)
+            sizes, trees = (
+                np.where(peaks > 0, peaks, 1e-3),
+                [reaction_of(system, n) for n in self.species],
+            )
+            steady = partial(sampler, t=rng.choice(self.times[:, 0], _STATES))
+            slopes = slopes_at(trees, self.species, steady, sizes[:, None] * shares, sizes)
+            ratios = coarseness(system, steady, slopes, decay=False) * invading * self.spacing
+            yield from self.too_coarse(ratios)
+
+    def drifting(self, name: str, peclet: float) -> str:
+        effect = 'its density may oscillate, unless scheme = "adaptive" and upwind = true'
+        if self.setup.method.upwind:
+            effect = "upwinding adds diffusion, which smears fronts and patches"
+        return (
+            f"species.{name}: drift dominates a cell (Péclet number {peclet:.3g}), so {effect};"
+            f" {self.finer(peclet)}"
+        )
+
+    def too_coarse(self, ratios: np.ndarray) -> Iterator[str]:
+        """`ratios`: the node spacing over each species' own length."""
+        if (worst := ratios.max()) > _COARSE:
+            yield (
+                f"domain: the mesh is too coarse for {list(self.species)[ratios.argmax()]}, whose"
+                f" fronts are about {self.spacing / worst:.3g} wide where nodes are"
+                f" {self.spacing:.3g} apart, so they move at a wrong speed;"
+                f" {self.finer(worst / _ENOUGH)}"
+            )
+
+    def unstable_taxis(self, places: np.ndarray) -> str | None:
+        """`places`: the densities at some nodes, as `crowded_places` gives them."""
+        if self.setup.method.scheme != "dbdf2" or not self.following.any():
+            return None
+        strengths = -np.linalg.eigvals(places[:, :, None] * self.following).ravel()
+        # A step multiplies the shortest wave by a root z of
+        # (3 z^2 - 4 z + 1) / (2 step rate) + z^2 + strength (2 z - 1) = 0.
+        diffusion = max(self._at_ends(each.diffusion).max() for each in self.species.values())
+        stiffness = (
+            24
+            * self.geometry.dimension
+            * diffusion
+            / self.spacing**2
+            * (self.setup.clock.step or 0)
+        )
+        roots = [
+            np.roots([3 + stiffness, 2 * s * stiffness - 4, 1 - s * stiffness]) for s in strengths
+        ]
+        unstable = [
+            abs(s) for s, z in zip(strengths, roots, strict=True) if abs(z).max() > 1 > -s.real
+        ]
+        return (
+            f"method.scheme: dbdf2 is unstable under mutual taxis this strong (strength times"
+            f' density is {max(unstable):.2g} times the diffusion); use scheme = "adaptive"'
+            if unstable
+            else None
+        )
+
+    def obtuse(self) -> str | None:
+        """Upwinding also removes the positive entries that obtuse cells give diffusion."""
+        geometry = self.geometry
+        if not self.setup.method.upwind or geometry.regular or geometry.dimension < 2:
+            return None
+        corners = geometry.points[geometry.cells]
+        slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        slopes = np.concatenate([-slopes.sum(axis=2, keepdims=True), slopes], axis=2)
+        entries = geometry.volumes[:, None, None] * (slopes.mT @ slopes)
+        places = np.broadcast_arrays(geometry.cells[:, :, None], geometry.cells[:, None])
+        matrix = coo_array((entries.ravel(), tuple(p.ravel() for p in places))).tocsr().tocoo()
+        squares = np.square(geometry.points[matrix.row] - geometry.points[matrix.col]).sum(axis=1)
+        share = (matrix.data.clip(min=0) @ squares) / -(matrix.data @ squares)
+        return (
+            f"method.scheme: on this mesh's obtuse cells, staying positive adds {share:.0%} to the"
+            ' diffusion, however fine they are; use scheme = "adaptive", or a Delaunay mesh'
+            if share > _OBTUSE
+            else None
+        )
+
+
+def crowded_places(u: np.ndarray) -> np.ndarray:
+    """(places, species): the densities where each is largest, and where their product is."""
+    scores = np.vstack([u, np.log(np.abs(u) + 1e-300).sum(axis=0)])
+    return np.asarray(u[:, scores.argmax(axis=1)].T if u.size else u.T)
+
+
+def coarseness(system: System, steady: Any, slopes: np.ndarray, decay: bool) -> np.ndarray:
+    """Per species, the largest sqrt(rate / diffusion) over the places of `slopes`.
+
+    The rate is its own growth, or that of a pair that feed each other, as stages do.
+    """
+    own = np.diagonal(slopes, axis1=1, axis2=2)
+    with np.errstate(all="ignore"):
+        loops = np.where((slopes > 0) & (slopes.mT > 0), slopes * slopes.mT, np.nan)
+        loops[:, *np.diag_indices(own.shape[1])] = 0
+        mean, gap = (own[:, :, None] + own[:, None]) / 2, (own[:, :, None] - own[:, None]) / 2
+        rates = np.fmax.reduce(mean + np.sqrt(gap**2 + loops), axis=2)
+        rates = np.maximum(rates, -own / _DECAY * decay).T
+        diffusion = [
+            np.broadcast_to(steady(s.diffusion), len(own)) for s in system.species.values()
+        ]
+        squares = np.where(np.array(diffusion) > 0, rates / diffusion, 0)
+    return np.asarray(np.sqrt(squares.max(axis=1, initial=0)))

@@ -1,0 +1,120 @@
+"""The error of a run's final totals, from finer runs and Richardson's extrapolation."""
+
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ecotone.errors import ComputationError, InputError, Interrupted, warn
+from ecotone.forms import SCHEMES
+from ecotone.formulas.expression import TIME
+from ecotone.parallel import Comm, largest, reduced
+from ecotone.scenario.values import Setup
+from ecotone.steppers.simulation import discretise, stepping
+
+_TIGHTER, _TIGHTEST = 0.01, 1e-13  # the tolerance of `adaptive`
+_SETTLED = 0.02  # a relative change below which the order of the error can be trusted
+_MOST_LEVELS = 5
+_CHEAP_NODES = 20_000  # up to here, one more level is worth its cost to see the order
+_SLOWEST = 0.7  # ratio of successive changes; beyond it they do not converge yet
+_POLL_STEPS = 20  # between looks for a signal
+
+
+def refined(setup: Setup, factor: float) -> Setup | None:
+    """With cells shorter by this factor. None for a point, and for a mesh from a file."""
+    domain = setup.place.domain
+    if not (domain.cells or domain.size):
+        return None
+    cells = tuple(max(1, int(count * factor)) for count in domain.cells)
+    domain = replace(domain, cells=cells, size=domain.size / factor)
+    return replace(setup, place=replace(setup.place, domain=domain, points={}))
+
+
+def at_degree(setup: Setup, degree: int) -> Setup:
+    """With consistent mass, and a scheme that suits any degree."""
+    method = replace(setup.method, degree=degree, lumped=False, upwind=False, initial="interpolate")
+    return replace(setup, method=replace(method, scheme="adaptive"))
+
+
+def estimated_errors(
+    setup: Setup, totals: np.ndarray, comm: Comm, stop: threading.Event
+) -> dict[str, dict[str, float | None]]:
+    """Collective. Per species, relative errors in `space` and `time`; None where unknown."""
+    runs = _Runs(comm, stop)
+    errors = {}
+    for kind, estimate in (("space", runs.in_space), ("time", runs.in_time)):
+        try:
+            errors[kind] = estimate(setup, totals)
+        except (InputError, ComputationError) as error:
+            errors[kind] = np.full(len(totals), np.nan)
+            warn(f"--verify: the error in {kind} is unknown, since a finer run failed: {error}")
+    return {
+        name: {
+            kind: float(each[i]) if np.isfinite(each[i]) else None for kind, each in errors.items()
+        }
+        for i, name in enumerate(setup.system.species)
+    }
+
+
+class _Runs:
+    def __init__(self, comm: Comm, stop: threading.Event) -> None:
+        self.comm, self.stop, self.nodes = comm, stop, 0
+
+    def totals(self, setup: Setup) -> np.ndarray:
+        equations = discretise(setup, self.comm, advise=False)
+        space, self.nodes = equations.space, equations.space.node_count
+        with stepping(equations, setup) as stepper:
+            while not (moment := stepper.advance(setup.clock.end, _POLL_STEPS)):
+                if largest(self.comm, self.stop.is_set()):
+                    raise Interrupted("stopped while verifying; the run itself is finished")
+            return reduced(space.comm, moment.fields[:, : space.owned] @ space.mass[: space.owned])
+
+    def in_time(self, setup: Setup, totals: np.ndarray) -> np.ndarray:
+        # Halved steps may all miss one short season, which `adaptive` lands on.
+        if setup.method.scheme == "adaptive" or any(setup.formulas_with(TIME)):
+            method = replace(setup.method, scheme="adaptive")
+            return _relative(totals, self.totals(_tighter(replace(setup, method=method))))
+        step = setup.clock.step or 0.0
+        clocks = (replace(setup.clock, step=step / 2**k) for k in range(1, _MOST_LEVELS))
+        levels = (self.totals(replace(setup, clock=clock)) for clock in clocks)
+        return _relative(totals, self._limit(totals, levels, SCHEMES[setup.method.scheme].order))
+
+    def in_space(self, setup: Setup, totals: np.ndarray) -> np.ndarray:
+        if setup.place.domain.shape == "point":
+            return 0 * totals
+        if refined(setup, 1) is None:  # a mesh file: raise the degree instead
+            if (degree := setup.method.degree) == 3:
+                raise InputError("a mesh from a file cannot be refined beyond degree 3")
+            own = replace(setup, method=replace(setup.method, scheme="adaptive"))
+            return _relative(
+                *(self.totals(_tighter(s)) for s in (own, at_degree(setup, degree + 1)))
+            )
+        if setup.method.scheme == "adaptive":  # so that errors in time do not pass for these
+            totals = self.totals(setup := _tighter(setup))
+        levels = (self.totals(refined(setup, 2**k) or setup) for k in range(1, _MOST_LEVELS))
+        return _relative(totals, self._limit(totals, levels, 2))
+
+    def _limit(self, first: np.ndarray, levels: Iterator[np.ndarray], order: int) -> np.ndarray:
+        """Of a sequence whose cells or steps halve. `order` serves until it is measured."""
+        found, ratio = [first], np.full(len(first), 0.5**order)
+        for level in levels:
+            found.append(level)
+            if len(found) > 2:
+                with np.errstate(all="ignore"):
+                    seen = (found[-1] - found[-2]) / (found[-2] - found[-3])
+                ratio = np.clip(np.nan_to_num(seen), 0, _SLOWEST)
+            settled = _relative(found[-2], found[-1]).max() < _SETTLED
+            if settled and (len(found) > 2 or self.nodes > _CHEAP_NODES):
+                break
+        return np.asarray(found[-1] + (found[-1] - found[-2]) * ratio / (1 - ratio))
+
+
+def _tighter(setup: Setup) -> Setup:
+    tolerance = max(_TIGHTER * setup.clock.tolerance, _TIGHTEST)
+    return replace(setup, clock=replace(setup.clock, tolerance=tolerance))
+
+
+def _relative(value: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.where(value == truth, 0.0, np.abs(value / truth - 1))
