@@ -26,7 +26,8 @@ RUN /opt/ecotone/bin/pip install --no-cache-dir --no-deps --no-build-isolation /
     && install -d -o ecotone /data
 
 # Compiled code is kept beside the results, so that it outlives the container.
-ENV PATH=/opt/ecotone/bin:$PATH ECOTONE_CACHE=/data/.ecotone-cache MPLCONFIGDIR=/tmp/matplotlib
+ENV PATH=/opt/ecotone/bin:$PATH ECOTONE_CACHE=/data/.ecotone-cache MPLCONFIGDIR=/tmp/matplotlib \
+    HYDRA_LAUNCHER=fork
 USER ecotone
 WORKDIR /data
 ENTRYPOINT ["ecotone"]

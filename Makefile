@@ -8,7 +8,7 @@ run:  ## The three-species harvesting scenario, to t = 80
 
 test: lint  ## Everything that CI checks
 	$(BIN)/pytest -q -n 2 -m "not ranks and not full"
-	$(BIN)/pytest -q -m "ranks and not full"
+	$(BIN)/pytest -q -rs -m "ranks and not full"
 
 lint:
 	@tools/environment.sh tests

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ecotone.errors import ComputationError, EcotoneWarning, InputError, Interrupted
-from ecotone.launcher import refuse_foreign_launcher
+from ecotone.launcher import prepare_for_mpi
 from ecotone.version import VERSION as __version__
 
 if TYPE_CHECKING:
@@ -67,8 +67,9 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'ecotone' has no attribute '{name}'")
     try:
         if name in _COMPUTING:
-            refuse_foreign_launcher()
+            prepare_for_mpi()
             import_module("mpi4py.MPI")  # some builds of PETSc find libmpi only through it
+            _require_doubles()
         return getattr(import_module(f"ecotone.{_HOMES[name]}"), name)
     except ModuleNotFoundError as error:
         if error.name not in ("basix", "dolfinx", "mpi4py", "petsc4py", "slepc4py", "ufl"):
@@ -77,6 +78,16 @@ def __getattr__(name: str) -> Any:
             f"DOLFINx 0.11 is needed, and {error.name} is not installed. In Ecotone's folder,"
             " run: pip install '.[binary]'"
         ) from None
+
+
+def _require_doubles() -> None:
+    """The compiled loops share their arrays with PETSc and DOLFINx."""
+    kinds = import_module("petsc4py.PETSc").ScalarType, import_module("dolfinx").default_scalar_type
+    if other := {kind.__name__ for kind in kinds} - {"float64"}:
+        raise ComputationError(
+            f"this PETSc or DOLFINx computes in {min(other)}, and Ecotone needs real numbers in"
+            " double precision. Use such a build: in the official image, `source dolfinx-real-mode`"
+        )
 
 
 def __dir__() -> list[str]:

@@ -24,9 +24,11 @@ def check(scenario: ScenarioLike, out: PathLike | None = None) -> dict[str, Any]
     for message in adviser.warnings():
         warn(message)
     geometry, method, clock = habitat.geometry, setup.method, setup.clock
-    nodes, species = count_nodes(geometry, method.degree), len(scenario.species)
+    parts = 2**setup.place.domain.refine
+    cells = len(geometry.cells) * parts**geometry.dimension
+    nodes, species = count_nodes(geometry, method.degree * parts), len(scenario.species)
     rows, snapshots = Schedule(setup, geometry.dimension, pictured=True).counts()
-    mesh_bytes = 24 * nodes + 16 * len(geometry.cells) * (1 + method.degree**geometry.dimension)
+    mesh_bytes = 24 * nodes + 16 * cells * (1 + method.degree**geometry.dimension)
     fixed = clock.step and method.scheme != "adaptive"
     picture = None
     if out is not None and geometry.dimension:
@@ -43,12 +45,12 @@ def check(scenario: ScenarioLike, out: PathLike | None = None) -> dict[str, Any]
         "unit": geometry.frame.unit,
         "measure": float(geometry.volumes.sum()),
         "extent": [[float(axis.min()), float(axis.max())] for axis in geometry.points.T],
-        "cells": len(geometry.cells),
+        "cells": cells,
         "sides": list(geometry.sides),
         "regions": {name: float(geometry.volumes[m].sum()) for name, m in habitat.regions.items()},
         "unknowns": nodes * species,
         "steps": math.ceil(clock.end / clock.step - 1e-9) if fixed and clock.step else None,
-        "memory_bytes": round(estimated_bytes(setup, len(geometry.cells), geometry.dimension)),
+        "memory_bytes": round(estimated_bytes(setup, cells, geometry.dimension)),
         "disk_bytes": mesh_bytes + 8 * nodes * species * (snapshots + 2) + 140 * species * rows,
         "picture": picture,
     }

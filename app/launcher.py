@@ -6,20 +6,42 @@ import subprocess
 import sys
 from collections.abc import Mapping
 from functools import cache
+from importlib.metadata import distributions
 from pathlib import Path
 
 from ecotone.errors import InputError
 
+_CONTAINERS = "APPTAINER_CONTAINER", "SINGULARITY_CONTAINER"
+
+
+def in_slurm_shell(environment: Mapping[str, str]) -> bool:
+    """Typed into the shell of `srun --pty`, whose variables describe that shell and not us."""
+    launched = "MPI_LOCALNRANKS" in environment or "OMPI_COMM_WORLD_SIZE" in environment
+    own_task = environment.get("SLURM_TASK_PID") == str(os.getpid())
+    return "SLURM_PTY_PORT" in environment and not (launched or own_task)
+
+
+def _announced(environment: Mapping[str, str], names: tuple[str, ...], default: int) -> int:
+    given = () if in_slurm_shell(environment) else (environment.get(name, "") for name in names)
+    return next((int(value) for value in given if value.isdecimal()), default)
+
 
 def announced_ranks(environment: Mapping[str, str]) -> int:
     """How many copies of this process a launcher says it started."""
-    names = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-    return next((int(environment[n]) for n in names if environment.get(n, "").isdecimal()), 1)
+    return _announced(environment, ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"), 1)
 
 
 def announced_rank(environment: Mapping[str, str]) -> int:
     names = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
-    return next((int(environment[n]) for n in names if environment.get(n, "").isdecimal()), 0)
+    return _announced(environment, names, 0)
+
+
+def launcher_settings(environment: Mapping[str, str]) -> dict[str, str]:
+    """Inside a job, MPICH's launcher would start `srun`. In a container or a step, it cannot."""
+    enclosed = any(name in environment for name in (*_CONTAINERS, "SLURM_STEP_ID"))
+    if "SLURM_JOB_ID" in environment and (enclosed or not shutil.which("srun")):
+        return {"HYDRA_LAUNCHER": "fork", "HYDRA_RMK": "user"}
+    return {}
 
 
 def matching_launcher() -> str | None:
@@ -39,16 +61,33 @@ def mpi_library() -> str:
     return " ".join(said.stdout.partition("\n")[0].split())
 
 
-def refuse_foreign_launcher() -> None:
-    """Before MPI starts: under Open MPI's launcher, another MPI aborts with no explanation."""
+def _spans_machines(environment: Mapping[str, str]) -> bool:
+    ranks = announced_ranks(environment)
+    if "MPI_LOCALNRANKS" in environment:
+        return _announced(environment, ("MPI_LOCALNRANKS",), ranks) < ranks
+    return ranks > 1 and _announced(environment, ("SLURM_STEP_NUM_NODES",), 1) > 1
+
+
+def prepare_for_mpi() -> None:
+    if in_slurm_shell(os.environ):  # MPI would wait for the shell's fellow tasks
+        for name in [name for name in os.environ if name.startswith(("PMI_", "PMIX_"))]:
+            del os.environ[name]
+    if _spans_machines(os.environ) and any(distributions(name="mpich")):
+        # Between machines, MUMPS hangs on the UCX transport of PyPI's MPICH, and not on its other.
+        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
+    # Under Open MPI's launcher, another MPI aborts with no explanation.
     if "OMPI_COMM_WORLD_SIZE" in os.environ and not mpi_library().startswith("Open MPI"):
         raise InputError(foreign_launcher_message())
 
 
 def foreign_launcher_message() -> str:
+    if not any(name in os.environ for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")):
+        return (
+            "srun: it started separate copies, which cannot reach each other. Add --mpi=pmi2, or"
+            " the interface of your MPI from `srun --mpi=list`"
+        )
     return (
         "mpirun: this launcher belongs to another MPI than Ecotone's, so its ranks cannot reach"
         " each other. Use `ecotone ... -n RANKS`, or"
         f" {matching_launcher() or 'the matching mpirun'}"
-        " (with Slurm, try `srun --mpi=pmi2`)"
     )

@@ -1,5 +1,6 @@
 """Keeping ranks in step: an error on one is an error on all."""
 
+import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -59,13 +60,49 @@ def largest(comm: Comm, values: Any) -> np.ndarray:
     return reduced(comm, np.fmin(values, np.inf), MPI.MAX)
 
 
-def fetch(comm: Comm, array: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
-    """Each rank's `rows` of an array that only rank 0 holds."""
-    if comm.size == 1 and array is not None:
-        return np.asarray(array[rows])
-    wanted = comm.gather(rows)
-    parts = None if wanted is None or array is None else [array[each] for each in wanted]
-    return np.asarray(comm.scatter(parts))
+def even_edges(comm: Comm, count: int) -> np.ndarray:
+    """Rank r's even share of `count` things is from entry r up to entry r + 1."""
+    return np.arange(comm.size + 1) * count // comm.size
+
+
+def _all_to_all(comm: Comm, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+    arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+    width = math.prod(rows.shape[1:])
+    comm.Alltoallv((np.ascontiguousarray(rows), width * sent), (arrived, width * received))
+    return arrived
+
+
+def exchanged(
+    comm: Comm, ranks: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """Send each row to its rank. Gives the rows that arrive, and a way to answer each of them."""
+    if comm.size == 1:
+        return rows, np.asarray
+    order, sent = np.argsort(ranks, kind="stable"), np.bincount(ranks, minlength=comm.size)
+    received = np.array(comm.alltoall(sent.tolist()))
+
+    def answer(values: np.ndarray) -> np.ndarray:
+        answers = np.empty((len(order), *values.shape[1:]), values.dtype)
+        answers[order] = _all_to_all(comm, values, received, sent)
+        return answers
+
+    return _all_to_all(comm, rows[order], sent, received), answer
+
+
+def fetch(comm: Comm, run: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """These `rows` of an array of which each rank, in turn, holds a `run`."""
+    edges = np.cumsum([0, *comm.allgather(len(run))])
+    asked, answer = exchanged(comm, np.searchsorted(edges, rows, side="right") - 1, rows)
+    return answer(run[asked - edges[comm.rank]])
+
+
+def evened(comm: Comm, ids: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+    """This rank's even run of an array of `count` rows, of which each rank knows some."""
+    edges = even_edges(comm, count)
+    ranks = np.searchsorted(edges, ids, side="right") - 1
+    run = np.zeros((edges[comm.rank + 1] - edges[comm.rank], *rows.shape[1:]), rows.dtype)
+    run[exchanged(comm, ranks, ids)[0] - edges[comm.rank]] = exchanged(comm, ranks, rows)[0]
+    return run
 
 
 def machine_count(comm: Comm) -> int:

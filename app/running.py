@@ -28,6 +28,7 @@ from ecotone.steppers.watch import Unsuited, Watch
 from ecotone.stepping.stepper import Moment, Stepper
 
 Progress = Callable[[float, float], None]  # (done, total)
+_DRAWN_NODES = 2_000_000  # drawing takes about a kilobyte a node, all on rank 0
 _POLL_SECONDS = 0.2
 
 
@@ -117,7 +118,7 @@ def _attempt(
     result = recorder.result()
     with agreed(comm):
         if folder and space.habitat:
-            _publish(folder, result, space.habitat, setup.output.report)
+            _publish(folder, result, space.habitat, setup.output.report, comm.size)
     return result
 
 
@@ -139,9 +140,15 @@ def _checkpoint(folder: Folder | None, scenario: Scenario) -> dict[str, Any] | N
     return facts
 
 
-def _publish(folder: Folder, result: Result, habitat: Any, pictures: bool) -> None:
-    frame = habitat.geometry.frame
-    if habitat.geometry.dimension == 2 and (frame.crs or habitat.data.maps):
+def _publish(folder: Folder, result: Result, habitat: Any, pictures: bool, ranks: int) -> None:
+    mapped = habitat.geometry.dimension == 2 and (habitat.geometry.frame.crs or habitat.data.maps)
+    if (mapped or pictures) and ranks > 1 and result.info["nodes"] > _DRAWN_NODES:
+        warn(
+            "output.report: the mesh is too large to gather for pictures or a GeoTIFF; to draw"
+            f" them, run `ecotone run {folder.path} --resume` on one rank with the memory for it"
+        )
+        return
+    if mapped:
         from ecotone.results.geotiff import write_geotiff
 
         write_geotiff(folder, result, habitat)

@@ -223,6 +223,28 @@ def stiff() -> None:
             )
 
 
+def spread() -> None:
+    """Peak memory of each of 4 ranks on 4 million nodes, with output and a resumed run"""
+    for label, scenario, changes in (
+        ("built in", "spiral", {"domain.cells": 2000, "output": {}}),
+        ("from a file", "lake", {"domain.size": 0.185, "domain.refine": 6}),
+    ):
+        found = ours("spread", scenario, changes, ranks=4)
+        first, *others = found["peaks"]
+        print(
+            f"  {label}, {found['nodes']:,} nodes: {first / 1e9:.2f} GB on rank 0, which is"
+            f" {first / np.mean(others):.2f} times the mean of the others"
+        )
+
+
+def solid() -> None:
+    """`analyse` on a box of 500,000 unknowns"""
+    changes = {"domain": {"shape": "box", "cells": 31}, "nu": 0.3, "model.capacity": "2 + x*y*z"}
+    found = ours("analysed", "two-harvests", changes)
+    np.testing.assert_allclose(found["invasion"], [1.2 * 0.2991, -1.2 * 0.2991], rtol=1e-5)
+    print(f"  {found['seconds']:.0f} s, peak {found['peak'] / 1e9:.2f} GB")
+
+
 def model() -> None:
     """Bandwidth reached, and messages per step on two ranks"""
     for scenario, changes in (
@@ -250,6 +272,8 @@ JOBS = {
         startup,
         analysis,
         stiff,
+        spread,
+        solid,
         model,
     )
 }

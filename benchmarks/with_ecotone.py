@@ -8,6 +8,7 @@ import gc
 import json
 import resource
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
@@ -37,7 +38,7 @@ def steps(scenario: ecotone.Scenario) -> Found:
     """Every step counts, with the building of preconditioners. The mesh's set-up does not."""
     _warm(scenario)
     result = ecotone.run(scenario)
-    info, peak = result.info, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    info, peak = result.info, _peak()
     return {
         "step": info["timings"]["stepping"] / info["steps"],
         "setup": info["timings"]["setup"],
@@ -49,6 +50,10 @@ def steps(scenario: ecotone.Scenario) -> Found:
             for k, t in enumerate(result.series["t"])
         },
     }
+
+
+def _peak() -> int:
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def _resident() -> int:
@@ -90,6 +95,20 @@ def analysis(scenario: ecotone.Scenario) -> Found:
             result.series[f"{n}_mean"][-1] for n in "uv"
         )
     return dict(seconds)
+
+
+def analysed(scenario: ecotone.Scenario) -> Found:
+    return {"invasion": list(ecotone.analyse(scenario)["invasion"].values()), "peak": _peak()}
+
+
+def spread(scenario: ecotone.Scenario) -> Found:
+    """Two steps with a checkpoint and snapshots, and two more after resuming."""
+    comm, changes = MPI.COMM_WORLD, {"time.step": 1e-8, "time.end": 2e-8, "output.report": False}
+    with tempfile.TemporaryDirectory() as folder:
+        out = comm.bcast(folder)
+        ecotone.run(scenario.replace(changes), out)
+        info = ecotone.run(scenario.replace(changes | {"time.end": 4e-8}), out, resume=True).info
+    return {"nodes": info["nodes"], "peaks": comm.gather(_peak())}
 
 
 def messages(scenario: ecotone.Scenario) -> Found:
@@ -161,7 +180,8 @@ def bandwidth(scenario: ecotone.Scenario) -> Found:
 
 if __name__ == "__main__":
     jobs = {
-        job.__name__: job for job in (steps, long_run, many_runs, analysis, messages, bandwidth)
+        job.__name__: job
+        for job in (steps, long_run, many_runs, analysis, analysed, spread, messages, bandwidth)
     }
     found = jobs[sys.argv[1]](ecotone.load(sys.argv[2], json.loads(sys.argv[3])))
     if MPI.COMM_WORLD.rank == 0:

@@ -164,7 +164,8 @@ class Model:
             names[each].tolist() if sure else None
             for each, sure in zip(alive.T, clear, strict=True)
         ]
-        settled = np.abs(yields - before) <= 1e-3 * yields + 1e-9
+        # A yield is level also while a rare species is still on its way back.
+        settled = clear & (np.abs(yields - before) <= 1e-3 * yields + 1e-9)
         return left, [y if sure else None for y, sure in zip(yields, settled, strict=True)]
 
 

@@ -83,9 +83,15 @@ def test_converge_writes_its_table():
 
 
 @pytest.mark.skipif(mpi_library().startswith("Open MPI"), reason="needs another MPI than Open MPI")
-@pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"])
-def test_a_foreign_launcher_is_explained(variable):
-    assert "belongs to another MPI" in cli(*TINY, status=2, env={variable: "2"}).stderr
+@pytest.mark.parametrize(
+    ("variable", "cause"),
+    [
+        ("OMPI_COMM_WORLD_SIZE", "belongs to another MPI"),
+        ("SLURM_STEP_NUM_TASKS", "Add --mpi=pmi2"),
+    ],
+)
+def test_a_foreign_launcher_is_explained(variable, cause):
+    assert cause in cli(*TINY, status=2, env={variable: "2"}).stderr
 
 
 def test_cold_starts_at_once_after_a_killed_compilation_with_no_home():

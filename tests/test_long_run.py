@@ -320,3 +320,9 @@ def test_a_total_that_never_changes(domain):
 def test_a_product_does_not_bring_back_its_maker():
     answer = ecotone.analyse(model(u=("u*(1 - u)", 1), scent=("u - scent", 1)))
     assert (answer["outcome"], answer["invasion"]["u"]) == ("coexistence", pytest.approx(1))
+
+
+def test_a_deep_crash_is_no_extinction():
+    """The prey falls far below any double, but nothing holds it there once the predator starves."""
+    scenario = model(u=("u*(1 - u^1.5) - u*v", 1), v=("v*(0.2*u - 0.1)", 200))
+    assert ecotone.analyse(scenario)["from_start"]["survivors"] == ["u", "v"]

@@ -7,7 +7,7 @@ import shutil
 import signal
 import subprocess
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -205,6 +205,19 @@ def test_a_signal_leaves_a_checkpoint(number, ranks):
         assert process.wait(60) == 75
         assert process.stderr.read().count("go on with --resume") == 1
     assert json.loads(Path("out/run.json").read_text())["status"] == "interrupted"
+    assert_resumes(scenario, 1)
+
+
+@pytest.mark.ranks
+def test_a_launcher_that_does_not_wait_for_the_checkpoint():
+    """Open MPI's kills its ranks soon after passing SIGTERM on, perhaps while they write."""
+    scenario = spiral("dbdf2", 20)
+    with running_until(100, scenario, 2) as (process, family):
+        process.terminate()
+        time.sleep(0.02)
+        for each in family:
+            with suppress(psutil.NoSuchProcess):
+                each.kill()
     assert_resumes(scenario, 1)
 
 

@@ -104,6 +104,14 @@ def test_a_coarse_front_is_given_a_mesh_that_holds_it():
     assert last(ecotone.run(front(cells)), "total") == pytest.approx(241, rel=0.02)
 
 
+def test_a_patch_between_the_nodes_and_a_pattern_finer_than_the_cells():
+    between = custom(LINE, u={"initial": "0.51 < x < 0.54"})
+    assert "narrower than the cells" in said(lambda: ecotone.check(between))[1]
+    assert (
+        "too coarse" in said(lambda: ecotone.check(ecotone.load("turing", {"domain.cells": 15})))[1]
+    )
+
+
 def test_a_front_that_forms_later_is_seen_in_the_run():
     keys = {"reaction": "u*(1 - u)", "initial": 0, "source": "(x < 50)*(t < 1)"}
     late = custom({"shape": "interval", "x": [0, 1000], "cells": 50}, end=30, u=keys)

@@ -13,7 +13,13 @@ from typing import Any
 import ecotone
 from ecotone.cli import options
 from ecotone.errors import InputError
-from ecotone.launcher import announced_rank, announced_ranks, matching_launcher
+from ecotone.launcher import (
+    announced_rank,
+    announced_ranks,
+    launcher_settings,
+    matching_launcher,
+    prepare_for_mpi,
+)
 
 _LAUNCHED = "ECOTONE_LAUNCHED"
 _LINE_SECONDS = 5
@@ -49,7 +55,9 @@ def launch(ranks: int) -> None:
         raise InputError(f"-n: {present} ranks are running already; use either mpirun or -n")
     if (launcher := matching_launcher()) is None:
         raise InputError("-n: no mpiexec was found; install the one of this environment's MPI")
-    environment = os.environ | {_LAUNCHED: "terminal" if sys.stderr.isatty() else "plain"}
+    prepare_for_mpi()
+    environment = launcher_settings(os.environ) | dict(os.environ)
+    environment[_LAUNCHED] = "terminal" if sys.stderr.isatty() else "plain"
     command = [sys.executable, "-P", "-m", "ecotone", *sys.argv[1:]]
     os.execve(launcher, [launcher, "-n", str(ranks), *command], environment)
 

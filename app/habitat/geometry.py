@@ -18,6 +18,7 @@ class Geometry:
     groups: dict[str, np.ndarray] = field(default_factory=dict)  # a mask of the cells
     frame: Frame = field(default_factory=Frame)
     regular: bool = False  # an interval, rectangle or box of equal cells
+    ids: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # of a sample's points
 
     @property
     def dimension(self) -> int:

@@ -23,6 +23,12 @@ def inspect(setup: Setup, habitat: Habitat) -> None:
         raise InputError(*problems)
 
 
+def require_ranges(setup: Setup, habitat: Habitat) -> None:
+    """For a rank's own cells, where `inspect` has seen only a coarser mesh or a sample."""
+    if problems := list(_values(setup, habitat)):
+        raise InputError(*problems)
+
+
 def at_vertices(habitat: Habitat, chosen: np.ndarray | None = None) -> Sampler:
     """Formulas at the mesh's vertices. On a border, a vertex takes one of its cells' regions."""
     geometry = habitat.geometry

@@ -2,14 +2,16 @@
 
 import math
 import resource
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
 from ecotone.errors import InputError
 from ecotone.scenario.values import Setup
 
-_BASE_BYTES = 350e6
+_BASE_BYTES, _RANK_BYTES = 350e6, 150e6  # further ranks share the libraries' code
 
 
 def estimated_nodes(cells: float, dimension: int, degree: int) -> float:
@@ -33,25 +35,49 @@ def estimated_bytes(setup: Setup, cells: float, dimension: int) -> float:
     )
 
 
-def available_bytes() -> float:
+class Machines(NamedTuple):
+    number: int = 1
+    ranks: int = 1  # on all of them together
+
+
+def machine_bytes(proc: Path = Path("/proc/self"), cgroups: Path = Path("/sys/fs/cgroup")) -> float:
+    """The least of the machine's memory, and the limits on this process's cgroup and its parents.
+
+    A queue limits the job's group, some levels above that of a task.
+    """
     caps = [float(psutil.virtual_memory().total)]
-    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if address_space != resource.RLIM_INFINITY:
-        caps.append(address_space)
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's or a job's
-        try:
-            caps.append(float((Path("/sys/fs/cgroup") / name).read_text()))
-        except (OSError, ValueError):
-            continue
+    try:
+        groups = [line.split(":", 2)[1:] for line in (proc / "cgroup").read_text().splitlines()]
+    except OSError:
+        groups = []
+    for controllers, group in groups:
+        top, name = (
+            (cgroups / "memory", "memory.limit_in_bytes")
+            if controllers
+            else (cgroups, "memory.max")
+        )
+        inside = Path(group.lstrip("/"))
+        for folder in (
+            (inside, *inside.parents) if not controllers or "memory" in controllers else ()
+        ):
+            with suppress(OSError, ValueError):  # "max" is no limit
+                caps.append(float((top / folder / name).read_text()))
     return min(caps)
 
 
-def require_room(setup: Setup, cells: float, dimension: int, machines: int) -> None:
-    needed, there = estimated_bytes(setup, cells, dimension), machines * available_bytes()
+def require_room(setup: Setup, cells: float, dimension: int, machines: Machines) -> None:
+    """`cells` are those before `domain.refine`."""
+    domain = setup.place.domain
+    cells *= 2.0 ** (dimension * domain.refine)
+    needed = estimated_bytes(setup, cells, dimension) + (machines.ranks - 1) * _RANK_BYTES
+    there, remedy = machines.number * machine_bytes(), "more machines"
+    each = resource.getrlimit(resource.RLIMIT_AS)[0]  # `ulimit -v` holds for each process
+    if each != resource.RLIM_INFINITY and machines.ranks * each < there:
+        there, remedy = machines.ranks * each, "more ranks, or raise `ulimit -v`"
     if needed > there:
-        domain = setup.place.domain
         key = "file" if domain.shape == "mesh" else "cells" if domain.cells else "size"
         raise InputError(
-            f"domain.{key}: about {cells:.3g} cells need about {needed / 1e9:.3g} GB of memory, and"
-            f" {there / 1e9:.3g} GB are there; use a coarser mesh, a lower degree or more machines"
+            f"domain.{'refine' if domain.refine else key}: about {cells:.3g} cells need about"
+            f" {needed / 1e9:.3g} GB of memory, and {there / 1e9:.3g} GB are there; use a coarser"
+            f" mesh, a lower degree or {remedy}"
         )

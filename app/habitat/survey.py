@@ -15,13 +15,15 @@ from ecotone.habitat.geometry import Geometry, inside_polygon, reference_coordin
 from ecotone.habitat.maps import read_map
 from ecotone.habitat.meshfiles import read_mesh
 from ecotone.habitat.sampling import Data, Sampler
-from ecotone.habitat.size import require_room
+from ecotone.habitat.size import Machines, require_room
 from ecotone.habitat.tables import read_table
 from ecotone.isolation import HelperFailed, isolated
 from ecotone.scenario.reader import same_name
-from ecotone.scenario.values import Place, Point, Region, Setup
+from ecotone.scenario.values import Domain, Place, Point, Region, Setup
 
 _recent: dict[Any, "Habitat"] = {}
+ALONE = Machines()
+_WHOLE_CELLS, _SAMPLE_CELLS = 200_000, 50_000  # on several ranks, a larger block is only sampled
 _KEPT_CELLS = 100_000
 
 
@@ -31,13 +33,23 @@ class Habitat:
     data: Data
     regions: dict[str, np.ndarray]  # masks of the cells
     points: dict[str, np.ndarray]
+    place: Place
+
+    @property
+    def sampled(self) -> bool:
+        """Whether `geometry` is only a sample of a block, which the ranks are to build."""
+        return bool(len(self.geometry.ids))
+
+    @property
+    def whole(self) -> bool:
+        return not (self.sampled or self.place.domain.refine)
 
 
-def survey(setup: Setup, machines: int = 1) -> Habitat:
+def survey(setup: Setup, machines: Machines = ALONE) -> Habitat:
     """The last few small habitats are remembered, since a sweep asks for the same one often."""
     place = setup.place
     stamps = [(path.stat().st_mtime_ns, path.stat().st_size) for path in place.files().values()]
-    key = repr((place, stamps))
+    key = repr((place, stamps, _is_sampled(place.domain, machines)))
     habitat = _recent.pop(key, None) or _build(setup, machines)
     if len(habitat.geometry.cells) <= _KEPT_CELLS:
         _recent[key] = habitat
@@ -46,7 +58,12 @@ def survey(setup: Setup, machines: int = 1) -> Habitat:
     return habitat
 
 
-def _build(setup: Setup, machines: int) -> Habitat:
+def _is_sampled(domain: Domain, machines: Machines) -> bool:
+    large = bool(domain.cells) and shapes.cell_count(domain) > _WHOLE_CELLS
+    return large and machines.ranks > 1 and domain.crs is None
+
+
+def _build(setup: Setup, machines: Machines) -> Habitat:
     place = setup.place
     try:
         geometry = _geometry(setup, machines)
@@ -76,7 +93,7 @@ def _build(setup: Setup, machines: int) -> Habitat:
         geometry.sides |= each("sides", lambda key, test: _side(key, test, geometry, data))
     if problems:
         raise InputError(*problems)
-    return Habitat(geometry, data, regions, points)
+    return Habitat(geometry, data, regions, points, place)
 
 
 def require_axes(geometry: Geometry, formulas: Any) -> None:
@@ -89,7 +106,7 @@ def require_axes(geometry: Geometry, formulas: Any) -> None:
         raise InputError(*problems)
 
 
-def _geometry(setup: Setup, machines: int) -> Geometry:
+def _geometry(setup: Setup, machines: Machines) -> Geometry:
     domain = setup.place.domain
     if domain.shape == "outline":
         return _outline(setup, machines)
@@ -97,7 +114,10 @@ def _geometry(setup: Setup, machines: int) -> Geometry:
     if domain.file is None:
         dimension = 2 if domain.shape == "disc" else len(domain.cells)
         require_room(setup, shapes.cell_count(domain), dimension, machines)
-        geometry = shapes.built_in(domain)
+        sampled = _is_sampled(domain, machines)
+        geometry = (
+            shapes.block_sample(domain, _SAMPLE_CELLS) if sampled else shapes.built_in(domain)
+        )
     else:
         # No format spends 200 bytes on a cell, so this spares reading a file far too large.
         require_room(setup, domain.file.stat().st_size / 200, 2, machines)
@@ -111,7 +131,7 @@ def _geometry(setup: Setup, machines: int) -> Geometry:
     return replace(geometry, points=frame.inward(geometry.points, source), frame=frame)
 
 
-def _outline(setup: Setup, machines: int) -> Geometry:
+def _outline(setup: Setup, machines: Machines) -> Geometry:
     place: Place = setup.place
     domain = place.domain
     assert domain.file
@@ -149,6 +169,13 @@ def _holds(key: str, test: Expr, where: np.ndarray, data: Data) -> np.ndarray:
 
 
 def _region(key: str, region: Region, geometry: Geometry, data: Data) -> np.ndarray:
+    mask = region_cells(key, region, geometry, data)
+    if not (mask.any() or len(geometry.ids)) and (region.file or region.polygon):
+        raise InputError(f"{key}: holds no cell; the habitat spans {_extent(geometry)}")
+    return mask
+
+
+def region_cells(key: str, region: Region, geometry: Geometry, data: Data) -> np.ndarray:
     """The cells whose centres lie in the region."""
     if region.group is not None:
         if (name := same_name(region.group, geometry.groups)) is None:
@@ -162,13 +189,9 @@ def _region(key: str, region: Region, geometry: Geometry, data: Data) -> np.ndar
     if geometry.dimension < 2:
         raise InputError(f'{key}: a polygon needs x and y; write {{ where = "0 < x < 1" }}')
     if region.file is None:
-        mask = inside_polygon(centres[:, :2], np.array(region.polygon))
-    else:
-        shape = _polygons(key, region, geometry.frame)
-        mask = gis("shapely", key).contains_xy(shape, centres[:, 0], centres[:, 1])
-    if not mask.any():
-        raise InputError(f"{key}: holds no cell; the habitat spans {_extent(geometry)}")
-    return mask
+        return inside_polygon(centres[:, :2], np.array(region.polygon))
+    shape = _polygons(key, region, geometry.frame)
+    return np.asarray(gis("shapely", key).contains_xy(shape, centres[:, 0], centres[:, 1]))
 
 
 def _side(key: str, test: Expr, geometry: Geometry, data: Data) -> np.ndarray:
@@ -189,8 +212,11 @@ def _point(key: str, point: Point, geometry: Geometry) -> np.ndarray:
         at = geometry.frame.inward(at[None], "EPSG:4326")[0]
     if len(at) != geometry.dimension:
         raise InputError(f"{key}: give {geometry.dimension} coordinate(s)")
-    corners = geometry.points[geometry.cells]
     slack = 1e-9 * np.ptp(geometry.points, axis=0)
+    low, high = geometry.points.min(axis=0) - slack, geometry.points.max(axis=0) + slack
+    if len(geometry.ids) and np.all((low <= at) & (at <= high)):
+        return at
+    corners = geometry.points[geometry.cells]
     near = corners[np.all((corners.min(1) <= at + slack) & (corners.max(1) >= at - slack), axis=1)]
     weights = reference_coordinates(near, at)
     if not np.any((weights.min(axis=1, initial=1) > -1e-9) & (weights.sum(axis=1) < 1 + 1e-9)):

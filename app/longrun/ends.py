@@ -89,8 +89,9 @@ class Ends:
 
     def _fits(self, root: dict[str, Any]) -> bool | None:
         """Whether the habitat has room for a wave that grows."""
+        present = np.flatnonzero(list(root["densities"].values())).tolist()
         try:
-            return self.flow.exponents(self._field(root), self.found.roles.everyone)[0].real > 0
+            return self.flow.exponents(self._field(root), present)[0].real > 0
         except NoEigenvalue:
             return None
 

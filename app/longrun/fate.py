@@ -13,7 +13,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ecotone.longrun.flow import HUGE, Averages, Flow, Group, Rate, Track
+from ecotone.longrun.descent import descend
+from ecotone.longrun.flow import HUGE, RARE, Averages, Flow, Group, Rate, Track
 from ecotone.longrun.roles import Roles
 from ecotone.longrun.spectra import NoEigenvalue
 from ecotone.parallel import largest
@@ -31,13 +32,6 @@ _STEADY_DRIFT = 0.1  # in the logarithm, over the last run: what a fluctuating s
 _AGES = 1e9  # times time.end: what still grows by then, however slowly, has no bound
 _RETURNS = 2  # how often a lost species may come back before the search gives up
 _NUDGE = 0.02  # relative, to leave an unstable state
-
-_LEAPS = 150
-_LONGEST = 10.0  # over the noise: the leap that is Newton's step, but regular on a continuum
-_CONSERVING = 1e8  # over the fastest rate of movement: the longest leap that keeps 8 digits
-_CROSSING = 1e-3  # of its size: how far below 0 a leap may carry a species
-_COLLAPSING = 0.1  # a species that two leaps in a row cut to this share is heading for 0
-_CREEPING = 1e-5  # as is one that Newton's steps have slowly brought down to this share
 
 
 @dataclass(eq=False)
@@ -98,21 +92,13 @@ class _Search:
     def names(self, species: Iterable[int]) -> str:
         return ", ".join(self.flow.names[i] for i in species)
 
-    def drop(self, species: Iterable[int], u: np.ndarray, present: Group) -> Group:
-        """Those that are left. Who is fed by them stays, unless it has collapsed."""
-        gone = set(species)
-        kept = set(self.roles.closure(set(present) - gone)) & set(present)
-        kept -= {i for i in gone if i in self.roles.drained}
-        u[sorted(set(present) - kept)] = 0
-        return tuple(sorted(kept))
-
     def run(self) -> State:
         if self.flow.singular:  # such as a predator whose capacity is its prey, with no prey
             with np.errstate(all="ignore"):
                 rates = self.flow.reactions(self.u) / (self.peaks[:, None] + 1e-300)
             losses = largest(self.flow.space.comm, -rates.min(axis=1, initial=0))
             doomed = np.flatnonzero(losses * self.flow.clock.end * _LOST > 1).tolist()
-            self.present = self.drop(doomed, self.u, self.present)
+            self.present = self.roles.drop(doomed, self.u, self.present)
         self.flow.equations.impose(0.0, self.u)
         span, before, track = 0.0, None, None
         for _ in range(_ROUNDS):
@@ -153,12 +139,21 @@ class _Search:
             sunk = [i for i in self.roles.drained if track.lowest[i] <= _LOST * flow.scales[i]]
             lost = [i for i in self.present if sizes[i] <= _LOST * flow.scales[i] or i in sunk]
             fading = [i for i in self.present if sizes[i] <= _FADED * self.peaks[i]]
-            if lost and flow.singular and len(fading) > 1:
+            if lost and flow.singular and len(fading) > 1 and self.still_falls(fading, sizes):
                 self.drawn = tuple(sorted({*self.drawn, *lost}))
             if set(sunk) & set(self.present):
                 track.trouble = ""
-            self.present = self.drop(lost, self.u, self.present)
+            self.present = self.roles.drop(lost, self.u, self.present)
         return track
+
+    def still_falls(self, fading: list[int], sizes: np.ndarray) -> bool:
+        """Whether the rarest would go on falling, however rare the others became with it."""
+        flow, u = self.flow, self.u.copy()
+        shares = np.maximum(sizes[fading] / flow.scales[fading], 1e-300)
+        shares = np.maximum(shares / shares.max(), _FADED)
+        u[fading] = (RARE * shares * flow.scales[fading])[:, None]
+        changes = flow.reactions(u)[fading[shares.argmin()]]
+        return bool(largest(flow.space.comm, changes.max(initial=-np.inf)) < 0)
 
     def trouble(self, track: Track) -> State | None:
         sizes = self.flow.sizes(self.u) / max(1, self.flow.scales.max())
@@ -199,8 +194,12 @@ class _Search:
 
     def settled(self) -> State | None:
         """The stable state that implicit steps lead to, if they do."""
-        if not (state := self.descend()):
+        found = descend(
+            self.ecology.flow_for, self.roles, self.u, self.present, self.heading, self.escape
+        )
+        if not found:
             return None
+        state = State("steady", *found)
         flow = self.ecology.flow_for(state.present)
         if state.present and not self.ecology.hasty:
             try:
@@ -238,7 +237,7 @@ class _Search:
         falling = (np.maximum(growth, earlier) < 0) & (np.abs(growth - earlier) < -growth / 2)
         faded = np.flatnonzero(falling & (highs < _FADED * self.peaks) & (not flow.signed)).tolist()
         if faded and not (flow.singular and len(faded) > 1):
-            self.present = self.drop(faded, self.u, self.present)
+            self.present = self.roles.drop(faded, self.u, self.present)
             return None
         now, then = track.averages(), before.averages()
         sizes = np.exp(track.logs.max(axis=0)) if flow.signed else now.mean
@@ -286,57 +285,6 @@ class _Search:
         elif found := self.settled() if self.present else None:
             return found
         return State("unknown", self.u, self.present, reason, averages=self.latest)
-
-    def descend(self) -> State | None:
-        """Leaps that lengthen, but never carry a species through 0 or beyond twice its size."""
-        flow, u, present = self.flow, self.u.copy(), self.present
-        speed, first = flow.speed(u), flow.sizes(u)
-        span = max(10 / speed, 30 * (flow.period or 0))
-        longest = max(span, _LONGEST / flow.noise / speed) if not flow.period else 1e6 * flow.period
-        if self.roles.conserved:  # rounding in a longer leap would change the total
-            longest = min(longest, _CONSERVING / (flow.stiffness or speed))
-        cuts, progress, fitted = np.zeros(len(u)), math.inf, False
-        heading, turns = self.heading / (np.maximum(first, flow.scales * flow.signed) + 1e-300), 0
-        for count in range(_LEAPS):
-            span = min(span, longest, self.escape if count < _LEAPS // 5 else math.inf)
-            if span == longest and not fitted:
-                fitted = True
-                flow.refit(u)
-            change = flow.leap(u, list(present), span)
-            sizes = np.maximum(flow.sizes(u), flow.scales * flow.signed) + 1e-300
-            below, was = (
-                largest(flow.space.comm, -v.min(axis=1, initial=0)) for v in (u + change, u)
-            )
-            crossed = not flow.signed and (below > _CROSSING * sizes + 2 * was).any()
-            moved = flow.sizes(change) / sizes
-            # A leap that turns back has lost the true path, as near a saddle or past a fold.
-            course = flow.means(change) / sizes
-            length, before = np.linalg.norm(course), float(np.linalg.norm(heading))
-            turned = course @ heading < -length * before / 2 and length > max(before / 2, _CROSSING)
-            if crossed or turned or not (moved <= 1 + _CROSSING).all():
-                span, turns = span / 4, turns + turned
-                if span * speed < _CROSSING or turns > _RETURNS:
-                    return None
-                continue
-            heading = course
-            u = u + change if flow.signed or flow.space.dimension else np.abs(u + change)
-            shares = flow.sizes(u) / sizes
-            cuts = (cuts + 1) * (shares < _COLLAPSING)
-            creeping = (span == longest) & (shares < 1) & (flow.sizes(u) < _CREEPING * first)
-            gone = [i for i in present if cuts[i] >= 2 or creeping[i] or not shares[i]]
-            if not flow.signed and (left := self.drop(gone, u, present)) != present:
-                present, flow = left, self.ecology.flow_for(left)
-                if flow is not self.flow:
-                    return None  # only a plain run can tell a collapse
-            last, progress = progress, float(moved[list(present)].max(initial=0))
-            # On a continuum of states, rounding keeps the steps from getting shorter.
-            stalled = last / 2 < progress < math.sqrt(flow.accuracy) / 100
-            if not present or (span == longest and (progress < flow.accuracy or stalled)):
-                return State("steady", u, present)
-            # A rising species must be let grow, and a falling one may fall at any pace.
-            rising = moved[shares > 1].max(initial=0)
-            span *= 1000 if progress < 1e-3 else 30 if rising < 0.02 else 4 if rising < 0.2 else 1.5
-        return None
 
 
 def _turns(track: Track) -> int:

@@ -33,7 +33,10 @@ def plain_run(setup: Setup, found: Community, state: State, comm: Comm, own: boo
     if not own:
         setup = replace(setup, method=replace(setup.method, scheme="adaptive"))
     free = setup.method.scheme == "adaptive" and not flow.period
-    end = max(end, min(2 * state.span + _FOLDS / slowest, math.inf if free else _LONGEST * end))
+    end = max(
+        end,
+        min(2 * state.span + _FOLDS / slowest, math.inf if free else _LONGEST * setup.clock.end),
+    )
     window = flow.seasons(end / (20 if state.kind == "steady" else 2))
     end = max(flow.seasons(end), 2 * window)
     setup = replace(setup, clock=replace(setup.clock, end=end))

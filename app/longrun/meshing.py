@@ -3,12 +3,13 @@
 import math
 from dataclasses import replace
 
-from ecotone.habitat.nodes import count_nodes
+from ecotone.habitat.shapes import cell_count
+from ecotone.habitat.size import Machines, estimated_nodes
 from ecotone.habitat.survey import survey
-from ecotone.parallel import Comm, on_root
+from ecotone.parallel import Comm, machine_count, on_root
 from ecotone.scenario.values import Setup
 from ecotone.steppers.resolution import Resolution
-from ecotone.steppers.verification import at_degree, refined
+from ecotone.steppers.verification import refined
 
 _PECLET = 0.25, 0.5  # aimed at on a line, and otherwise: drift's toll is then right to 2% and 7%
 _MOST_NODES = 20_000  # that a mesh is refined to on that account
@@ -24,11 +25,17 @@ def for_drift(setup: Setup, comm: Comm, refine: bool) -> tuple[Setup, bool]:
     if not any(each.velocity or each.taxis for each in species):
         return setup, False
 
-    def measure() -> tuple[float, int, int]:
-        geometry = (habitat := survey(setup)).geometry
-        peclet = max(Resolution(setup, habitat).peclet.values())
-        return peclet, count_nodes(geometry, setup.method.degree), geometry.dimension
+    def measure() -> tuple[float, float, int]:
+        habitat = survey(setup, machines)
+        resolution, dimension = Resolution(setup, habitat), habitat.geometry.dimension
+        cells = cell_count(setup.place.domain) if habitat.sampled else len(habitat.geometry.cells)
+        return (
+            max(resolution.peclet.values()),
+            estimated_nodes(cells, dimension, resolution.parts),
+            dimension,
+        )
 
+    machines = Machines(machine_count(comm), comm.size)
     peclet, nodes, dimension = on_root(comm, measure)
     room = math.floor((_MOST_NODES / nodes) ** (1 / dimension))
     if refine and peclet <= room:
@@ -44,6 +51,9 @@ def for_drift(setup: Setup, comm: Comm, refine: bool) -> tuple[Setup, bool]:
 def rougher(setup: Setup, comm: Comm) -> list[Setup]:
     """The same question asked less exactly, the cheapest way first."""
     setup = for_drift(setup, comm, refine=True)[0]
-    other, domain = at_degree(setup, setup.method.degree - 1 or 2), setup.place.domain
-    coarse = refined(setup, 0.5) if domain.size or max(domain.cells, default=0) >= 4 else None
+    method = replace(setup.method, degree=setup.method.degree - 1 or 2, scheme="adaptive")
+    other = replace(
+        setup, method=replace(method, lumped=False, upwind=False, initial="interpolate")
+    )
+    coarse = refined(setup, 0.5) if max(setup.place.domain.cells, default=4) >= 4 else None
     return [coarse, other] if coarse else [other]

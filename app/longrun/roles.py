@@ -63,6 +63,14 @@ class Roles:
             present = tuple(sorted([*present, *fed]))
         return present
 
+    def drop(self, species: Iterable[int], u: np.ndarray, present: Group) -> Group:
+        """Empties these, and gives those that are left. Who is fed stays, unless it collapsed."""
+        gone = set(species)
+        kept = set(self.closure(set(present) - gone)) & set(present)
+        kept -= gone & set(self.drained)
+        u[sorted(set(present) - kept)] = 0
+        return tuple(sorted(kept))
+
     def _group(self, i: int) -> Group:
         """The fewest that must be absent with it, for it to stay absent."""
         if i not in self._open:

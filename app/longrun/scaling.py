@@ -24,6 +24,8 @@ _ROUNDING = 1e-9  # of the diagonal: an entry of the wrong sign that is only rou
 
 def rescaled(matrix: csr_array, logs: np.ndarray) -> csr_array:
     """`logs` are (species, nodes), ghosts included; `matrix` has this rank's rows of those."""
+    if not logs.any():
+        return matrix
     own = logs[:, : matrix.shape[0] // len(logs)].ravel()
     exponents = logs.ravel()[matrix.indices] - np.repeat(own, np.diff(matrix.indptr))
     data = matrix.data * np.exp(np.minimum(exponents, 700))

@@ -13,12 +13,13 @@ from slepc4py import SLEPc
 from ecotone.errors import ComputationError, InputError
 from ecotone.parallel import Comm
 from ecotone.stepping.coupled import Coupled
-from ecotone.stepping.linear import Options, pivoting
+from ecotone.stepping.linear import Options
 
 Operator = Callable[[np.ndarray], np.ndarray]
 Found = tuple[list[complex], np.ndarray]  # eigenvalues, and this rank's part of the first's vector
 
 _DENSE, _DENSE_SEASONS = 60, 12  # unknowns up to which the whole matrix costs less than Arnoldi
+_ITERATIVE = 1e-8  # tolerance where each solve is iterative; a symmetric rate gains its square
 _APPROACHES, _ROUGH = 2, 3e-3  # each solve to this tolerance brings the shift 30 times nearer
 
 
@@ -86,18 +87,23 @@ def _product(matrix: Any, vector: np.ndarray) -> np.ndarray:
     return result
 
 
-def _nearest(comm: Comm, matrices: list[Any], shift: float, wanted: int, tolerance: float) -> Found:
-    options = Options({f"st_{name}": value for name, value in pivoting().items()})
-    solver = SLEPc.EPS().create(comm)
+def _nearest(
+    system: Coupled, matrices: list[Any], shift: float, wanted: int, tolerance: float
+) -> Found:
+    tolerance = max(tolerance, _ITERATIVE * system.iterative)
+    inner = system.options(tolerance / 10)
+    options = Options({f"st_{name}": value for name, value in inner.items()})
+    solver = SLEPc.EPS().create(system.space.comm)
     solver.setOptionsPrefix(options.prefix)
     solver.setOperators(*matrices)
     solver.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
     solver.getST().setType(SLEPc.ST.Type.SINVERT)
     solver.setTarget(shift)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_REAL)
-    solver.setDimensions(wanted, 20 if wanted == 1 else 40)
+    solver.setDimensions(wanted, wanted * (6 if system.iterative else 20))
     solver.setTolerances(tolerance, 300)
     solver.setFromOptions()
+    system.split(solver.getST().getKSP())
     try:
         return _solved(solver, matrices[0])
     except PETSc.Error:
@@ -125,9 +131,9 @@ def rightmost(
             values, mode = _from_dense(comm, system.count, whole, np.real)
         else:
             for _ in range(_APPROACHES * approach):
-                rough = [value.real for value in _nearest(comm, matrices, bound, 1, _ROUGH)[0]]
+                rough = [value.real for value in _nearest(system, matrices, bound, 1, _ROUGH)[0]]
                 bound += (max(rough, default=bound) - bound) * (1 - 10 * _ROUGH)
-            values, mode = _nearest(comm, matrices, bound, wanted, 1e-11 if wanted == 1 else 1e-8)
+            values, mode = _nearest(system, matrices, bound, wanted, 1e-11 if wanted == 1 else 1e-8)
     finally:
         for matrix in matrices:
             matrix.destroy()

@@ -18,6 +18,7 @@ from ecotone.stepping.stepper import Equations
 
 # Tolerances of plain runs, which pick a basin or average a cycle. `competition` has no cycles.
 _FOLLOWING, _COMPETING = 1e-4, 1e-3
+_INEXACT = 1e-6  # of an iterative solve in a leap: the next leap mends what it leaves
 _ONE_SIGNED = 0.01  # of a mode's peak: how far below 0 elements of a higher degree may dip
 _EVEN = 1e-6  # relative spread of a state that is the same everywhere
 
@@ -36,7 +37,7 @@ class Steady(Spatial):
             self.dynamics,
         )
         try:
-            system.factor(system.mass / span - dynamics.jacobian(0.0, u, present))
+            system.factor(system.mass / span - dynamics.jacobian(0.0, u, present), _INEXACT)
             change[present] = system.solve(dynamics.force(dynamics.stage(0.0, u))[present])
         except BlowUp:
             change += np.nan

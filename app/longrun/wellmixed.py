@@ -136,7 +136,7 @@ class WellMixed:
             "stable": stable,
             "feasible": feasible,
             "turing": self._turing(u, jacobian)
-            if stable and feasible and u.all() and len(u) > 1
+            if stable and feasible and values and len(u) > 1
             else None,
         }
 

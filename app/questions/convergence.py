@@ -106,10 +106,12 @@ def _with_cells(scenario: Scenario, count: int) -> dict[str, Any]:
     setup = setup_of(scenario)
     domain = setup.place.domain
     if domain.cells:
-        return {"domain.cells": [max(1, round(count * n / domain.cells[0])) for n in domain.cells]}
+        cells = [max(1, round(count * n / domain.cells[0])) for n in domain.cells]
+        return {"domain.cells": cells, "domain.refine": None}
     if not domain.size:
         raise InputError(f"--cells: a {domain.shape} cannot be refined; use --steps")
-    return {"domain.size": float(np.ptp(survey(setup).geometry.points[:, 0])) / count}
+    size = float(np.ptp(survey(setup).geometry.points[:, 0])) / count
+    return {"domain.size": size, "domain.refine": None}
 
 
 class _Meter:

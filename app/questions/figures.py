@@ -126,8 +126,9 @@ def _outcome(row: dict[str, Any], species: Sequence[str], floor: float) -> tuple
     """A case's label and colour. Without the analysis, who is still there at the end."""
     if row["status"] == "failed":
         return "failed", "white"
-    if row.get("outcome") in ("undecided", "depends on the start", "unbounded"):
-        return row["outcome"], "0.8" if row["outcome"] == "undecided" else "0.55"
+    greys = {"undecided": "0.8", "depends on the start": "0.55", "unbounded": "0.38"}
+    if row.get("outcome") in greys:
+        return row["outcome"], greys[row["outcome"]]
     left = (
         row["survivors"].split()
         if "outcome" in row

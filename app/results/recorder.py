@@ -10,12 +10,12 @@ import numpy as np
 
 from ecotone.errors import InputError
 from ecotone.habitat.nodes import Nodes
-from ecotone.parallel import agreed, on_root, reduced
+from ecotone.parallel import agreed, largest, on_root, reduced
 from ecotone.results import xdmf
 from ecotone.results.checkpoint import physics
 from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, Folder
 from ecotone.results.result import RUN, SCENARIO, SERIES, Result, open_run
-from ecotone.results.shared import FieldFiles
+from ecotone.results.shared import FieldFiles, write_together
 from ecotone.scenario.scenario import Scenario
 from ecotone.stepping.space import Space
 from ecotone.stepping.stepper import Moment, Saved, Stepper
@@ -38,8 +38,11 @@ def versions() -> dict[str, str]:
     }
 
 
-def _mesh_of(nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
-    return nodes.points, nodes.linear_cells()
+def _mesh_of(count: int, patches: list[tuple[Nodes, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    points = np.empty((count, patches[0][0].dimension))
+    for nodes, ids in patches:
+        points[ids] = nodes.points
+    return points, np.concatenate([ids[nodes.linear_cells()] for nodes, ids in patches])
 
 
 class MemoryRecorder:
@@ -62,10 +65,12 @@ class MemoryRecorder:
         self.info = info
 
     def result(self) -> Result:
-        nodes, stored = self.space.comm.bcast(self.space.nodes), list(self.snapshots.values())
+        space, stored = self.space, list(self.snapshots.values())
+        own = space.nodes, space.node_ids
+        patches = space.comm.allgather(own) if space.comm.size > 1 else [own]
         series = dict(zip(self.columns, np.array(self.rows).T, strict=True))
         # No lambda: a well-mixed run's result is pickled for the other ranks.
-        readers = stored.__getitem__, partial(_mesh_of, nodes)
+        readers = stored.__getitem__, partial(_mesh_of, space.node_count, patches)
         return Result(series, self.info, None, list(self.snapshots), *readers)
 
 
@@ -86,40 +91,63 @@ class FolderRecorder:
         self.times: list[float] = facts["snapshots"] if facts else []
         self._index: xdmf.Index | None = None
         self._bytes: int = facts["series_bytes"] if facts else 0
+        points = self.files.run_of(space.points.T).T
+        if facts:
+            self._require_whole(points)
         with agreed(self.comm):
             if folder:
                 self._physics = physics(scenario)
                 self._open(folder, scenario, columns, facts is not None)
+        if space.dimension:
+            shapes = self._write_mesh(points)
+            with agreed(self.comm):
+                if folder:
+                    self._index = xdmf.Index(folder, shapes, scenario.species, self.times)
 
     def _open(self, folder: Folder, scenario: Scenario, columns: list[str], resumed: bool) -> None:
-        nodes = self.space.nodes
-        assert nodes
-        if resumed:
-            self._require_whole(nodes.points)
         folder.write(SCENARIO, scenario.to_toml())
         if resumed:  # what was written after the checkpoint will be written again
             os.truncate(folder.file(SERIES), self._bytes)
         else:
             self._bytes = folder.write(SERIES, ",".join(columns) + "\n").stat().st_size
-        if nodes.dimension:
-            self._index = xdmf.Index(folder, nodes, scenario.species, self.times)
-            number = len(self.times)
-            while (later := xdmf.snapshot_name(number)) in folder.written:
-                folder.file(later).unlink(missing_ok=True)
-                number += 1
+        number = len(self.times)
+        while (later := xdmf.snapshot_name(number)) in folder.written:
+            folder.file(later).unlink(missing_ok=True)
+            number += 1
+
+    def _write_mesh(self, points: np.ndarray) -> dict[str, tuple[int, int]]:
+        """Each rank its own rows of each file. Returns their shapes."""
+        space, shapes = self.space, {}
+        tables = {xdmf.POINTS: np.pad(points, [(0, 0), (0, 3 - space.dimension)])}
+        for name, cells in xdmf.cell_tables(space.nodes).items():
+            tables[name] = space.node_ids[cells].astype("<i4")
+        for name, rows in tables.items():
+            shapes[name] = shape = self.comm.allreduce(len(rows)), rows.shape[1]
+            first = (self.comm.exscan(len(rows)) or 0) * shape[1]
+            write_together(
+                self.comm, self._register(name), shape, [(first, np.ascontiguousarray(rows))]
+            )
+        return shapes
 
     def _require_whole(self, points: np.ndarray) -> None:
-        names = [SERIES, *map(xdmf.snapshot_name, range(len(self.times)))]
-        lost = [name for name in names if not (self.path / name).exists()]
-        if lost or (self.path / SERIES).stat().st_size < self._bytes:
-            raise InputError(
-                f"--resume: {self.path / (lost or names)[0]} is missing or cut short;"
-                " restore it, or start again with --overwrite"
-            )
-        if points.size:
-            stored = np.load(self.path / xdmf.POINTS)[:, : points.shape[1]]
-            if stored.shape != points.shape or np.ptp(stored - points) > 1e-9 * np.ptp(points):
-                raise InputError("domain: now gives another mesh; start again with --overwrite")
+        """`points` are this rank's run of them."""
+        space, names = self.space, [SERIES, *map(xdmf.snapshot_name, range(len(self.times)))]
+        size = float(largest(self.comm, np.abs(points).max(initial=0)))
+        with agreed(self.comm):
+            lost = [name for name in names if self.folder and not (self.path / name).exists()]
+            if lost or (self.folder and (self.path / SERIES).stat().st_size < self._bytes):
+                raise InputError(
+                    f"--resume: {self.path / (lost or names)[0]} is missing or cut short;"
+                    " restore it, or start again with --overwrite"
+                )
+            if space.dimension:
+                stored = np.load(self.path / xdmf.POINTS, mmap_mode="r")
+                run = stored[self.files.first : self.files.last, : space.dimension]
+                if (
+                    len(stored) != space.node_count
+                    or np.abs(run - points).max(initial=0) > 1e-9 * size
+                ):
+                    raise InputError("domain: now gives another mesh; start again with --overwrite")
 
     def row(self, values: np.ndarray) -> None:
         with agreed(self.comm):

@@ -3,10 +3,9 @@
 A finished file is never opened again, so a kill or a full disk cannot spoil an earlier snapshot.
 """
 
-import io
 import os
 import xml.etree.ElementTree as ET
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
@@ -46,34 +45,38 @@ def _item(name: str, shape: Sequence[int], kind: str = "Float", offset: int = 0)
     )
 
 
-def _save(folder: Folder, name: str, array: np.ndarray, dtype: str) -> None:
-    content = io.BytesIO()
-    np.save(content, np.ascontiguousarray(array, dtype))
-    folder.write(name, content.getvalue())
+def cell_tables(nodes: Nodes) -> dict[str, np.ndarray]:
+    """By file: straight cells and, where VTK has such elements, the cells with all their nodes."""
+    tables, dimension = {CELLS: nodes.linear_cells()}, nodes.dimension
+    if nodes.degree == 2 and dimension > 1:
+        place = {tuple(np.flatnonzero(w).tolist()): k for k, w in enumerate(lattice(dimension, 2))}
+        order = [*range(dimension + 1), *(place[e] for e in _VTK_EDGES if e in place)]
+        tables[ELEMENTS] = nodes.cells[:, order]
+    return tables
 
 
 class Index:
-    """Grids are written into blank space inside a file that is valid all along."""
+    """Grids are written into blank space inside a file that is valid all along.
+
+    `shapes` are those of the mesh's files.
+    """
 
     def __init__(
-        self, folder: Folder, nodes: Nodes, species: Sequence[str], times: Sequence[float]
+        self,
+        folder: Folder,
+        shapes: Mapping[str, tuple[int, int]],
+        species: Sequence[str],
+        times: Sequence[float],
     ) -> None:
-        self.folder, self.species, self.count = folder, species, len(nodes.points)
-        dimension, cells, source = nodes.dimension, nodes.linear_cells(), CELLS
-        _save(folder, POINTS, np.pad(nodes.points, [(0, 0), (0, 3 - dimension)]), "<f8")
-        _save(folder, CELLS, cells, "<i4")
-        kind = ("Polyline", "Triangle", "Tetrahedron")[dimension - 1]
-        if nodes.degree == 2 and dimension > 1:
-            place = {
-                tuple(np.flatnonzero(w).tolist()): k for k, w in enumerate(lattice(dimension, 2))
-            }
-            order = [*range(dimension + 1), *(place[e] for e in _VTK_EDGES if e in place)]
-            cells, source, kind = nodes.cells[:, order], ELEMENTS, f"{kind}_{len(order)}"
-            _save(folder, ELEMENTS, cells, "<i4")
+        self.folder, self.species, self.count = folder, species, shapes[POINTS][0]
+        kind, source = ("Polyline", "Triangle", "Tetrahedron")[shapes[CELLS][1] - 2], CELLS
+        if ELEMENTS in shapes:
+            kind, source = f"{kind}_{shapes[ELEMENTS][1]}", ELEMENTS
+        cells, corners = shapes[source]
         self._mesh = (
-            f'<Topology TopologyType="{kind}" NumberOfElements="{len(cells)}"'
-            f' NodesPerElement="{cells.shape[1]}">{_item(source, cells.shape, "Int")}</Topology>\n'
-            f'<Geometry GeometryType="XYZ">{_item(POINTS, (self.count, 3))}</Geometry>\n'
+            f'<Topology TopologyType="{kind}" NumberOfElements="{cells}"'
+            f' NodesPerElement="{corners}">{_item(source, shapes[source], "Int")}</Topology>\n'
+            f'<Geometry GeometryType="XYZ">{_item(POINTS, shapes[POINTS])}</Geometry>\n'
         )
         self._grids = [self._grid(number, t) for number, t in enumerate(times)]
         self._end = self._room = 0

@@ -1,9 +1,11 @@
 """Resolves the tables that describe the habitat."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 from ecotone.formulas.expression import SPACE
+from ecotone.scenario import limits
 from ecotone.scenario.formula import NAME
 from ecotone.scenario.reader import Reader
 from ecotone.scenario.schema import PointTable, RegionTable, TimeSeriesTable
@@ -32,7 +34,7 @@ def group_names(path: Path) -> list[str]:
 
 def resolve_place(read: Reader, period: float | None) -> Place:
     file = read.file
-    domain = _domain(read)
+    domain = _refined(read, _domain(read))
     if domain.shape == "point":
         for table in ("maps", "regions", "sides", "points"):
             if getattr(file, table):
@@ -50,6 +52,19 @@ def resolve_place(read: Reader, period: float | None) -> Place:
     )
 
 
+def _refined(read: Reader, domain: Domain) -> Domain:
+    given = read.file.domain.refine
+    times = 0 if given is None else read.number("domain.refine", given)
+    if not (0 <= times <= limits.REFINEMENTS and times == int(times)):
+        read.problem(
+            "domain.refine", f"is {times:g}; give a whole number, 0 to {limits.REFINEMENTS}"
+        )
+        return domain
+    if domain.cells:
+        return replace(domain, cells=tuple(count * 2 ** int(times) for count in domain.cells))
+    return replace(domain, refine=int(times))
+
+
 def _domain(read: Reader) -> Domain:
     table = read.file.domain
     if table.file is not None:
@@ -62,12 +77,12 @@ def _domain(read: Reader) -> Domain:
         read.only("domain", table, ["shape"], where)
         return Domain("point")
     if table.shape == "disc":
-        read.only("domain", table, ["shape", "radius", "size", "unit", "crs"], where)
+        read.only("domain", table, ["shape", "radius", "size", "refine", "unit", "crs"], where)
         radius = read.optional("domain.radius", table.radius) or 1.0
         size = read.optional("domain.size", table.size) or radius / 20
         return Domain("disc", radius=radius, size=size, unit=table.unit, crs=table.crs)
     axes = AXES[table.shape]
-    read.only("domain", table, ["shape", "cells", "unit", "crs", *axes], where)
+    read.only("domain", table, ["shape", "cells", "refine", "unit", "crs", *axes], where)
     bounds = []
     for axis in axes:
         key, given = f"domain.{axis}", getattr(table, axis)
@@ -91,7 +106,7 @@ def _domain_file(read: Reader) -> Domain:
     shape = _FILES.get(path.suffix.lower(), "")
     if not shape:
         read.problem("domain.file", f"unknown kind of file; use {', '.join(_FILES)}")
-    extra = [] if shape == "mesh" else ["size", "layer"]
+    extra = ["refine"] if shape == "mesh" else ["refine", "size", "layer"]
     read.only(
         "domain", table, ["file", "unit", "crs", *extra], f"beside this {shape or 'kind of'} file"
     )

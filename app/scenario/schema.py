@@ -82,6 +82,7 @@ class DomainTable(Table):
     cells: Formulas = _key("Cells along each axis")
     radius: Formula = _key("disc: its radius, about the origin")
     size: Formula = _key("disc or outline: the length of a cell's edge")
+    refine: Formula = _key("Halve every edge this many times, on the ranks")
     file: str = _key("A mesh (.msh, .xdmf) or an outline (.geojson, .shp, .gpkg)")
     layer: str = _key("Which layer of a GeoPackage")
     unit: Annotated[Literal["m", "km", "ft", "mi"], Choice] = _key("Unit of length of x and y")

@@ -19,6 +19,7 @@ class Domain:
     layer: str | None = None
     unit: str | None = None
     crs: str | None = None
+    refine: int = 0  # halvings of every edge; a block has them in its `cells` already
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ from ecotone.formulas.expression import TIME, Expr, density, number, substitute
 from ecotone.formulas.timeline import Timeline, timed_parts, unscaled
 from ecotone.habitat.inspection import at_vertices, inspect, sample_times
 from ecotone.habitat.sampling import Sampler
-from ecotone.habitat.survey import Habitat, survey
+from ecotone.habitat.size import Machines
+from ecotone.habitat.survey import ALONE, Habitat, survey
 from ecotone.scenario.values import Setup
 from ecotone.steppers.resolution import Resolution
 from ecotone.stepping.kinetics import (
@@ -36,7 +37,7 @@ _last_timeline: WeakKeyDictionary[Habitat, Any] = WeakKeyDictionary()
 class Adviser:
     """Raises InputError unless the equations fit their habitat. `system` is ready to be solved."""
 
-    def __init__(self, setup: Setup, machines: int = 1) -> None:
+    def __init__(self, setup: Setup, machines: Machines = ALONE) -> None:
         self.setup, self.habitat = setup, survey(setup, machines)
         inspect(setup, self.habitat)
         everywhere = at_vertices(self.habitat)

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array
 
-from ecotone.formulas.expression import DENSITY, TIME, Expr
+from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr
 from ecotone.habitat.inspection import at_vertices
+from ecotone.habitat.nodes import lattice
+from ecotone.habitat.sampling import Sampler
 from ecotone.habitat.survey import Habitat
 from ecotone.scenario.values import Setup, System
 from ecotone.stepping.kinetics import reaction_of, slopes_at
@@ -19,6 +21,9 @@ _COARSE = 1.5  # node spacing over sqrt(D/r): a front is then 7% too fast
 _ENOUGH = 0.5  # the same, where it is 1% too fast
 _DECAY = 4  # a layer that decays stays in place, and bears cells twice as long
 _SPARSE = 0.1  # of its peak: a species that is this rare somewhere will invade there
+_NODAL = ".initial", ".effort", ".source"
+_INSIDE, _MOST_POINTS = 16, 500_000  # points in a cell, and in all, at which a patch is looked for
+_MISSED = 2  # the factor by which the nodes may be wrong about a patch's size
 _OBTUSE = 0.02  # share of the diffusion that upwinding may add on account of obtuse cells
 
 
@@ -33,6 +38,7 @@ class Resolution:
         self.vertices, numbers = np.unique(chosen[:, ends].swapaxes(0, 1), return_inverse=True)
         self.edges, self.sampler = numbers.reshape(2, -1), at_vertices(habitat, self.vertices)
         self.habitat = habitat
+        self.parts = setup.method.degree * 2**setup.place.domain.refine  # of an edge, between nodes
         # Multiples of the golden ratio, which no season keeps in step with.
         self.times = setup.clock.end * (np.arange(_TIMES)[:, None] * 0.6180339887498949 % 1)
 
@@ -64,7 +70,7 @@ class Resolution:
                     self._at_ends(strength).mean(0) * np.subtract(*self._at_ends(cue)[::-1])
                 )
             drift = self._per_diffusion(name, np.asarray(sum(parts))) if parts else 0.0
-            found[name] = drift / (2 * self.setup.method.degree)
+            found[name] = drift / (2 * self.parts)
         return found
 
     @cached_property
@@ -81,14 +87,14 @@ class Resolution:
     @cached_property
     def spacing(self) -> float:
         """Between nodes. On a grid, along the axes that something can vary along."""
-        domain, geometry, degree = self.setup.place.domain, self.geometry, self.setup.method.degree
+        domain, geometry = self.setup.place.domain, self.geometry
         if not geometry.regular:
             volume = np.quantile(geometry.volumes, 0.95) * np.prod(range(1, geometry.dimension + 1))
-            return float(volume ** (1 / geometry.dimension) / degree)
+            return float(volume ** (1 / geometry.dimension) / self.parts)
         named = set().union(*(f.leaves("coordinate") for f in self.setup.formulas.values()))
         widths = np.ptp(geometry.points, axis=0) / domain.cells
         used = [width for k, width in enumerate(widths) if k in named or domain.cells[k] > 4]
-        return float(max(used or widths) / degree)
+        return float(max(used or widths) / self.parts)
 
     def finer(self, factor: float) -> str:
         """The remedy: cells shorter by this factor."""
@@ -98,8 +104,9 @@ class Resolution:
         if domain.cells:
             counts = [int(np.ceil(count * factor - 1e-6)) for count in domain.cells]
             return f"use domain.cells = {counts if len(counts) > 1 else counts[0]}"
-        size = (domain.size or self.spacing * self.setup.method.degree) / factor
-        return f"use domain.size = {size:.2g}" if domain.size else f"use a mesh of size {size:.2g}"
+        if domain.size:
+            return f"use domain.size = {domain.size / factor:.2g}"
+        return f"use domain.refine = {domain.refine + int(np.ceil(np.log2(factor)))}"
 
     def warnings(self, system: System, initial: np.ndarray) -> Iterator[str]:
         """What can be told before a run, from the `initial` densities at the vertices."""
@@ -114,7 +121,10 @@ class Resolution:
         )
         edged = np.array([bool(each.boundary) for each in self.species.values()])
         invading = edged | (initial.min(axis=1) < _SPARSE * peaks)
-        if invading.any():
+        # Among written reactions, any ripple may grow into a pattern.
+        rippled = (np.ptp(initial, axis=1) > 0) & (system.kind == "custom" and len(peaks) > 1)
+        yield from self.missed_patches()
+        if (invading | rippled).any():
             rng = np.random.default_rng(0)
             sampler = at_vertices(self.habitat, rng.choice(self.vertices, _STATES))
             shares = np.where(invading[:, None], rng.random((len(peaks), _STATES)) ** 4, 1)
@@ -124,8 +134,38 @@ class Resolution:
             )
             steady = partial(sampler, t=rng.choice(self.times[:, 0], _STATES))
             slopes = slopes_at(trees, self.species, steady, sizes[:, None] * shares, sizes)
-            ratios = coarseness(system, steady, slopes, decay=False) * invading * self.spacing
+            ratios = (
+                coarseness(system, steady, slopes, decay=False)
+                * (invading | rippled)
+                * self.spacing
+            )
             yield from self.too_coarse(ratios)
+
+    def missed_patches(self) -> Iterator[str]:
+        """Set each formula's mean at the nodes against that at points spread through the cells."""
+        geometry, rng = self.geometry, np.random.default_rng(0)
+        if len(geometry.cells) * _INSIDE > _MOST_POINTS or not self.habitat.whole:
+            return
+        corners, count = geometry.points[geometry.cells], geometry.dimension + 1
+        nodes = lattice(geometry.dimension, self.parts) / self.parts
+        inside = rng.dirichlet(np.ones(count), (len(corners), _INSIDE))
+        places = [(weights @ corners).reshape(-1, count - 1) for weights in (nodes, inside)]
+        samplers = [Sampler(self.habitat.data, partial(np.asarray, p), len(p)) for p in places]
+        for key, formula in self.setup.formulas.items():
+            # With consistent mass, all but the start is taken inside the cells.
+            if formula.needs != SPACE or not key.endswith(
+                _NODAL[: 1 + 2 * self.setup.method.lumped]
+            ):
+                continue
+            seen, true = (
+                np.abs(s.array(formula)).reshape(len(corners), -1).mean(1) @ geometry.volumes
+                for s in samplers
+            )
+            if not true / _MISSED <= seen <= true * _MISSED:
+                yield (
+                    f"{key}: has a patch narrower than the cells, which see {seen:.3g} of it where"
+                    f" there is about {true:.3g}; {self.finer(_INSIDE / 2)}"
+                )
 
     def drifting(self, name: str, peclet: float) -> str:
         effect = 'its density may oscillate, unless scheme = "adaptive" and upwind = true'

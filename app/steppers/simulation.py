@@ -4,10 +4,16 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
-from ecotone.errors import warn
+from ecotone.errors import InputError, warn
 from ecotone.formulas.expression import DENSITY, ZERO
+from ecotone.habitat.geometry import Geometry
+from ecotone.habitat.inspection import require_ranges
+from ecotone.habitat.size import Machines
+from ecotone.habitat.survey import Habitat
 from ecotone.parallel import Comm, agreed, machine_count
 from ecotone.scenario.values import Setup
 from ecotone.steppers.advice import Adviser
@@ -22,7 +28,7 @@ def discretise(setup: Setup, comm: Comm, advise: bool = True) -> Equations:
     """Collective. A well-mixed habitat is not shared: each rank has the whole of it."""
     if setup.place.domain.shape == "point":
         comm = MPI.COMM_SELF
-    habitat, machines, found = None, machine_count(comm), None
+    habitat, machines, found = None, Machines(machine_count(comm), comm.size), None
     with agreed(comm):
         if comm.rank == 0:
             adviser = Adviser(setup, machines)
@@ -40,6 +46,18 @@ def discretise(setup: Setup, comm: Comm, advise: bool = True) -> Equations:
         space = Space(comm, habitat, degree)
         if space.node_count <= _KEPT_NODES:
             _recent[:] = [*_recent[-2:], space]
+    if not space.surveyed:
+        vertices, cells = np.unique(space.cells[:, : space.dimension + 1], return_inverse=True)
+        own = Habitat(
+            Geometry(space.points[vertices], cells), space.data, space.regions, {}, setup.place
+        )
+        with agreed(comm):
+            if len(cells):
+                require_ranges(setup, own)
+    if space.node_count * len(system.species) > np.iinfo(PETSc.IntType).max:
+        raise InputError(
+            "domain: has too many unknowns for this PETSc; use one with 64-bit indices"
+        )
     return Equations(space, system, setup.method, timeline, signed)
 
 

@@ -1,5 +1,6 @@
 """The error of a run's final totals, from finer runs and Richardson's extrapolation."""
 
+import math
 import threading
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,19 +23,15 @@ _POLL_STEPS = 20  # between looks for a signal
 
 
 def refined(setup: Setup, factor: float) -> Setup | None:
-    """With cells shorter by this factor. None for a point, and for a mesh from a file."""
+    """With cells shorter by this factor, if they can be; for a mesh file, by a power of 2."""
     domain = setup.place.domain
-    if not (domain.cells or domain.size):
-        return None
+    if domain.shape == "mesh":
+        domain = replace(domain, refine=domain.refine + math.ceil(math.log2(factor)))
     cells = tuple(max(1, int(count * factor)) for count in domain.cells)
     domain = replace(domain, cells=cells, size=domain.size / factor)
+    if domain.shape == "point" or domain.refine < 0:
+        return None
     return replace(setup, place=replace(setup.place, domain=domain, points={}))
-
-
-def at_degree(setup: Setup, degree: int) -> Setup:
-    """With consistent mass, and a scheme that suits any degree."""
-    method = replace(setup.method, degree=degree, lumped=False, upwind=False, initial="interpolate")
-    return replace(setup, method=replace(method, scheme="adaptive"))
 
 
 def estimated_errors(
@@ -83,13 +80,6 @@ class _Runs:
     def in_space(self, setup: Setup, totals: np.ndarray) -> np.ndarray:
         if setup.place.domain.shape == "point":
             return 0 * totals
-        if refined(setup, 1) is None:  # a mesh file: raise the degree instead
-            if (degree := setup.method.degree) == 3:
-                raise InputError("a mesh from a file cannot be refined beyond degree 3")
-            own = replace(setup, method=replace(setup.method, scheme="adaptive"))
-            return _relative(
-                *(self.totals(_tighter(s)) for s in (own, at_degree(setup, degree + 1)))
-            )
         if setup.method.scheme == "adaptive":  # so that errors in time do not pass for these
             totals = self.totals(setup := _tighter(setup))
         levels = (self.totals(refined(setup, 2**k) or setup) for k in range(1, _MOST_LEVELS))

@@ -9,8 +9,11 @@ from scipy.sparse import csr_array
 
 from ecotone.parallel import largest
 from ecotone.stepping.dynamics import Dynamics
-from ecotone.stepping.linear import Options, distributed, pivoting
+from ecotone.stepping.linear import Options, distributed, multigrid, pivoting
 from ecotone.stepping.solving import BlowUp
+
+_FACTORED = np.inf, np.inf, 400_000, 20_000  # unknowns, by dimension: about a gigabyte of factors
+_TOLERANCE = 1e-10
 
 
 class Coupled:
@@ -52,29 +55,64 @@ class Coupled:
     def matrix(self, local: csr_array) -> Any:
         rows, columns = (np.broadcast_to(self._sizes, m.shape)[m] for m in (self._own, self._free))
         chosen = local if self._free.all() else local[self._own.ravel()][:, self._free.ravel()]
-        data = chosen.data * columns[chosen.indices] / np.repeat(rows, np.diff(chosen.indptr))
+        data = columns[chosen.indices]  # in place from here: a box has little room for copies
+        data *= chosen.data
+        data /= np.repeat(rows, np.diff(chosen.indptr))
         scaled = csr_array((data, chosen.indices, chosen.indptr), shape=chosen.shape)
         if not largest(self.space.comm, abs(scaled.data.sum())) < np.inf:
             raise BlowUp
         return distributed(self.space.comm, scaled, self._numbers, self.count)
 
-    def factor(self, local: csr_array) -> None:
+    @property
+    def iterative(self) -> bool:
+        """Where factors would fill the memory, or PETSc has none that work across ranks."""
+        space = self.space
+        unfactored = space.comm.size > 1 and "pc_factor_mat_solver_type" not in pivoting()
+        return unfactored or space.node_count * len(self.species) > _FACTORED[space.dimension]
+
+    def options(self, tolerance: float) -> dict[str, Any]:
+        """Of a KSP for these systems, which must then be `split`."""
+        if not self.iterative:
+            return pivoting()
+        cycle = multigrid() | {"pc_gamg_aggressive_coarsening": 1}
+        krylov = {"ksp_type": "fgmres", "ksp_rtol": tolerance, "ksp_atol": 0, "ksp_max_it": 400}
+        if len(self.species) == 1:
+            return krylov | cycle
+        # Multigrid for each species in turn; the Krylov method makes up for their coupling.
+        blocks = (f"fieldsplit_{k}_" for k in range(len(self.species)))
+        each = {block + key: value for block in blocks for key, value in cycle.items()}
+        return krylov | {"pc_type": "fieldsplit"} | each
+
+    def split(self, ksp: Any) -> None:
+        if not self.iterative or len(self.species) == 1:
+            return
+        counts = self._own.sum(axis=1)
+        firsts = (self.space.comm.exscan(self.count) or 0) + np.cumsum(counts) - counts
+        for k, (count, first) in enumerate(zip(counts.tolist(), firsts.tolist(), strict=True)):
+            rows = PETSc.IS().createStride(count, first, 1, comm=self.space.comm)
+            ksp.getPC().setFieldSplitIS((str(k), rows))
+            rows.destroy()
+
+    def factor(self, local: csr_array, tolerance: float = _TOLERANCE) -> None:
+        """`tolerance` is that of each `solve`, where it is iterative."""
         self.close()
-        matrix, options = self.matrix(local), Options(pivoting())
+        matrix, self._options = self.matrix(local), Options(self.options(tolerance))
         self._ksp = PETSc.KSP().create(self.space.comm)
-        self._ksp.setOptionsPrefix(options.prefix)
+        self._ksp.setOptionsPrefix(self._options.prefix)
         self._ksp.setOperators(matrix)
         self._ksp.setFromOptions()
-        self._ksp.setUp()
+        self.split(self._ksp)
         self._vectors = matrix.createVecs()
         matrix.destroy()
-        options.close()
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """(these species, nodes), with 0 on the fixed nodes."""
         x, right = self._vectors
         right.array[:] = self.pack(b)
-        self._ksp.solve(right, x)
+        try:
+            self._ksp.solve(right, x)
+        except PETSc.Error:
+            raise BlowUp from None
         if self._ksp.getConvergedReason() < 0:
             raise BlowUp
         return self.unpack(x.array_r)
@@ -83,4 +121,5 @@ class Coupled:
         if self._ksp is not None:
             for item in (self._ksp, *self._vectors):
                 item.destroy()
+            self._options.close()
         self._ksp = None

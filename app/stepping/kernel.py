@@ -21,7 +21,7 @@ from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr
 from ecotone.habitat.sampling import Sampler
 from ecotone.kernels.scalar import OPERATORS
 from ecotone.scenario.terms import separate
-from ecotone.stepping.cache import OPTIONS, cache_folder, numba_cache
+from ecotone.stepping.cache import OPTIONS, cache_folder, numba_cache, numba_turn
 
 _ARITHMETIC = "+", "*", "/", "neg"
 _CODE = OPERATORS | {"^": "{} ** {}"}
@@ -101,6 +101,8 @@ def _compile(source: str) -> Any:
         path.parent.mkdir(exist_ok=True)
         with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as file:
             file.write(source)
+        # Numba knows a source by its time, so every process that writes it must give the same.
+        os.utime(file.name, (0, 0))
         os.replace(file.name, path)
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec and spec.loader
@@ -108,5 +110,5 @@ def _compile(source: str) -> Any:
     spec.loader.exec_module(module)
     reals = numba.types.CPointer(numba.float64)
     signature = numba.void(numba.int64, numba.types.CPointer(reals), reals)
-    with numba_cache():
+    with numba_cache(), numba_turn(name):
         return numba.cfunc(signature, **OPTIONS)(module.kernel)

@@ -13,6 +13,11 @@ from ecotone.stepping.pattern import Pattern
 from ecotone.stepping.space import Space
 
 _prefixes = count()
+_SMOOTHER = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
 
 
 def pivoting() -> dict[str, Any]:
@@ -24,9 +29,15 @@ def pivoting() -> dict[str, Any]:
     return options
 
 
+def multigrid() -> dict[str, Any]:
+    """A preconditioner from the matrix alone."""
+    algebraic = _SMOOTHER | {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
+    return algebraic | {"pc_gamg_coarse_eq_limit": 200, "pc_gamg_threshold": 0.01}
+
+
 def distributed(comm: Any, local: csr_array, numbers: np.ndarray, columns: int) -> Any:
     """A PETSc matrix from this rank's rows. Column j is global `numbers[j]`; it owns `columns`."""
-    indices = numbers[local.indices].astype(PETSc.IntType)
+    indices = numbers.astype(PETSc.IntType)[local.indices]
     sizes = (local.shape[0], PETSc.DECIDE), (columns, PETSc.DECIDE)
     parts = local.indptr.astype(PETSc.IntType), indices, local.data
     return PETSc.Mat().createAIJ(sizes, csr=parts, comm=comm)
@@ -134,14 +145,10 @@ class Solver:
         krylov |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 1000}
         if self.kind == "local":
             return krylov | {"pc_type": "bjacobi", "sub_pc_type": "icc" if symmetric else "ilu"}
-        smoother = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
-        smoother |= {"mg_levels_pc_type": "sor"}
-        algebraic = smoother | {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
-        algebraic |= {"pc_gamg_coarse_eq_limit": 200, "pc_gamg_threshold": 0.01}
         if self.kind == "algebraic":
-            return krylov | algebraic
-        coarse = {f"mg_coarse_{name}": value for name, value in algebraic.items()}
-        return krylov | smoother | coarse | {"pc_mg_galerkin": "both"}
+            return krylov | multigrid()
+        coarse = {f"mg_coarse_{name}": value for name, value in multigrid().items()}
+        return krylov | _SMOOTHER | coarse | {"pc_mg_galerkin": "both"}
 
     def refresh(self) -> None:
         self.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)

@@ -19,52 +19,55 @@ from ecotone.errors import InputError
 from ecotone.forms import weak
 from ecotone.formulas.expression import REGION, Expr, leaf, number, substitute, total
 from ecotone.habitat.geometry import find_simplices, volumes
-from ecotone.habitat.nodes import CELLS, Nodes, element, lattice, number_nodes
+from ecotone.habitat.nodes import CELLS, element, lattice
 from ecotone.habitat.sampling import Data, Sampler
-from ecotone.habitat.shapes import straight_cuts
 from ecotone.habitat.survey import Habitat
-from ecotone.parallel import Comm, fetch, reduced
+from ecotone.parallel import Comm, evened, fetch, reduced
 from ecotone.scenario.reader import same_name
+from ecotone.space.patch import Patch, patch_of, with_nodes
 from ecotone.stepping.cache import compile_form
 from ecotone.stepping.halo import Halo
 from ecotone.stepping.pattern import Pattern
 from ecotone.stepping.quadrature import Quadrature
 
 _serials = count()
+_MOST_NODES = 2**31 - 1  # the stored cells have 32-bit numbers
 
 
 class Space:
-    """Collective. `habitat`, and so `nodes`, exist on rank 0 only."""
+    """Collective. `habitat` exists on rank 0 only.
+
+    `nodes` are those of this rank's patch of cells, and `node_ids` their numbers in the whole.
+    """
 
     def __init__(self, comm: Comm, habitat: Habitat | None, degree: int) -> None:
         self.comm, self.habitat, self.degree = comm, habitat, degree
         self.serial = comm.bcast(next(_serials))  # the same on every rank
-        self.nodes: Nodes | None = None
-        shared = None
-        if habitat:
-            geometry = habitat.geometry
-            self.nodes = number_nodes(geometry, degree)
-            sizes = geometry.dimension, len(geometry.cells), len(geometry.points)
-            named = geometry.frame.unit, geometry.sides, habitat.points, list(habitat.regions)
-            shared = *sizes, len(self.nodes.points), habitat.data, *named
+        patch = patch_of(comm, habitat)
+        self.nodes, self.node_ids, self.node_count, _ = with_nodes(comm, patch, degree)
+        self.dimension, self.vertex_count = self.nodes.dimension, patch.count
+        self.cell_count: int = comm.allreduce(len(self.nodes.cells))
+        shared = habitat and (
+            habitat.data,
+            habitat.geometry.frame.unit,
+            habitat.points,
+            habitat.whole,
+        )
         self.data: Data
-        (
-            self.dimension, self.cell_count, self.vertex_count, self.node_count,
-            self.data, self.unit, self.sides, self.named_points, regions,
-        ) = comm.bcast(shared)  # fmt: skip
+        self.data, self.unit, self.named_points, self.surveyed = comm.bcast(shared)
+        self.sides = comm.bcast(patch.sides)
+        if self.node_count > _MOST_NODES:
+            raise InputError(f"domain: has more than {_MOST_NODES:,} nodes; use a coarser mesh")
         if self.cell_count < comm.size:
             raise InputError(
                 f"domain: {self.cell_count} cell(s) cannot be shared by {comm.size} ranks;"
                 " use fewer ranks or more cells"
             )
-        original = self._distribute() if self.dimension else self._single_node()
+        original = self._distribute(patch) if self.dimension else self._single_node()
         self.size, self.owned = self.pattern.size, self.pattern.owned
         self.volumes = volumes(self.points, self.cells[:, : self.dimension + 1])
         self.measure = float(reduced(comm, self.volumes.sum()))
-        self.regions = {
-            name: fetch(comm, habitat.regions[name] if habitat else None, original)
-            for name in regions
-        }
+        self.regions = {name: fetch(comm, mask, original) for name, mask in patch.regions.items()}
         self._quadratures: dict[int | None, Quadrature] = {}
         self._shares: dict[Any, np.ndarray] = {}
 
@@ -75,13 +78,14 @@ class Space:
         self.cells, self.points, self.ids = zero[None], np.zeros((1, 0)), zero.astype(np.int64)
         return zero
 
-    def _distribute(self) -> np.ndarray:
+    def _distribute(self, patch: Patch) -> np.ndarray:
         """Returns the habitat's numbers of this rank's cells."""
         comm, dimension, nodes = self.comm, self.dimension, self.nodes
-        corners = nodes.cells[:, : dimension + 1] if nodes else np.zeros((0, dimension + 1), int)
-        vertices = nodes.points[: self.vertex_count] if nodes else np.zeros((0, dimension))
+        corners = self.node_ids[nodes.cells[:, : dimension + 1]]
+        vertices = evened(comm, patch.ids, patch.geometry.points, patch.count)
         shape = basix.ufl.element("P", CELLS[dimension], 1, shape=(dimension,))
-        self.mesh = dolfinx_mesh.create_mesh(comm, corners, shape, vertices, self._partitioner())
+        self.mesh = dolfinx_mesh.create_mesh(comm, corners, shape, vertices, _partitioner(patch))
+        del corners, vertices
         self.V = fem.functionspace(
             self.mesh, basix.ufl.wrap_element(element(dimension, self.degree))
         )
@@ -94,8 +98,10 @@ class Space:
 
         original = np.asarray(self.mesh.topology.original_cell_index)
         ids = np.zeros(size, dtype=np.int64)
-        ids[dofs] = fetch(comm, nodes.cells if nodes else None, original)
-        points = fetch(comm, nodes.points if nodes else None, ids[:owned])
+        ids[dofs] = fetch(comm, self.node_ids[nodes.cells], original)
+        points = fetch(
+            comm, evened(comm, self.node_ids, nodes.points, self.node_count), ids[:owned]
+        )
         # Lines of nodes run along the axis that has most of them.
         axes = sorted(points.T, key=lambda axis: -len(np.unique(axis)))
         order = np.concatenate([np.lexsort(axes), np.arange(owned, size)]).astype(np.int32)
@@ -120,16 +126,6 @@ class Space:
         self.cells = rank_of[dofs[self.cell_order]]
         self.rank_of = rank_of
         return np.asarray(original[self.cell_order])
-
-    def _partitioner(self) -> Any:
-        """A regular mesh is cut straight, which keeps its lines of nodes whole."""
-        geometry = self.habitat.geometry if self.habitat else None
-        if self.comm.size == 1 or not self.comm.bcast(geometry and geometry.regular):
-            return None
-        parts = (
-            straight_cuts(geometry.centres(), self.comm.size) if geometry else np.zeros(0, np.int32)
-        )
-        return lambda *_: graph.adjacencylist(parts[:, None])._cpp_object
 
     def assemble_matrix(self, form: Any) -> np.ndarray:
         self._matrix.data[:] = 0
@@ -217,3 +213,8 @@ class Space:
         for ids, part in self.comm.allgather((self.ids[: self.owned], fields[:, : self.owned])):
             whole[:, ids] = part
         return whole
+
+
+def _partitioner(patch: Patch) -> Any:
+    parts = patch.parts
+    return None if parts is None else lambda *_: graph.adjacencylist(parts[:, None])._cpp_object
