@@ -27,7 +27,8 @@ _LINE_SECONDS = 5
 
 def is_first_rank() -> bool:
     mpi = sys.modules.get("mpi4py.MPI")
-    if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
+    # Copies that cannot reach each other all speak: a queue may kill the rest when one exits.
+    if mpi and mpi.Is_initialized() and not mpi.Is_finalized():
         return bool(mpi.COMM_WORLD.rank == 0)
     return announced_rank(os.environ) == 0
 
