@@ -13,7 +13,7 @@ from scipy.linalg import eigh_tridiagonal
 from scipy.sparse import diags_array
 
 LONG = 600
-NUMPY = {name: getattr(np, name) for name in ("exp", "log", "sin", "cos", "mod", "pi", "where")}
+NUMPY = {name: getattr(np, name) for name in ("exp", "expm1", "log", "sin", "mod", "pi")}
 GROWTH = {  # per capita
     "logistic": lambda d: f"{d(0.5, 2)}*(1 - U)",
     "theta": lambda d: f"{d(0.5, 2)}*(1 - U**{d(0.3, 3)})",
@@ -80,7 +80,8 @@ class Model:
         return np.array(changes), taken
 
     def __post_init__(self):
-        self._code = {name: compile(text, name, "eval") for name, text in self.reactions.items()}
+        exact = {name: text.replace("1 - exp(", "-expm1(") for name, text in self.reactions.items()}
+        self._code = {name: compile(text, name, "eval") for name, text in exact.items()}
         self._open = compile(self.season, "season", "eval")
 
     def movement(self):

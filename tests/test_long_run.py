@@ -326,3 +326,14 @@ def test_a_deep_crash_is_no_extinction():
     """The prey falls far below any double, but nothing holds it there once the predator starves."""
     scenario = model(u=("u*(1 - u^1.5) - u*v", 1), v=("v*(0.2*u - 0.1)", 200))
     assert ecotone.analyse(scenario)["from_start"]["survivors"] == ["u", "v"]
+
+
+def test_a_ridge_that_starts_in_the_low_corner():
+    """Both rates are 0.1 + p along p = 3 q, and one falls steeply to either side."""
+    scenario = model(
+        changes={"parameters": {"p": 0, "q": 0}},
+        u=("u*(0.1 + 10*(p - 3*q) + p - u)", 1),
+        v=("v*(0.1 - 10*(p - 3*q) + p - v)", 1),
+    )
+    answer = ecotone.optimise(scenario, {"p": (0, 1), "q": (0, 30)}, "coexistence")
+    assert answer["objective"] == pytest.approx(1.1, rel=1e-3)

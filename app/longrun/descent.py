@@ -50,8 +50,9 @@ def descend(
             flow.refit(u)
         change, sizes = flow.leap(u, list(present), span), _units(flow, u)
         moved, course = flow.sizes(change) / sizes, flow.means(change) / sizes
-        turned = _turns_back(course, heading)
-        if _crosses_zero(flow, u, change, sizes) or turned or not (moved <= 1 + _SLIGHT).all():
+        too_far = not (moved <= 1 + _SLIGHT).all()
+        turned = not too_far and _turns_back(course, heading)
+        if too_far or turned or _crosses_zero(flow, u, change, sizes):
             span, turns = span / 4, turns + turned
             if span * speed < _SLIGHT or turns > _TURNS:
                 return None

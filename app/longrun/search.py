@@ -143,7 +143,7 @@ class Search:
     def _climb(self, start: np.ndarray) -> None:
         (low, high), scale = self.box.T, self.scale
         # Near the low corner of a wide box, steps are in proportion to the distance from it.
-        unit = (high - low) * np.clip(8 * ((start - low) / (high - low)).max(), 1e-12, 1)
+        unit = (high - low) * min(8 * ((start - low) / (high - low)).max() or 1, 1)
         bounds, x = [(0, end) for end in (high - low) / unit], (start - low) / unit
 
         def at(x: np.ndarray) -> Trial:
