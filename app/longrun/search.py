@@ -7,8 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import NonlinearConstraint, minimize, minimize_scalar
 
-from ecotone.errors import ComputationError
-
 Point = tuple[float, ...]
 Cliff = tuple[int, float, float]  # the axis, the last safe value on it, and the objective beyond
 
@@ -43,7 +41,7 @@ class Search:
     def __init__(self, trial: Callable[[Point], Trial], box: np.ndarray, cheap: bool) -> None:
         self._trial, self.box, self.cheap = trial, box, cheap
         self.trials: dict[Point, Trial] = {}
-        self.cliffs = False
+        self.cliffs, self.doubt = False, ""
 
     def __call__(self, point: Point | np.ndarray) -> Trial:
         point = tuple(np.clip(point, *self.box.T).tolist())
@@ -181,9 +179,7 @@ class Search:
             # A value with a cliff on both sides is no place to stay.
             self.trials[best] = self(best)._replace(scores=self(point).scores)
         else:
-            raise ComputationError(
-                "the best yields lie between cliffs, too narrowly to keep to; use `ecotone sweep`"
-            )
+            self.doubt = "the best yields lie between cliffs, too narrowly to keep to"
         return point, cliffs
 
     def _back_from(self, best: Point, margin: float) -> tuple[Point, list[Cliff]]:

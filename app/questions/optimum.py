@@ -145,6 +145,7 @@ class _Problem:
                 break
             if not cliffs:  # the run is the better witness: search on with its word
                 search.trials[point] = trial._replace(scores=np.array([forward["objective"]]))
+        doubt = doubt or search.doubt
         unsure = [
             t.doubt for t in search.trials.values() if t.doubt and t.objective > trial.objective / 2
         ]
