@@ -5,6 +5,7 @@ from typing import Any
 
 from ecotone.errors import warn
 from ecotone.habitat.nodes import count_nodes
+from ecotone.habitat.readings import as_read
 from ecotone.habitat.size import estimated_bytes
 from ecotone.results.folder import Folder, PathLike
 from ecotone.scenario.scenario import ScenarioLike, load, setup_of
@@ -15,7 +16,7 @@ from ecotone.steppers.schedule import Schedule
 def check(scenario: ScenarioLike, out: PathLike | None = None) -> dict[str, Any]:
     """Raise InputError, or return the habitat's parts and the run's estimated size.
 
-    With `out`, also draw the habitat there.
+    With `out`, also draw the habitat and its data there.
     """
     scenario = load(scenario)
     setup = setup_of(scenario)
@@ -31,11 +32,12 @@ def check(scenario: ScenarioLike, out: PathLike | None = None) -> dict[str, Any]
     mesh_bytes = 24 * nodes + 16 * cells * (1 + method.degree**geometry.dimension)
     fixed = clock.step and method.scheme != "adaptive"
     picture = None
-    if out is not None and geometry.dimension:
+    readings = as_read(habitat, clock.end)
+    if out is not None and (geometry.dimension or readings):
         from ecotone.results.habitat_picture import draw_habitat
 
         with Folder(out, "check", ["habitat.png"], reusing=True) as folder:
-            picture = str(draw_habitat(folder, habitat))
+            picture = str(draw_habitat(folder, habitat, readings))
     return {
         "title": scenario.title,
         "species": list(scenario.species),
@@ -48,6 +50,7 @@ def check(scenario: ScenarioLike, out: PathLike | None = None) -> dict[str, Any]
         "cells": cells,
         "sides": list(geometry.sides),
         "regions": {name: float(geometry.volumes[m].sum()) for name, m in habitat.regions.items()},
+        "data": {name: reading.summary() for name, reading in readings.items()},
         "unknowns": nodes * species,
         "steps": math.ceil(clock.end / clock.step - 1e-9) if fixed and clock.step else None,
         "memory_bytes": round(estimated_bytes(setup, cells, geometry.dimension)),

@@ -3,6 +3,8 @@
 import difflib
 import warnings
 from collections.abc import Iterable
+from importlib import import_module
+from typing import Any
 
 
 class InputError(ValueError):
@@ -37,6 +39,16 @@ def disk_failure(error: OSError) -> ComputationError:
 
 def warn(message: str) -> None:
     warnings.warn(message, EcotoneWarning, stacklevel=2)
+
+
+def needed(module: str, key: str) -> Any:
+    """A package of the `gis` extra."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{key}: needs the GIS packages. In Ecotone's folder, run: pip install '.[gis]'"
+        ) from None
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

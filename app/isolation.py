@@ -1,18 +1,19 @@
 """Calls a function in a process of its own.
 
-Gmsh and VTK can crash on bad files or a missing screen, and h5py cannot be imported after
-DOLFINx's PETSc module. None of that may reach the user's process.
+Gmsh and VTK can crash on bad files or a missing screen, and nothing that links HDF5 can be imported
+after DOLFINx's PETSc module. None of that may reach the user's process.
 """
 
 import pickle
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ecotone.errors import InputError
+from ecotone.errors import EcotoneWarning, InputError, warn
 
 
 class HelperFailed(Exception):
@@ -30,7 +31,9 @@ def isolated[T](function: Callable[..., T], *args: Any) -> T:
         if not answer.exists():
             said = process.stderr.decode(errors="replace").strip().splitlines()
             raise HelperFailed(said[-1][:300] if said else f"exit status {process.returncode}")
-        result = pickle.loads(answer.read_bytes())
+        result, messages = pickle.loads(answer.read_bytes())
+    for message in messages:
+        warn(message)
     if isinstance(result, InputError):
         raise result
     return result
@@ -38,11 +41,13 @@ def isolated[T](function: Callable[..., T], *args: Any) -> T:
 
 def _serve() -> None:
     function, args = pickle.load(sys.stdin.buffer)
-    try:
-        result = function(*args)
-    except InputError as error:
-        result = error
-    Path(sys.argv[1]).write_bytes(pickle.dumps(result))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            result = function(*args)
+        except InputError as error:
+            result = error
+    messages = [str(each.message) for each in caught or () if each.category is EcotoneWarning]
+    Path(sys.argv[1]).write_bytes(pickle.dumps((result, messages)))
 
 
 if __name__ == "__main__":

@@ -136,7 +136,8 @@ def _checkpoint(folder: Folder | None, scenario: Scenario) -> dict[str, Any] | N
     require_same(facts["physics"], physics(load(scenario, facts["changed"])))
     reached = max(facts["reached"], facts["stepper"]["t"])
     if setup_of(scenario).clock.end < reached * (1 - 1e-12):
-        raise InputError(f"time.end: the run has reached {reached:.10g} already; give a later end")
+        when = setup_of(scenario).place.calendar.spelt(reached, 10).removeprefix("t = ")
+        raise InputError(f"time.end: the run has reached {when} already; give a later end")
     return facts
 
 
@@ -212,7 +213,8 @@ class _Loop:
                 self.seconds["output"] += time.perf_counter() - stepped
                 if stopping:
                     self.describe("interrupted")
-                    raise Interrupted(f"stopped at t = {stepper.t:.10g}; go on with --resume")
+                    when = self.space.data.calendar.spelt(stepper.t, 10)
+                    raise Interrupted(f"stopped at {when}; go on with --resume")
                 if progress:
                     progress(max(stepper.t, self.reached), schedule.end)
         self.recorder.checkpoint(stepper, self.reached)
@@ -244,7 +246,8 @@ class _Loop:
                 "measure": space.measure,
                 "regions": list(space.regions),
                 "points": list(space.named_points),
-                "t": max(self.reached, self.stepper.t),
+                **space.data.calendar.facts(),
+                "t": space.data.calendar.shown(max(self.reached, self.stepper.t)),
                 "steps": self.stepper.steps,
                 "resumed_at_step": self.first_step,
                 **self.stepper.statistics(),

@@ -53,8 +53,7 @@ def test_tables_as_people_save_them(content):
     [
         ("day;heat\n0;1,500\n2;2,250\n", r"line 2: 1,500 may be a decimal or thousands.*decimal"),
         ("day,heat\n0,1,5\n2,2,25\n", "line 2: more cells than columns"),
-        ("day,heat\n0,1\n1,\n2,3\n", "line 3: a cell is empty"),
-        ("day,heat\n2024-01-01,1\n2024-01-02,2\n", "line 2: '2024-01-01' is not a number"),
+        ("day,heat\n2024-01-01,1\n2024-01-02,2\n", r"line 2: .2024-01-01. is a date.*time\.start"),
         ("day,heat\n0,1\n0,2\n2,3\n", "time 0 twice"),
         ("day,a,b\n0,1,2\n2,3,4\n", r"tables\.heat\.column.*day, a, b"),
         ("day,heat\n0,1\n1,2\n", r"covers t = 0 to 1.*repeat"),

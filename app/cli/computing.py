@@ -25,14 +25,16 @@ def run(
     """Run a scenario, and write its series, fields and report."""
     if resume and out is None and (Path(scenario) / "run.json").is_file():
         out = Path(scenario)
+    from ecotone.scenario.scenario import setup_of
+
     work, loaded, folder = session.prepare("run", scenario, changes, out, ranks)
-    with session.progress("t =", quiet) as progress:
+    with session.progress("t =", quiet, setup_of(loaded).place.calendar.spelt) as progress:
         result = work(
             loaded, folder, resume=resume, overwrite=overwrite, verify=verify, progress=progress
         )
     if not quiet:
         info, last = result.info, {name: column[-1] for name, column in result.series.items()}
-        say(f"{loaded.title}: finished at t = {last['t']:g} after {info['steps']:,} steps.")
+        say(f"{loaded.title}: finished at {result.when(last['t'])} after {info['steps']:,} steps.")
         shown = "mean", "total", "yield", "catch"
         rows = [
             {"species": n} | {what: last[f"{n}_{what}"] for what in shown} for n in result.species

@@ -69,10 +69,12 @@ def check(
     ] = None,
     changes: Changes = None,
 ) -> None:
-    """Check a scenario, estimate its size, and draw a habitat that comes from files."""
+    """Check a scenario, estimate its size, and draw the habitat and data that come from files."""
     loaded = ecotone.load(scenario, options.changes(changes))
     tables = loaded.to_dict()
-    if "file" in tables["domain"] or any(map(tables.get, ("maps", "regions", "sides", "points"))):
+    if "file" in tables["domain"] or any(
+        map(tables.get, ("maps", "tables", "regions", "sides", "points"))
+    ):
         out = out or session.default_folder(scenario, "check")
     found = ecotone.check(loaded, out)
     dimension, unit = found["dimension"], found["unit"]
@@ -88,6 +90,11 @@ def check(
         "sides": ", ".join(found["sides"]),
         "regions": ", ".join(
             f"{name} ({part:.6g}{size})" for name, part in found["regions"].items()
+        ),
+        "data": "\n           ".join(
+            f"{name}: {each['low']:.6g} to {each['high']:.6g} {each['unit']}".rstrip()
+            + f", mean {each['mean']:.6g}"
+            for name, each in found["data"].items()
         ),
         "method": f"{found['scheme']}, degree {found['degree']}",
         "unknowns": f"{found['unknowns']:,}",

@@ -97,8 +97,16 @@ def default_folder(name: str, command: str) -> Path:
 
 
 @contextmanager
-def progress(label: str, quiet: bool) -> Iterator[Callable[[float, float], None] | None]:
+def progress(
+    label: str, quiet: bool, spelt: Callable[[float], str] | None = None
+) -> Iterator[Callable[[float, float], None] | None]:
     """A bar with the time left on a terminal, and plain lines elsewhere."""
+
+    def words(done: float, total: float) -> str:
+        if spelt:
+            return f"{spelt(done)} of {spelt(total).removeprefix('t = ')}"
+        return f"{label} {done:.6g} of {total:.6g}"
+
     if quiet or not is_first_rank():
         yield None
     elif sys.stderr.isatty() or os.environ.get(_LAUNCHED) == "terminal":
@@ -110,15 +118,15 @@ def progress(label: str, quiet: bool) -> Iterator[Callable[[float, float], None]
         with Progress(*columns, console=console, transient=True) as bar:
             task = bar.add_task("starting", total=None)
             yield lambda done, total: bar.update(
-                task, completed=done, total=total, description=f"{label} {done:.6g} of {total:.6g}"
+                task, completed=done, total=total, description=words(done, total)
             )
     else:
-        yield _PlainProgress(label)
+        yield _PlainProgress(words)
 
 
 class _PlainProgress:
-    def __init__(self, label: str) -> None:
-        self.label, self.said = label, time.monotonic()
+    def __init__(self, words: Callable[[float, float], str]) -> None:
+        self.words, self.said = words, time.monotonic()
         self.first: tuple[float, float] | None = None
 
     def __call__(self, done: float, total: float) -> None:
@@ -128,7 +136,7 @@ class _PlainProgress:
         elapsed = now - self.first[0]
         if now - self.said > max(_LINE_SECONDS, elapsed / 10) and self.first[1] < done < total:
             left = elapsed * (total - done) / (done - self.first[1])
-            say(f"{self.label} {done:.6g} of {total:.6g}, about {left:.0f} s left", sys.stderr)
+            say(f"{self.words(done, total)}, about {left:.0f} s left", sys.stderr)
             self.said = now
 
 

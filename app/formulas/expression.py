@@ -17,6 +17,10 @@ _LEAVES = {
     "number": 0,
     "coordinate": SPACE,
     "map": SPACE,
+    "turn": SPACE,  # an entry of the matrix that takes a map's vectors into the habitat's plane
+    "changing": SPACE | TIME,  # a map with records in time
+    "record": SPACE | TIME,  # the one of those before t, or after it
+    "weight": TIME,  # of the record after t
     "random": SPACE,
     "region": SPACE | REGION,
     "share": SPACE,  # how much of a node lies in a given combination of regions

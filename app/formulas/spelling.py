@@ -19,7 +19,9 @@ def _text(expr: Expr, outer: int) -> str:
         names = {"time": "t", "random": "random()"}
         if expr.op == "coordinate":
             return "xyz"[expr.value]
-        return names.get(expr.op) or str(expr.value[0] if expr.op == "density" else expr.value)
+        return names.get(expr.op) or str(
+            expr.value[0] if isinstance(expr.value, tuple) else expr.value
+        )
     if expr.op not in _BINDING:
         return f"{expr.op}({', '.join(_text(arg, 0) for arg in expr.args)})"
     own = _BINDING[expr.op]

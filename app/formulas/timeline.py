@@ -20,6 +20,7 @@ _MOST_STRETCHES = 50_000  # beyond this, bounds do not tighten: two sides are id
 _CYCLES = 1000  # and rows of tables, in one window; a long run is searched window by window
 _MOST_HALVINGS = 30  # of a window, for an endless oscillation such as sin(1/t)
 _PLACES, _PLACES_FOR_PEAKS = 1000, 8  # where space enters; the extremes of each map are added
+_FOLLOWED = 32  # places at which a changing map is held whole
 _VISIBLE = 0.05  # share of a part's range that a peak must reach; error control sees the flanks
 _FLAT = 0.01  # a range counts as at least this share of the size, or rounding would make peaks
 _PERIODIC = {"sin": math.pi, "cos": math.pi, "tan": math.pi, "floor": 1.0, "mod": 1.0}
@@ -41,22 +42,31 @@ def unscaled(part: Expr) -> Expr:
 
 
 class Timeline:
-    """From 0 to `end`. `at_places` gives a formula that time does not enter, at every vertex."""
+    """From 0 to `end`. `at_places` gives a formula that time does not enter, at every vertex.
+
+    `data` has the times of each table and changing map, and `follow` gives the values of one of
+    those, as a function of time and of the places among some vertices.
+    """
 
     def __init__(
         self,
         parts: Iterable[Expr],
-        tables: Mapping[str, Any],
+        data: Mapping[str, Any],
         at_places: Callable[[Expr], Any],
+        follow: Callable[[Expr, np.ndarray], Callable[[Any, np.ndarray], Any]],
+        vertices: int,
         end: float,
     ) -> None:
         self.end = end
         nodes = (node for part in parts for node in part.nodes())
         self._nodes = sorted(dict.fromkeys(n for n in nodes if n.needs & TIME), key=_depth)
-        self._tables = {n: tables[n.value] for n in self._nodes if n.op == "table"}
+        self._tables = {n: data[n.value] for n in self._nodes if n.op in ("table", "changing")}
         steady = list(dict.fromkeys(a for n in self._nodes for a in n.args if not a.needs & TIME))
-        values = np.column_stack(np.broadcast_arrays([0.0], *map(at_places, steady)))
-        values = np.unique(values[_spread(values, _PLACES)], axis=0)
+        changing = any(node.op == "changing" for node in self._tables)
+        numbers = np.arange(vertices if changing else 1.0)
+        values = np.column_stack(np.broadcast_arrays(numbers, *map(at_places, steady)))
+        values = np.unique(values[_spread(values, _FOLLOWED if changing else _PLACES)], axis=0)
+        self._values = {node: follow(node, values[:, 0].astype(int)) for node in self._tables}
         self._steady = dict(zip(steady, values.T[1:], strict=True))
         self.places, self._few = len(values), _spread(values, _PLACES_FOR_PEAKS)
         self._window = np.zeros((0, 2))
@@ -100,7 +110,9 @@ class Timeline:
     def _leaf(self, node: Expr, t: np.ndarray, places: np.ndarray) -> Any:
         if not node.needs & TIME:
             return self._steady[node][places]
-        return t if node.op == "time" else self._tables[node](t) if node.op == "table" else None
+        if node in self._values:
+            return self._values[node](t, places)
+        return t if node.op == "time" else None
 
     def _bounds(self, a: np.ndarray, b: np.ndarray, places: np.ndarray) -> dict[Expr, Bounds]:
         """Over each stretch from `a` to `b`, which holds no row of a table."""
@@ -155,6 +167,8 @@ class Timeline:
             if table.period:
                 first, last = (math.floor((t - times[0]) / table.period) for t in (start, end))
                 times = (times + table.period * np.arange(first, last + 1)[:, None]).ravel()
+            if table.stepped:  # either side of each jump, which then count as one landing
+                times = np.concatenate([times * (1 - SAME_TIME), times * (1 + SAME_TIME)])
             yield from times[(start < times) & (times < end)]
 
     def _switches(self, edges: np.ndarray) -> np.ndarray:

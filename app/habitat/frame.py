@@ -1,30 +1,23 @@
 """How the habitat's x and y relate to the Earth."""
 
 from dataclasses import dataclass
-from importlib import import_module
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from ecotone.errors import InputError, warn
+from ecotone.errors import InputError, needed, warn
 
+DEGREES = "EPSG:4326"
 _METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "mi": 1609.344}
 _DISTORTION = 0.01  # of areas, beyond which a projection is replaced
-
-
-def gis(module: str, key: str) -> Any:
-    try:
-        return import_module(module)
-    except ImportError:
-        raise InputError(
-            f"{key}: needs the GIS packages. In Ecotone's folder, run: pip install '.[gis]'"
-        ) from None
+_STRETCH = 0.05  # of lengths, beyond which diffusion is noticeably faster one way
 
 
 def read_crs(text: str | None, key: str) -> str | None:
     if text is None or text.strip().lower() == "none":
         return None
-    pyproj = gis("pyproj", key)
+    pyproj = needed("pyproj", key)
     try:
         return str(pyproj.CRS.from_user_input(text).to_wkt())
     except pyproj.exceptions.CRSError:
@@ -44,7 +37,12 @@ class Frame:
         crs = crs or self.source
         if self.crs is None or crs is None or crs == self.crs:
             return None
-        return gis("pyproj", "domain").Transformer.from_crs(crs, self.crs, always_xy=True)
+        return _between(crs, self.crs)
+
+    @property
+    def metres(self) -> float | None:
+        """In a unit of x and y."""
+        return _METRES.get(self.unit or "")
 
     def inward(self, xy: np.ndarray, crs: str | None) -> np.ndarray:
         """Habitat coordinates of points given in `crs`, or else like the domain's file."""
@@ -60,8 +58,38 @@ class Frame:
         return xy
 
 
+@lru_cache
+def _between(source: str, target: str) -> Any:
+    pyproj = needed("pyproj", "domain")
+    try:
+        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError:
+        names = " to ".join(pyproj.CRS(crs).name for crs in (source, target))
+        raise InputError(
+            f"domain.crs: there is no way from the coordinate system {names}; state the right"
+            " one with the key crs"
+        ) from None
+
+
+def wrapped(longitude: Any, middle: float) -> Any:
+    """The same meridian, within half a turn of `middle`."""
+    return longitude - 360 * np.round((longitude - middle) / 360)
+
+
+def is_undefined(crs: str | None) -> bool:
+    """As a GeoPackage's srs_id 0 and -1 are, though they pose as degrees and metres."""
+    return crs is None or needed("pyproj", "domain").CRS(crs).name.lower().startswith("undefined")
+
+
+def earthly(crs: str | None) -> str | None:
+    """None for a local or undefined system, which is tied to no place on the Earth."""
+    return (
+        None if is_undefined(crs) or not needed("pyproj", "domain").CRS(crs).geodetic_crs else crs
+    )
+
+
 def is_geographic(crs: str | None) -> bool:
-    return crs is not None and bool(gis("pyproj", "domain").CRS(crs).is_geographic)
+    return not is_undefined(crs) and bool(needed("pyproj", "domain").CRS(crs).is_geographic)
 
 
 def plausible_crs(crs: str | None, xy: np.ndarray, key: str) -> str | None:
@@ -76,7 +104,7 @@ def frame_for(source: str | None, xy: np.ndarray, unit: str | None) -> Frame:
     """A frame true to area around the points `xy` of `source`: km by default for degrees."""
     if source is None:
         return Frame(unit=unit)
-    pyproj = gis("pyproj", "domain")
+    pyproj = needed("pyproj", "domain")
     crs = pyproj.CRS(source)
     own = crs.axis_info[0].unit_conversion_factor
     if unit is None:
@@ -84,13 +112,32 @@ def frame_for(source: str | None, xy: np.ndarray, unit: str | None) -> Frame:
         unit = "km" if crs.is_geographic or not alike else alike[0]
     if crs.geodetic_crs is None:
         return Frame(None, _METRES[unit] / own, unit)
-    to_degrees = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
-    lon, lat = to_degrees.transform(*xy[:: max(1, len(xy) // 1000)].T.tolist())
+    sample = xy[:: max(1, len(xy) // 1000)]
+    # The middle and points half-way to it too: a secant projection is worst between its lines.
+    inner = (sample + sample.mean(axis=0)) / 2
+    lons, lats = _between(source, DEGREES).transform(*sample.T.tolist())
+    if not np.isfinite([lons, lats]).all():
+        raise InputError(
+            f"domain.crs: these coordinates do not fit {crs.name}; state the right one"
+        )
     # The mean direction, which stays right across the date line.
-    lon, lat = np.angle(np.exp(1j * np.radians(lon)).mean(), deg=True), np.mean(lat)
+    lon, lat = np.angle(np.exp(1j * np.radians(lons)).mean(), deg=True), np.mean(lats)
+    frame = None
     if not crs.is_geographic:
-        if abs(pyproj.Proj(crs).get_factors(lon, lat).areal_scale - 1) <= _DISTORTION:
-            return Frame(source, _METRES[unit] / own, unit, source)
-        warn("domain.file: its projection distorts areas; x and y are now measured from its centre")
-    local = pyproj.CRS(proj="laea", lon_0=round(lon, 4), lat_0=round(lat, 4), datum="WGS84")
-    return Frame(local.to_wkt(), _METRES[unit], unit, source)
+        within = _between(source, DEGREES).transform(*inner.T.tolist())
+        factors = pyproj.Proj(crs).get_factors([lon, *lons, *within[0]], [lat, *lats, *within[1]])
+        if np.abs(np.subtract(factors.areal_scale, 1)).max() <= _DISTORTION:
+            frame = Frame(source, _METRES[unit] / own, unit, source)
+        else:
+            warn("domain.file: its projection distorts areas; x and y now count from its centre")
+    if frame is None:
+        local = pyproj.CRS(proj="laea", lon_0=round(lon, 4), lat_0=round(lat, 4), datum="WGS84")
+        frame = Frame(local.to_wkt(), _METRES[unit], unit, source)
+        factors = pyproj.Proj(local).get_factors(lons, lats)
+    if (stretch := np.max(factors.tissot_semimajor) - 1) > _STRETCH:
+        remedy = "save it in degrees" if frame.crs == source else "no plane fits so large a habitat"
+        warn(
+            f"domain.file: its plane is true to area, but distorts distances by up to"
+            f" {stretch:.0%}, and movement with them; {remedy}"
+        )
+    return frame

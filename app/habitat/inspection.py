@@ -13,6 +13,7 @@ from ecotone.scenario.reader import same_name
 from ecotone.scenario.values import Setup
 
 _TIMES, _SPOTS = 5000, 40
+_VALUES = 20_000_000  # of a changing map, in all the records that are checked everywhere
 
 
 def inspect(setup: Setup, habitat: Habitat) -> None:
@@ -61,12 +62,15 @@ def _structure(setup: Setup, habitat: Habitat) -> Iterator[str]:
                     f"species.{name}.boundary.{side}: no such side; the sides are"
                     f" {', '.join(geometry.sides)}. More can be named under [sides]"
                 )
-    for name, table in habitat.data.tables.items():
-        first, last, slack = table.times[0], table.times[-1], 1e-9 * setup.clock.end
-        if not table.period and (first > slack or last < setup.clock.end - slack):
+    spelt = habitat.data.calendar.spelt
+    for name, timing in habitat.data.timings.items():
+        key = f"{'maps' if name in habitat.data.maps else 'tables'}.{name}"
+        first, last, slack = timing.times[0], timing.times[-1], 1e-9 * setup.clock.end
+        if not timing.period and (first > slack or last < setup.clock.end - slack):
+            ends = [spelt(t).removeprefix("t = ") for t in (last, 0, setup.clock.end)]
             yield (
-                f"tables.{name}: covers t = {first:g} to {last:g}, and the run 0 to"
-                f" {setup.clock.end:g}; add rows, or set tables.{name}.repeat"
+                f"{key}: covers {spelt(first)} to {ends[0]}, and the run {ends[1]} to {ends[2]};"
+                f" add data, change time.start or time.end, or set {key}.repeat"
             )
 
 
@@ -85,6 +89,9 @@ def _values(setup: Setup, habitat: Habitat) -> Iterator[str]:
             sampler = at_vertices(habitat, vertices)
         moving = formula.needs & TIME and parts[-1] != "initial"
         when = times[:: max(1, len(times) // 3)] if moving and formula.needs & SPACE else times[:1]
+        for name in formula.leaves("changing") if moving else ():
+            records = habitat.data.timings[name].times.clip(0, times[-1])
+            when = np.union1d(when, records[:: 1 + len(records) * sampler.count // _VALUES])
         values = np.array([sampler.array(formula, t) for t in when])
         if moving and not range_problem(setup, key, values):
             # At every time, watch the extremes and an even spread of other places.
@@ -95,7 +102,7 @@ def _values(setup: Setup, habitat: Habitat) -> Iterator[str]:
         if remedy := range_problem(setup, key, values):
             worst = np.argmin(np.where(np.isfinite(values), values, -np.inf))
             moment, spot = np.unravel_index(worst, values.shape)
-            at = [f"t = {when[moment]:g}"] * bool(moving)
+            at = [habitat.data.calendar.spelt(when[moment])] * bool(moving)
             if formula.needs & SPACE:
                 at += [f"{a} = {c:g}" for a, c in zip("xyz", sampler.points[spot], strict=False)]
-            yield f"{key}: is {values[moment, spot]:g} at {', '.join(at) or 't = 0'}; {remedy}"
+            yield f"{key}: is {values[moment, spot]:g} at {', '.join(at) or 'the start'}; {remedy}"

@@ -2,6 +2,7 @@
 
 import codecs
 import copy
+import re
 import tempfile
 import xml.etree.ElementTree as ET
 from contextlib import suppress
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecotone.errors import InputError
+from ecotone.scenario.place import physical_names
 
 # By the start of a name in meshio or Gmsh: (dimension, corners). Corners come first at any order.
 _ELEMENTS = {"vertex": (0, 1), "point": (0, 1), "line": (1, 2), "tri": (2, 3), "quad": (2, 4)}
@@ -35,6 +37,8 @@ def read_mesh(path: Path) -> tuple[np.ndarray, list[Block]]:
         if path.suffix.lower() != ".msh":
             return _read_xdmf(path, Path(scratch))
         data = path.read_bytes().removeprefix(codecs.BOM_UTF8).lstrip()
+        while remark := re.match(rb"(?s)\$(?!MeshFormat)(\w+)\s.*?\$End\1\s*", data):
+            data = data[remark.end() :]  # the format lets readers skip sections they do not know
         words = data[:100].split()
         if words[:1] != [b"$MeshFormat"] or len(words) < 3:
             raise InputError("domain.file: not a Gmsh mesh; export it in format 2.2 or 4.1")
@@ -47,7 +51,7 @@ def read_mesh(path: Path) -> tuple[np.ndarray, list[Block]]:
 
             with suppress(meshio.ReadError):  # as for gaps in a binary file's node numbers
                 mesh = meshio.gmsh.read(alone)
-                return mesh.points, _tagged_blocks(mesh)
+                return mesh.points, _tagged_blocks(mesh, physical_names(data))
         return _read_with_gmsh(alone)
 
 
@@ -70,8 +74,9 @@ def _read_with_gmsh(path: Path) -> tuple[np.ndarray, list[Block]]:
     return coordinates.reshape(-1, 3), blocks
 
 
-def _tagged_blocks(mesh: Any) -> list[Block]:
-    names = {(int(v[0]), int(v[1])): name for name, v in mesh.field_data.items() if len(v) == 2}
+def _tagged_blocks(mesh: Any, names: dict[tuple[int, int], str]) -> list[Block]:
+    """`names` are by (number, dimension): meshio keeps only one group of each name."""
+    names = {(int(v[0]), int(v[1])): n for n, v in mesh.field_data.items() if len(v) == 2} | names
     whole = [k for k, v in mesh.cell_data.items() if all(np.all(a == np.round(a)) for a in v)]
     whole = [key for key in whole if key not in ("gmsh:geometrical", "gmsh:bounding_entities")]
     key = "gmsh:physical" if "gmsh:physical" in whole else next(iter(whole), None)
@@ -97,20 +102,37 @@ def _read_xdmf(path: Path, scratch: Path) -> tuple[np.ndarray, list[Block]]:
             item.text = str(path.parent / (item.text or "").strip().partition(":")[0]) + "".join(
                 (item.text or "").strip().partition(":")[1:]
             )
+    for series in root.iter("Grid"):
+        if str(series.get("CollectionType")).lower() == "temporal":
+            for later in series.findall("Grid")[1:]:
+                series.remove(later)
     geometry = next(root.iter("Geometry"), None)
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     if geometry is None or not grids:
         raise InputError("domain.file: this XDMF file holds no mesh; name the one that does")
-    blocks = []
+    blocks, points = [], dict[bytes, tuple[int, np.ndarray]]()
     for grid in grids:
+        own = grid.find("Geometry")
+        geometry = own if own is not None and len(own) else geometry
         single = ET.Element("Xdmf", Version="3.0")
         inner = ET.SubElement(ET.SubElement(single, "Domain"), "Grid")
         tags = [item for item in grid.findall("Attribute") if item.get("Center") == "Cell"]
         topology = copy.deepcopy(grid.findall("Topology")[0])
         kind = topology.attrib.pop("Type", None) or topology.get("TopologyType", "")
         topology.set("TopologyType", kind if kind.isupper() else kind.capitalize())
+        base = int(topology.attrib.pop("BaseOffset", 0))
         inner.extend([geometry, topology, *tags, *grid.findall("Information")])
         ET.ElementTree(single).write(scratch / "grid.xdmf")
         mesh = meshio.xdmf.read(scratch / "grid.xdmf")
-        blocks += _tagged_blocks(mesh)
-    return mesh.points, blocks
+        # Each grid of a collection may have nodes of its own.
+        nodes = np.pad(mesh.points, [(0, 0), (0, 3 - mesh.points.shape[1])])
+        count = sum(len(each) for _, each in points.values())
+        first = points.setdefault(nodes.tobytes(), (count, nodes))[0]
+        for block in _tagged_blocks(mesh, {}):
+            if np.any((block.corners < base) | (block.corners >= base + len(nodes))):
+                raise InputError(
+                    "domain.file: its cells use nodes that it lacks; check its BaseOffset, or"
+                    " export it again"
+                )
+            blocks.append(block._replace(corners=block.corners - base + first))
+    return np.concatenate([nodes for _, nodes in points.values()]), blocks

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from ecotone.formulas.expression import SPACE, TIME, Expr, evaluate
-from ecotone.habitat.maps import Map
-from ecotone.habitat.tables import TimeTable
+from ecotone.habitat.data.maps import Map, Track
+from ecotone.habitat.data.tables import TimeTable
+from ecotone.habitat.data.timing import Timing
+from ecotone.scenario.calendar import Calendar
 
 _constant = lru_cache(maxsize=1000)(evaluate)
 
@@ -20,6 +22,26 @@ class Data:
 
     maps: Mapping[str, Map]
     tables: Mapping[str, TimeTable]
+    calendar: Calendar
+
+    @cached_property
+    def timings(self) -> dict[str, Timing]:
+        """Of all that changes with time."""
+        changing = {name: each.timing for name, each in self.maps.items() if each.timing}
+        return changing | dict(self.tables)
+
+    @cached_property
+    def jumps(self) -> bool:
+        """Whether a step that ends on a row must stop just short of it, to see its own value."""
+        return any(timing.stepped for timing in self.timings.values())
+
+    def alike(self, times: np.ndarray) -> int:
+        """How many of `times`, from the first on, lie between the same records of every map."""
+        count = len(times)
+        for timing in (each.timing for each in self.maps.values() if each.timing):
+            records = timing.locate(times[:count])[0]
+            count = int(np.argmax(records != records[0])) or count
+        return count
 
     def at(self, expr: Expr, t: Any, inputs: Mapping[str, float] | None = None) -> Any:
         """The value of a formula of time alone. `t` may be an array."""
@@ -30,6 +52,8 @@ class Data:
     def _leaf(self, node: Expr, t: Any, inputs: Mapping[str, float]) -> Any:
         if node.op == "table":
             return self.tables[node.value](t)
+        if node.op == "weight":
+            return self.timings[node.value].locate(t)[1]
         return t if node.op == "time" else inputs[node.value] if node.op == "input" else None
 
 
@@ -51,6 +75,7 @@ class Sampler:
         self._lasting: dict[Expr, Any] = {}
         self._current: dict[Expr, Any] = {}
         self._when: Any = None
+        self._tracks: dict[str, Track] = {}
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -68,9 +93,28 @@ class Sampler:
             self._current, self._when = {}, t
         if expr not in self._current:
             self._current[expr] = evaluate(
-                expr, lambda node: None if node is expr else self(node, t)
+                expr, lambda node: self._changing_leaf(node, t) if node is expr else self(node, t)
             )
         return self._current[expr]
+
+    def track(self, name: str) -> Track:
+        if name not in self._tracks:
+            self._tracks[name] = Track(self.data.maps[name], self.points)
+        return self._tracks[name]
+
+    def follow(self, node: Expr, chosen: np.ndarray) -> Callable[[Any, np.ndarray], Any]:
+        """A table, or a changing map at the `chosen` points, for `Timeline`."""
+        if node.op == "table":
+            return partial(_everywhere, self.data.tables[node.value])
+        track = Track(self.data.maps[node.value], self.points[chosen])
+        history = np.array([track.record(k) for k in range(len(track.timing.times))])
+        return partial(_interpolated, track.timing, history)
+
+    def _changing_leaf(self, node: Expr, t: Any) -> Any:
+        if node.op == "record":
+            track = self.track(node.value[0])
+            return track.record(int(track.timing.locate(t)[0]) + node.value[1])
+        return self.track(node.value)(t) if node.op == "changing" else None
 
     def array(self, expr: Expr, t: float = 0.0) -> np.ndarray:
         return np.broadcast_to(self(expr, t), self.count)
@@ -81,11 +125,23 @@ class Sampler:
                 return np.ascontiguousarray(self.points[:, node.value])
             case "map":
                 return self.data.maps[node.value](self.points)
+            case "turn":
+                name, i, j = node.value
+                return np.ascontiguousarray(self.data.maps[name].turn(self.points)[:, i, j])
             case "random":
                 return _uniform(self.points, node.value)
             case "region" | "share" if self._membership:
                 return self._membership(node)
         return None
+
+
+def _everywhere(table: TimeTable, t: Any, places: np.ndarray) -> Any:
+    return table(t)
+
+
+def _interpolated(timing: Timing, history: np.ndarray, t: Any, places: np.ndarray) -> Any:
+    k, share = timing.locate(t)
+    return history[k, places] + share * (history[k + 1, places] - history[k, places])
 
 
 def _uniform(points: np.ndarray, seed: int) -> np.ndarray:

@@ -6,18 +6,31 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.errors import InputError, suggest
+from ecotone.errors import InputError, needed, suggest, warn
 from ecotone.formulas.expression import Expr
-from ecotone.habitat import outline, shapes
+from ecotone.habitat import features, shapes
 from ecotone.habitat.cleaning import cleaned
-from ecotone.habitat.frame import Frame, frame_for, gis, is_geographic, plausible_crs, read_crs
+from ecotone.habitat.data import rasters, soundings
+from ecotone.habitat.data.maps import Fitting, Map
+from ecotone.habitat.data.netcdf import read_netcdf
+from ecotone.habitat.data.tables import read_table
+from ecotone.habitat.frame import (
+    DEGREES,
+    Frame,
+    earthly,
+    frame_for,
+    is_geographic,
+    is_undefined,
+    plausible_crs,
+    read_crs,
+)
 from ecotone.habitat.geometry import Geometry, inside_polygon, reference_coordinates
-from ecotone.habitat.maps import read_map
 from ecotone.habitat.meshfiles import read_mesh
+from ecotone.habitat.outline import mesh_outline
 from ecotone.habitat.sampling import Data, Sampler
 from ecotone.habitat.size import Machines, require_room
-from ecotone.habitat.tables import read_table
 from ecotone.isolation import HelperFailed, isolated
+from ecotone.scenario.calendar import Calendar
 from ecotone.scenario.reader import same_name
 from ecotone.scenario.values import Domain, Place, Point, Region, Setup
 
@@ -83,8 +96,9 @@ def _build(setup: Setup, machines: Machines) -> Habitat:
         return built
 
     data = Data(
-        each("maps", lambda key, source: read_map(key, source, geometry)),
-        each("tables", lambda key, source: read_table(key.removeprefix("tables."), source)),
+        each("maps", lambda key, source: _map(Fitting(key, source, geometry), place.calendar)),
+        each("tables", lambda key, source: read_table(key, source, place.calendar)),
+        place.calendar,
     )
     points = each("points", lambda key, point: _point(key, point, geometry))
     regions = {}
@@ -94,6 +108,17 @@ def _build(setup: Setup, machines: Machines) -> Habitat:
     if problems:
         raise InputError(*problems)
     return Habitat(geometry, data, regions, points, place)
+
+
+def _map(fit: Fitting, calendar: Calendar) -> Map:
+    suffix = fit.source.file.suffix.lower()
+    if fit.source.variable:
+        return read_netcdf(fit, calendar)
+    if suffix == ".asc" or (suffix in (".txt", ".dat") and rasters.is_ascii_grid(fit.source.file)):
+        return rasters.read_ascii_grid(fit)
+    if suffix in (*soundings.SHEETS, *features.SUFFIXES):
+        return soundings.read_soundings(fit)
+    return rasters.read_geotiff(fit)
 
 
 def require_axes(geometry: Geometry, formulas: Any) -> None:
@@ -135,30 +160,37 @@ def _outline(setup: Setup, machines: Machines) -> Geometry:
     place: Place = setup.place
     domain = place.domain
     assert domain.file
-    shape, source = outline.read_polygons(domain.file, domain.layer, "domain")
-    xy = gis("shapely", "domain.file").get_coordinates(shape)
-    if domain.crs is not None:
-        source = read_crs(domain.crs, "domain.crs")
+    stated = ... if domain.crs is None else read_crs(domain.crs, "domain.crs")
+    shape, source = features.read_polygons(domain.file, domain.layer, "domain", stated)
+    xy = needed("shapely", "domain.file").get_coordinates(shape)
+    if is_undefined(source) and domain.crs is None:
+        source = None
+        warn(
+            f"domain.crs: {domain.file.name} has no coordinate system, so its numbers were taken as"
+            f' plain x and y{f" in {domain.unit}" * bool(domain.unit)}. Set domain.crs = "none" if'
+            f' so, or name it, as "{DEGREES}" for longitude and latitude'
+        )
     source = plausible_crs(read_crs(source, "domain.file"), xy, "domain.file")
     frame = frame_for(source, xy, domain.unit)
-    shape = outline.placed(shape, source, frame)
+    shape = features.placed(shape, source, frame)
     require_room(setup, shape.area / domain.size / domain.size * 4 / math.sqrt(3), 2, machines)
-    borders = [
-        _polygons(f"regions.{name}", region, frame)
+    borders = {
+        f"regions.{name}": _polygons(f"regions.{name}", region, frame)
         for name, region in place.regions.items()
         if region.file or region.polygon
-    ]
-    return replace(outline.mesh_outline(shape, domain.size, borders), frame=frame)
+    }
+    metres = frame.metres if frame.crs else None
+    return replace(mesh_outline(shape, domain.size, borders, metres), frame=frame)
 
 
 def _polygons(key: str, region: Region, frame: Frame) -> Any:
-    shapely = gis("shapely", key)
+    shapely = needed("shapely", key)
     if region.file is None:
-        return outline.placed(shapely.Polygon(region.polygon), None, Frame())
-    shape, crs = outline.read_polygons(region.file, region.layer, key)
-    if frame.crs is not None:
-        crs = plausible_crs(crs, shapely.get_coordinates(shape), f"{key}.file")
-    return outline.placed(shape, crs, frame)
+        return features.placed(shapely.Polygon(region.polygon), None, Frame())
+    stated = None if frame.crs is None else ...
+    shape, crs = features.read_polygons(region.file, region.layer, key, stated)
+    crs = plausible_crs(earthly(crs), shapely.get_coordinates(shape), f"{key}.file")
+    return features.placed(shape, crs, frame)
 
 
 def _holds(key: str, test: Expr, where: np.ndarray, data: Data) -> np.ndarray:
@@ -171,7 +203,10 @@ def _holds(key: str, test: Expr, where: np.ndarray, data: Data) -> np.ndarray:
 def _region(key: str, region: Region, geometry: Geometry, data: Data) -> np.ndarray:
     mask = region_cells(key, region, geometry, data)
     if not (mask.any() or len(geometry.ids)) and (region.file or region.polygon):
-        raise InputError(f"{key}: holds no cell; the habitat spans {_extent(geometry)}")
+        raise InputError(
+            f"{key}: holds no cell. It is thinner than the mesh, or misses the habitat, which"
+            f" spans {_extent(geometry)}"
+        )
     return mask
 
 
@@ -182,7 +217,14 @@ def region_cells(key: str, region: Region, geometry: Geometry, data: Data) -> np
             hint = suggest(region.group, geometry.groups)
             raise InputError(f"{key}: the mesh has no group of cells '{region.group}'; {hint}")
         return geometry.groups[name]
-    centres = geometry.centres()
+    if key in geometry.groups:
+        return geometry.groups[key]
+    return in_region(key, region, geometry, data, geometry.centres())
+
+
+def in_region(
+    key: str, region: Region, geometry: Geometry, data: Data, centres: np.ndarray
+) -> np.ndarray:
     if region.where is not None:
         require_axes(geometry, {key: region.where})
         return _holds(f"{key}.where", region.where, centres, data)
@@ -191,7 +233,7 @@ def region_cells(key: str, region: Region, geometry: Geometry, data: Data) -> np
     if region.file is None:
         return inside_polygon(centres[:, :2], np.array(region.polygon))
     shape = _polygons(key, region, geometry.frame)
-    return np.asarray(gis("shapely", key).contains_xy(shape, centres[:, 0], centres[:, 1]))
+    return np.asarray(needed("shapely", key).contains_xy(shape, centres[:, 0], centres[:, 1]))
 
 
 def _side(key: str, test: Expr, geometry: Geometry, data: Data) -> np.ndarray:
@@ -209,7 +251,7 @@ def _point(key: str, point: Point, geometry: Geometry) -> np.ndarray:
     if point.geographic:
         if geometry.frame.crs is None:
             raise InputError(f"{key}: the habitat has no coordinate system; give [x, y]")
-        at = geometry.frame.inward(at[None], "EPSG:4326")[0]
+        at = geometry.frame.inward(at[None], DEGREES)[0]
     if len(at) != geometry.dimension:
         raise InputError(f"{key}: give {geometry.dimension} coordinate(s)")
     slack = 1e-9 * np.ptp(geometry.points, axis=0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ecotone.habitat.frame import gis
+from ecotone.errors import needed
 from ecotone.habitat.survey import Habitat
 from ecotone.results.folder import Folder
 from ecotone.results.raster import Raster
@@ -10,7 +10,7 @@ from ecotone.results.result import Result
 
 
 def write_geotiff(folder: Folder, result: Result, habitat: Habitat) -> None:
-    rasterio, frame = gis("rasterio", "domain"), habitat.geometry.frame
+    rasterio, frame = needed("rasterio", "domain"), habitat.geometry.frame
     pixels = int(np.clip(4 * np.sqrt(len(result.points)), 200, 4000))
     raster = Raster(frame.scale * result.points, result.cells, pixels)
     bands = np.array([raster(field) for field in result.fields().values()])

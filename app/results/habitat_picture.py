@@ -1,4 +1,4 @@
-"""The mesh with its sides, regions, points and maps."""
+"""The mesh with its sides, regions and points, and every map and table."""
 
 from pathlib import Path
 from typing import Any
@@ -8,33 +8,78 @@ from matplotlib.collections import LineCollection, PolyCollection
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from ecotone.habitat.geometry import exterior_facets
+from ecotone.habitat.readings import Reading
 from ecotone.habitat.survey import Habitat
 from ecotone.results.folder import Folder
 from ecotone.results.raster import Raster
-from ecotone.results.style import axis_label, colour, panels, save
+from ecotone.results.style import axis_label, colour, panels, save, time_axis, time_label
+from ecotone.scenario.calendar import Calendar
 
 _MOST_CELLS = 50_000  # beyond which edges would be a grey smear
+_MOST_DOTS = 100
 
 
-def draw_habitat(folder: Folder, habitat: Habitat) -> Path:
+def draw_habitat(folder: Folder, habitat: Habitat, readings: dict[str, Reading]) -> Path:
     geometry, maps = habitat.geometry, habitat.data.maps
-    dimension, unit = geometry.dimension, geometry.frame.unit
-    options = {"projection": "3d"} if dimension == 3 else {}
-    size = (6.4, 2.4 if dimension == 1 else 5.0)
-    with panels(1 + len(maps) * (dimension == 2), 2, size, **options) as (figure, axes):
-        (_line, _plane, _solid)[dimension - 1](axes[0], habitat)
-        for name, at in habitat.points.items():
-            spot = np.pad(at, (0, dimension == 1))
-            axes[0].plot(*spot[:, None], "ko", markersize=4)
-            axes[0].text(*spot, f"  {name}")
-        axes[0].set(title=f"{len(geometry.cells):,} cells")
-        axes[0].set(**{f"{name}label": axis_label(name, unit) for name in "xyz"[:dimension]})
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-        if len(axes) > 1:
-            raster = Raster(geometry.points, geometry.cells)
-            for each, (name, values) in zip(axes[1:], maps.items(), strict=True):
-                raster.draw(each, values(geometry.points), name, unit, cmap="cividis", label=name)
+    dimension, timed = geometry.dimension, [r for r in readings.values() if len(r.times)]
+    size = (6.4, 5.0 if dimension > 1 else 3.0 if readings else 2.4)
+    with panels(bool(dimension) + len(maps) + len(timed), 2, size) as (figure, axes):
+        if dimension == 3:
+            place = axes[0].get_subplotspec()
+            axes[0].remove()
+            axes[0] = figure.add_subplot(place, projection="3d")
+        if dimension:
+            _mesh(axes.pop(0), habitat)
+        raster = Raster(geometry.points, geometry.cells) if maps and dimension == 2 else None
+        for each, name in zip(axes, maps, strict=False):
+            _map(each, habitat, readings[name], raster)
+        for each, reading in zip(axes[len(maps) :], timed, strict=True):
+            _course(each, reading, habitat.data.calendar)
         return save(folder, "habitat.png", figure)
+
+
+def _mesh(axes: Any, habitat: Habitat) -> None:
+    geometry = habitat.geometry
+    dimension, unit = geometry.dimension, geometry.frame.unit
+    (_line, _plane, _solid)[dimension - 1](axes, habitat)
+    for name, at in habitat.points.items():
+        spot = np.pad(at, (0, dimension == 1))
+        axes.plot(*spot[:, None], "ko", markersize=4)
+        axes.text(*spot, f"  {name}")
+    axes.set(title=f"{len(geometry.cells):,} cells")
+    axes.set(**{f"{name}label": axis_label(name, unit) for name in "xyz"[:dimension]})
+    axes.figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+
+
+def _map(axes: Any, habitat: Habitat, reading: Reading, raster: Raster | None) -> None:
+    points, unit, values = habitat.geometry.points, habitat.geometry.frame.unit, reading.first
+    when = f" at {habitat.data.calendar.spelt(0)}" * bool(len(reading.times))
+    title = f"{reading.name}{when}: {values.min():.6g} to {values.max():.6g}"
+    label = axis_label(reading.name, reading.unit)
+    if raster:
+        raster.draw(axes, values, title, unit, cmap="cividis", label=label)
+        return
+    if points.shape[1] == 1:
+        axes.plot(np.sort(points[:, 0]), values[np.argsort(points[:, 0])], color=colour(0))
+    else:  # a solid, from above
+        order = np.argsort(points[:, 2])[-_MOST_CELLS:]
+        dots = axes.scatter(*points[order, :2].T, c=values[order], cmap="cividis", marker="s")
+        axes.figure.colorbar(dots, label=label)
+        label = axis_label("y", unit)
+    axes.set(title=title, xlabel=axis_label("x", unit), ylabel=label)
+
+
+def _course(axes: Any, reading: Reading, calendar: Calendar) -> None:
+    times, (low, mean, high) = time_axis(calendar.start + reading.times, calendar), reading.course
+    dots = "o" if len(times) <= _MOST_DOTS else ""
+    steps = "post" if reading.stepped else None
+    axes.plot(times, mean, marker=dots, ms=3, drawstyle=f"steps-{steps}" if steps else "default")
+    if np.any(low < high):
+        axes.fill_between(times, low, high, step=steps, alpha=0.25, lw=0)
+    title = f"{reading.name}: {low.min():.6g} to {high.max():.6g} during the run"
+    axes.set(
+        title=title, xlabel=time_label(calendar), ylabel=axis_label(reading.name, reading.unit)
+    )
 
 
 def _sides(habitat: Habitat) -> list[tuple[Any, str, np.ndarray]]:

@@ -14,7 +14,17 @@ from ecotone.results.page import Picture
 from ecotone.results.raster import Raster
 from ecotone.results.rendering import render
 from ecotone.results.result import Result
-from ecotone.results.style import DENSITY_MAP, axis_label, colour, colour_range, panels, picture
+from ecotone.results.style import (
+    DENSITY_MAP,
+    axis_label,
+    colour,
+    colour_range,
+    panels,
+    picture,
+    time_axis,
+    time_label,
+)
+from ecotone.scenario.calendar import Calendar
 
 _MOST_SPECIES, _MOST_FRAMES = 12, 48
 
@@ -30,10 +40,11 @@ def draw_all(folder: Folder, result: Result) -> Iterator[Picture]:
 
 
 def plot_series(
-    axes: Any, result: Result, what: str = "mean", start: float = 0, end: float = np.inf
+    axes: Any, result: Result, what: str = "mean", start: float = -np.inf, end: float = np.inf
 ) -> None:
     """One curve per species, from the columns SPECIES_`what`."""
     shown = (start <= result.series["t"]) & (result.series["t"] <= end)
+    calendar = Calendar.of(result.info)
     for k, name in enumerate(result.species):
         values = result.series[f"{name}_{what}"][shown]
         # Hundreds of cycles merge into a band, which must not hide the others.
@@ -41,10 +52,16 @@ def plot_series(
             values[-50:]
         ) > 1e-6 * abs(values[-1])
         look = {"lw": 0.5, "alpha": 0.6} if dense else {}
-        axes.plot(result.series["t"][shown], values, color=colour(k), label=name, **look)
+        axes.plot(
+            time_axis(result.series["t"][shown], calendar),
+            values,
+            color=colour(k),
+            label=name,
+            **look,
+        )
     labels = {"mean": "mean density", "yield": "yield per unit time", "catch": "catch so far"}
     axes.set(
-        xlabel="time",
+        xlabel=time_label(calendar),
         ylabel=labels.get(
             what, re.sub("^total_", "total in ", re.sub("^at_", "density at ", what))
         ),
@@ -105,17 +122,22 @@ def _line(folder: Folder, result: Result) -> Iterator[Picture]:
             axes.plot(x, field[order], color=colour(k), label=name)
         axes.set(xlabel=label, ylabel="density")
         _legend(axes)
-    yield Picture("fields.png", f"Densities at t = {result.times[-1]:g}.")
+    yield Picture("fields.png", f"Densities at {result.when(result.times[-1])}.")
     if len(result.times) > 2:
         names, times, stride = list(_final(result)), _spread(result.times, 400), 1 + len(x) // 4000
         history = np.array([[u[order][::stride] for u in result.fields(t).values()] for t in times])
+        calendar = Calendar.of(result.info)
         with picture(folder, "spacetime.png", len(names), size=(5.2, 3.8), columns=2) as axes:
             for k, each in enumerate(axes):
                 values = history[:, k]
                 image = each.pcolormesh(
-                    x[::stride], times, values, cmap=DENSITY_MAP, **colour_range(values)
+                    x[::stride],
+                    time_axis(times, calendar),
+                    values,
+                    cmap=DENSITY_MAP,
+                    **colour_range(values),
                 )
-                each.set(title=names[k], xlabel=label, ylabel="time")
+                each.set(title=names[k], xlabel=label, ylabel=time_label(calendar))
                 each.figure.colorbar(image, label="density")
         yield Picture("spacetime.png", "Densities in space and time.")
 
@@ -125,7 +147,7 @@ def _plane(folder: Folder, result: Result) -> Iterator[Picture]:
     with picture(folder, "fields.png", len(final), size=raster.panel_size) as axes:
         for each, (name, field) in zip(axes, final.items(), strict=True):
             raster.draw(each, field, name, result.info["unit"])
-    yield Picture("fields.png", f"Densities at t = {result.times[-1]:g}.")
+    yield Picture("fields.png", f"Densities at {result.when(result.times[-1])}.")
     if len(result.times) > 2:
         folder.write("animation.gif", _animation(result, raster, final))
         yield Picture("animation.gif", "Densities over time, each on one colour scale.")
@@ -149,7 +171,7 @@ def _animation(result: Result, raster: Raster, final: dict[str, np.ndarray]) -> 
             fields = result.fields(t)
             for image, name in zip(images, names, strict=True):
                 image.set_data(raster(fields[name]))
-                image.axes.set_title(f"{name}, t = {t:g}")
+                image.axes.set_title(f"{name}, {result.when(t)}")
             figure.canvas.draw()
             frames.append(Image.fromarray(np.array(figure.canvas.buffer_rgba())).convert("RGB"))
     content = io.BytesIO()
@@ -158,7 +180,7 @@ def _animation(result: Result, raster: Raster, final: dict[str, np.ndarray]) -> 
 
 
 def _solid(folder: Folder, result: Result) -> Iterator[Picture]:
-    caption = f"Slices through the densities at t = {result.times[-1]:g}."
+    caption = f"Slices through the densities at {result.when(result.times[-1])}."
     yield from _rendered(folder, result, "fields.png", caption)
 
 

@@ -14,9 +14,11 @@ from ecotone.parallel import agreed, largest, on_root, reduced
 from ecotone.results import xdmf
 from ecotone.results.checkpoint import physics
 from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, Folder
-from ecotone.results.result import RUN, SCENARIO, SERIES, Result, open_run
+from ecotone.results.result import RUN, SCENARIO, SERIES, Result, open_run, with_dates
 from ecotone.results.shared import FieldFiles, write_together
-from ecotone.scenario.scenario import Scenario
+from ecotone.scenario.scenario import Scenario, setup_of
+from ecotone.scenario.values import Setup
+from ecotone.steppers.schedule import Schedule
 from ecotone.stepping.space import Space
 from ecotone.stepping.stepper import Moment, Saved, Stepper
 from ecotone.version import VERSION
@@ -45,6 +47,15 @@ def _mesh_of(count: int, patches: list[tuple[Nodes, np.ndarray]]) -> tuple[np.nd
     return points, np.concatenate([ids[nodes.linear_cells()] for nodes, ids in patches])
 
 
+def _date_precision(setup: Setup) -> Any:
+    """Days if every row falls on a midnight, and seconds if not."""
+    calendar = setup.place.calendar
+    if calendar.origin is None:
+        return None
+    dates = calendar.dates([0, Schedule(setup, 0, pictured=False).series_every, setup.clock.end])
+    return "D" if np.all(dates == dates.astype("M8[D]")) else "s"
+
+
 class MemoryRecorder:
     def __init__(self, space: Space, columns: list[str]) -> None:
         self.space, self.columns = space, columns
@@ -56,7 +67,9 @@ class MemoryRecorder:
         self.rows.append(values)
 
     def snapshot(self, moment: Moment) -> None:
-        self.snapshots[moment.t] = self.space.gathered(moment.fields)
+        self.snapshots[self.space.data.calendar.shown(moment.t)] = self.space.gathered(
+            moment.fields
+        )
 
     def checkpoint(self, stepper: Stepper, reached: float) -> None:
         """Memory does not outlive the process."""
@@ -69,6 +82,7 @@ class MemoryRecorder:
         own = space.nodes, space.node_ids
         patches = space.comm.allgather(own) if space.comm.size > 1 else [own]
         series = dict(zip(self.columns, np.array(self.rows).T, strict=True))
+        series = with_dates(series, space.data.calendar)
         # No lambda: a well-mixed run's result is pickled for the other ranks.
         readers = stored.__getitem__, partial(_mesh_of, space.node_count, patches)
         return Result(series, self.info, None, list(self.snapshots), *readers)
@@ -87,7 +101,8 @@ class FolderRecorder:
     ) -> None:
         self.space, self.comm, self.folder = space, space.comm, folder
         self.path: Path = self.comm.bcast(folder and folder.path.absolute())
-        self.files = FieldFiles(space)
+        self.files, self.calendar = FieldFiles(space), space.data.calendar
+        self._precision = _date_precision(setup_of(scenario))
         self.times: list[float] = facts["snapshots"] if facts else []
         self._index: xdmf.Index | None = None
         self._bytes: int = facts["series_bytes"] if facts else 0
@@ -102,13 +117,16 @@ class FolderRecorder:
             shapes = self._write_mesh(points)
             with agreed(self.comm):
                 if folder:
-                    self._index = xdmf.Index(folder, shapes, scenario.species, self.times)
+                    self._index = xdmf.Index(
+                        folder, shapes, scenario.species, list(map(self.calendar.shown, self.times))
+                    )
 
     def _open(self, folder: Folder, scenario: Scenario, columns: list[str], resumed: bool) -> None:
         folder.write(SCENARIO, scenario.to_toml())
         if resumed:  # what was written after the checkpoint will be written again
             os.truncate(folder.file(SERIES), self._bytes)
         else:
+            columns = [columns[0], *["date"] * (self.calendar.origin is not None), *columns[1:]]
             self._bytes = folder.write(SERIES, ",".join(columns) + "\n").stat().st_size
         number = len(self.times)
         while (later := xdmf.snapshot_name(number)) in folder.written:
@@ -152,7 +170,11 @@ class FolderRecorder:
     def row(self, values: np.ndarray) -> None:
         with agreed(self.comm):
             if self.folder:
-                line = (",".join(map(repr, values.tolist())) + "\n").encode()
+                cells = list(map(repr, values.tolist()))
+                if self.calendar.origin is not None:
+                    date = self.calendar.dates(values[0])
+                    cells.insert(1, str(np.datetime_as_string(date, self._precision)))
+                line = (",".join(cells) + "\n").encode()
                 try:
                     with (self.path / SERIES).open("ab") as file:
                         file.write(line)
@@ -171,7 +193,7 @@ class FolderRecorder:
         self.files.write(self._register(xdmf.snapshot_name(len(self.times))), moment.fields)
         with agreed(self.comm):
             if self._index:
-                self._index.add(moment.t)
+                self._index.add(self.calendar.shown(moment.t))
         self.times.append(moment.t)
 
     def checkpoint(self, stepper: Stepper, reached: float) -> None:

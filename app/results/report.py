@@ -17,13 +17,13 @@ def report(folder: PathLike) -> Path:
 
 def write_report(folder: Folder, result: Result) -> Path:
     info, series = result.info, result.series
-    reached = series["t"][-1] if len(series["t"]) else 0
+    reached = series["t"][-1] if len(series["t"]) else info["t"]
     mesh = (
         f"{info['cells']:,} cells of degree {info['degree']}" if info["dimension"] else "well mixed"
     )
     blocks: list[Block] = [
-        f"{info['status'].capitalize()}, with results to t = {reached:g}. Scheme {info['scheme']};"
-        f" {mesh}; {info['steps']:,} steps on {info['ranks']} rank(s)."
+        f"{info['status'].capitalize()}, with results to {result.when(reached)}."
+        f" Scheme {info['scheme']}; {mesh}; {info['steps']:,} steps on {info['ranks']} rank(s)."
     ]
     if info["status"] == "failed":
         blocks.append(f"Why it failed: {info['error']}.")
@@ -37,7 +37,7 @@ def write_report(folder: Folder, result: Result) -> Path:
         ]
         for row in rows if info["status"] == "finished" and "error" in info else ():
             row |= {f"error in {k}": e for k, e in info["error"][row["species"]].items()}
-        blocks += [Heading(f"At t = {reached:g}"), Table(rows)]
+        blocks += [Heading(f"At {result.when(reached)}"), Table(rows)]
     blocks += [Heading("Pictures"), *draw_all(folder, result)]
     blocks += [Heading("Scenario"), Listing((folder.path / SCENARIO).read_text("utf-8"))]
     return write_page(folder, "report.html", info["title"], blocks)

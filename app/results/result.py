@@ -12,6 +12,7 @@ import numpy as np
 from ecotone.errors import InputError
 from ecotone.results import xdmf
 from ecotone.results.folder import PathLike, require_known_format
+from ecotone.scenario.calendar import Calendar
 
 RUN, SCENARIO, SERIES = "run.json", "scenario.toml", "series.csv"
 
@@ -36,6 +37,11 @@ class Result:
         self.species: tuple[str, ...] = tuple(info["species"])
         self._snapshot, self._read_mesh = snapshot, mesh
 
+    def when(self, t: float) -> str:
+        """A time in words: "t = 3", or its date."""
+        calendar = Calendar.of(self.info)
+        return calendar.spelt(t - calendar.start)
+
     @cached_property
     def _mesh(self) -> tuple[np.ndarray, np.ndarray]:
         return self._read_mesh()
@@ -53,12 +59,19 @@ class Result:
         if not len(self.times):
             raise InputError("fields: this run has none; a well-mixed one has only `series`")
         number = len(self.times) - 1 if t is None else int(np.abs(self.times - t).argmin())
-        if t is not None and abs(self.times[number] - t) > 1e-9 * self.times[-1]:
-            raise InputError(f"fields: none at t = {t:g}; add that time to output.fields_at")
+        if t is not None and abs(self.times[number] - t) > 1e-9 * np.abs(self.times).max():
+            raise InputError(f"fields: none at {self.when(t)}; add that time to output.fields_at")
         return dict(zip(self.species, self._snapshot(number), strict=True))
 
     def __repr__(self) -> str:
-        return f"<Result {self.info['title']!r}: {self.info['status']} at t = {self.info['t']:g}>"
+        reached = self.when(self.info["t"])
+        return f"<Result {self.info['title']!r}: {self.info['status']} at {reached}>"
+
+
+def with_dates(series: dict[str, np.ndarray], calendar: Calendar) -> dict[str, np.ndarray]:
+    if calendar.origin is None:
+        return series
+    return {"t": series["t"], "date": calendar.dates(series["t"])} | series
 
 
 def _stored_snapshot(folder: Path, number: int) -> np.ndarray:
@@ -78,9 +91,12 @@ def open_run(folder: PathLike) -> Result:
         info = json.loads((path / RUN).read_text("utf-8"))
         require_known_format(info, path / RUN)
         header, *lines = (path / SERIES).read_text("utf-8").split("\n")[:-1]
-        columns = header.split(",")
-        table = np.loadtxt(lines, delimiter=",", ndmin=2) if lines else np.zeros((0, len(columns)))
-        series, times = dict(zip(columns, table.T, strict=True)), xdmf.snapshot_times(path)
+        columns = {name: k for k, name in enumerate(header.split(",")) if name != "date"}
+        table = np.zeros((0, len(columns)))
+        if lines:
+            table = np.loadtxt(lines, delimiter=",", ndmin=2, usecols=list(columns.values()))
+        series = with_dates(dict(zip(columns, table.T, strict=True)), Calendar.of(info))
+        times = xdmf.snapshot_times(path)
     except InputError:
         raise
     except (OSError, ValueError, ET.ParseError) as error:

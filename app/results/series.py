@@ -52,7 +52,9 @@ class Tally:
         yields, weighed = sums[2 : 2 + len(yields)], sums[2 + len(yields) :]
         always = [weighed[0], weighed[0] / space.measure, sums[0], -low, high, yields[0]]
         extras = [sums[1], *yields[1:], *weighed[1:]]
-        return np.concatenate([[t], np.ravel(always, "F"), np.ravel(extras, "F")])
+        return np.concatenate(
+            [[space.data.calendar.shown(t)], np.ravel(always, "F"), np.ravel(extras, "F")]
+        )
 
 
 @compiled

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from ecotone.results.folder import Folder
+from ecotone.scenario.calendar import Calendar
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -25,6 +26,7 @@ _SETTINGS = {
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-4, 5),
+    "date.converter": "concise",
     "legend.frameon": False,
     "lines.linewidth": 1.4,
 }
@@ -78,6 +80,15 @@ def logarithmic(axes: Any, which: str = "y") -> None:
 
 def axis_label(name: str, unit: str | None) -> str:
     return f"{name} ({unit})" if unit else name
+
+
+def time_axis(t: Any, calendar: Calendar) -> Any:
+    """The user's times as they are plotted."""
+    return t if calendar.origin is None else calendar.dates(t)
+
+
+def time_label(calendar: Calendar) -> str:
+    return "time" if calendar.origin is None else "date"
 
 
 def colour_range(values: Any) -> dict[str, float]:

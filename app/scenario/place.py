@@ -8,13 +8,21 @@ from ecotone.formulas.expression import SPACE
 from ecotone.scenario import limits
 from ecotone.scenario.formula import NAME
 from ecotone.scenario.reader import Reader
-from ecotone.scenario.schema import PointTable, RegionTable, TimeSeriesTable
-from ecotone.scenario.values import Domain, MapSource, Place, Point, Region, TableSource
+from ecotone.scenario.schema import PointTable, RegionTable
+from ecotone.scenario.sources import map_source, table_source
+from ecotone.scenario.values import Clock, Domain, Place, Point, Region
 
 AXES = {"interval": "x", "rectangle": "xy", "box": "xyz"}
 _FILES = dict.fromkeys((".msh", ".xdmf", ".xmf"), "mesh") | dict.fromkeys(
-    (".geojson", ".json", ".shp", ".gpkg"), "outline"
+    (".geojson", ".json", ".shp", ".gpkg", ".zip", ".kml", ".kmz"), "outline"
 )
+
+
+def physical_names(content: bytes) -> dict[tuple[int, int], str]:
+    """Of a Gmsh file's groups, by number and dimension."""
+    section = content.partition(b"$PhysicalNames")[2].partition(b"$End")[0]
+    found = re.findall(r'(?m)^\s*(\d)\s+(\d+)\s+"(.*)"', section.decode(errors="replace"))
+    return {(int(number), int(dimension)): name for dimension, number, name in found}
 
 
 def group_names(path: Path) -> list[str]:
@@ -23,16 +31,14 @@ def group_names(path: Path) -> list[str]:
         return []
     try:
         with path.open("rb") as file:
-            head = file.read(100_000).decode(errors="replace")
+            groups = physical_names(file.read(100_000))
     except OSError:
         return []
-    section = head.partition("$PhysicalNames")[2].partition("$End")[0]
-    groups = re.findall(r'^(\d)\s+\d+\s+"(.*)"', section, re.MULTILINE)
-    top = max((dimension for dimension, _ in groups), default="")
-    return [name for dimension, name in groups if dimension == top and re.fullmatch(NAME, name)]
+    top = max((dimension for _, dimension in groups), default=0)
+    return [name for (_, d), name in groups.items() if d == top and re.fullmatch(NAME, name)]
 
 
-def resolve_place(read: Reader, period: float | None) -> Place:
+def resolve_place(read: Reader, clock: Clock) -> Place:
     file = read.file
     domain = _refined(read, _domain(read))
     if domain.shape == "point":
@@ -41,14 +47,15 @@ def resolve_place(read: Reader, period: float | None) -> Place:
                 read.problem(table, "a well-mixed habitat has no space; remove this table")
     return Place(
         domain,
+        {name: map_source(read, f"maps.{name}", item, clock) for name, item in file.maps.items()},
         {
-            name: MapSource(read.path(f"maps.{name}.file", item.file), item.band, item.crs)
-            for name, item in file.maps.items()
+            name: table_source(read, f"tables.{name}", item, clock)
+            for name, item in file.tables.items()
         },
-        {name: _table(read, f"tables.{name}", item, period) for name, item in file.tables.items()},
         {name: _region(read, f"regions.{name}", item) for name, item in file.regions.items()},
         {name: read.tree(f"sides.{name}", item, SPACE) for name, item in file.sides.items()},
         {name: _point(read, f"points.{name}", item) for name, item in file.points.items()},
+        read.calendar,
     )
 
 
@@ -114,20 +121,6 @@ def _domain_file(read: Reader) -> Domain:
         read.missing("domain.size", "the length of a cell's edge, in domain.unit")
     size = read.optional("domain.size", table.size) or 0.0
     return Domain(shape, size=size, file=path, layer=table.layer, unit=table.unit, crs=table.crs)
-
-
-def _table(read: Reader, key: str, item: TimeSeriesTable, period: float | None) -> TableSource:
-    if item.repeat is True:
-        if period is None:
-            read.problem(f"{key}.repeat", "true needs time.period; set that, or give the period")
-    elif item.repeat is None or item.repeat is False:
-        period = None
-    elif isinstance(item.repeat, str | int | float):
-        period = read.positive(f"{key}.repeat", str(item.repeat))
-    else:
-        read.problem(f"{key}.repeat", "give true, or the period")
-    path = read.path(f"{key}.file", item.file)
-    return TableSource(path, item.column, item.time, period, item.decimal, item.encoding)
 
 
 def _region(read: Reader, key: str, item: RegionTable) -> Region:

@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ecotone.errors import InputError
+import numpy as np
+
+from ecotone.errors import InputError, warn
 from ecotone.formulas.expression import (
     DENSITY,
     ONE,
@@ -14,12 +16,15 @@ from ecotone.formulas.expression import (
     SPACE,
     TIME,
     Expr,
+    T,
     density,
     evaluate,
     leaf,
     number,
 )
-from ecotone.scenario import limits
+from ecotone.scenario import limits, netcdf
+from ecotone.scenario.calendar import YEARS, Calendar
+from ecotone.scenario.dates import ISO, parse_date
 from ecotone.scenario.formula import NAME, parse
 from ecotone.scenario.schema import ScenarioFile
 from ecotone.scenario.text import find_file
@@ -44,6 +49,9 @@ class Reader:
         self.formulas: dict[str, Expr] = {}
         self._meanings: dict[str, Expr] = {name: leaf("region", name) for name in groups}
         self._open: list[str] = []
+        self.calendar, self.headers = self._calendar(), dict(self._headers())
+        if self.calendar.start:
+            self._meanings["t"] = T + number(self.calendar.start)
         owners: dict[str, str] = {}
         for table in ("species", "parameters", "maps", "tables", "regions", "points"):
             for name in getattr(file, table):
@@ -62,6 +70,8 @@ class Reader:
                     self._meanings[name] = density(name)
                 elif table == "parameters":
                     self._meanings.pop(name, None)
+                elif name in self.headers and self.headers[name].changing:
+                    self._meanings[name] = leaf("changing", name)
                 else:
                     self._meanings[name] = leaf(table[:-1], name)
         self.names = {*owners, *self._meanings}
@@ -69,6 +79,40 @@ class Reader:
         for name in file.parameters:
             with self.noting(f"parameters.{name}"):
                 self.meaning(name)
+
+    def _calendar(self) -> Calendar:
+        start, unit = self.file.time.start, self.file.time.unit
+        if isinstance(start, str) and not re.fullmatch(r"\s*-?\d+(\.\d*)?\s*", start):
+            readings = {parse_date(start.strip(), order) for order in ("dmy", "mdy")} - {None}
+            if len(readings) != 1:
+                self.problem("time.start", "give a number, or a date written like 2020-03-01")
+            elif unit is None:
+                warn('time.unit: missing, so t and all rates are in days; add unit = "day" if so')
+            origin = readings.pop() if readings else "2000-01-01"
+            return Calendar(0.0, np.datetime64(origin, "s"), unit or "day")
+        start = float(start or 0)
+        if unit and not (unit == "year" and int(start) in YEARS):
+            self.problem("time.unit", "goes with a date as time.start, such as 2020-03-01; add one")
+        return Calendar(start, None, "year" if int(start) in YEARS else None)
+
+    def _headers(self) -> Iterator[tuple[str, netcdf.Header]]:
+        for name, item in self.file.maps.items():
+            path = self.path(f"maps.{name}.file", item.file)
+            if path.suffix.lower() in netcdf.SUFFIXES and not self.faulty(f"maps.{name}.file"):
+                with self.noting(f"maps.{name}"):
+                    yield name, netcdf.header(path, item.variable, f"maps.{name}")
+
+    def _undated(self, key: str, text: str) -> str:
+        """With each date replaced by its t."""
+
+        def as_time(found: re.Match[str]) -> str:
+            if (date := parse_date(found[0])) is None:
+                raise InputError(f"{key}: there is no such date as {found[0]}; correct it")
+            if not self.calendar.knows_dates:
+                raise InputError(f"{key}: {found[0]} is a date; give time.start as a date or year")
+            return f"({float(self.calendar.start + self.calendar.elapsed(date))!r})"
+
+        return ISO.sub(as_time, text)
 
     def problem(self, key: str, message: str) -> None:
         self.problems.setdefault(key, f"{key}: {message}")
@@ -106,7 +150,7 @@ class Reader:
         if not isinstance(value, str):
             return number(value)
         with self.noting(key):
-            tree = parse(value, key, self.names, self.meaning)
+            tree = parse(self._undated(key, value), key, self.names, self.meaning)
             for kind, what in _WHAT.items():
                 if tree.needs & kind & ~allowed:
                     raise InputError(f"{key}: cannot depend on {what}; take that out, or rename it")
@@ -120,6 +164,16 @@ class Reader:
 
     def number(self, key: str, value: Any) -> float:
         return float(evaluate(self.tree(key, value, 0)))
+
+    def elapsed(self, key: str, value: Any) -> float:
+        """A time of the user's, on the steppers' clock."""
+        start, t = self.calendar.start, self.number(key, value)
+        if self.calendar.origin is not None and isinstance(value, str):
+            readings = {parse_date(value.strip(), order) for order in ("dmy", "mdy")} - {None}
+            if readings and not ISO.search(value):
+                self.problem(key, "write a date like 2020-03-01")
+        # 1970.1 - 1967 would otherwise keep the rounding of the larger numbers.
+        return float(f"{t - start:.12g}") if start else t
 
     def positive(self, key: str, value: Any) -> float:
         result = self.number(key, value)

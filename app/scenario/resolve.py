@@ -12,6 +12,7 @@ from ecotone.scenario.place import group_names, resolve_place
 from ecotone.scenario.ranges import range_problem
 from ecotone.scenario.reader import Reader
 from ecotone.scenario.schema import ScenarioFile, validate
+from ecotone.scenario.sources import with_uses
 from ecotone.scenario.system import resolve_system
 from ecotone.scenario.text import find_file
 from ecotone.scenario.values import Clock, Method, Output, Region, Setup
@@ -24,11 +25,13 @@ def resolve(data: dict[str, Any], folder: Path) -> Setup:
     well_mixed = file.domain.shape == "point"
     method = _method(read, well_mixed)
     clock = _clock(read, method.scheme)
-    place = resolve_place(read, clock.period)
+    place = resolve_place(read, clock)
     system = resolve_system(read, well_mixed)
     in_use = {name for tree in read.formulas.values() for name in tree.leaves("region")}
     implied = {name: Region(group=name) for name in groups if name in in_use}
     place = replace(place, regions=implied | dict(place.regions))
+    if not problems:
+        place, system = with_uses(place, system, read.formulas.values())
     setup = Setup(place, system, clock, method, _output(read, clock), read.formulas)
     for key, tree in read.formulas.items():
         if not tree.needs and (problem := range_problem(setup, key, evaluate(tree))):
@@ -92,8 +95,13 @@ def _clock(read: Reader, scheme: str) -> Clock:
         read.missing("time.end", "the time at which to stop")
     if table.step is None and scheme != "adaptive":
         read.missing("time.step", f'the length of a step for {scheme} (or use scheme = "adaptive")')
+    end = 1.0 if table.end is None else read.elapsed("time.end", table.end)
+    if end <= 0:
+        start = read.calendar.spelt(0).removeprefix("t = ")
+        given = read.calendar.spelt(end).removeprefix("t = ")
+        read.problem("time.end", f"is {given}; give a time after the start, which is {start}")
     clock = Clock(
-        read.optional("time.end", table.end) or 1.0,
+        end if end > 0 else 1.0,
         read.optional("time.step", table.step),
         read.optional("time.tolerance", table.tolerance) or 1e-6,
         read.optional("time.longest_step", table.longest_step),
@@ -114,9 +122,12 @@ def _output(read: Reader, clock: Clock) -> Output:
         every[name] = read.optional(f"output.{name}", getattr(table, name))
         if clock.end > most * (every[name] or clock.end):
             read.problem(f"output.{name}", f"asks for more than {most:,} outputs; raise it")
-    times = sorted(read.number("output.fields_at", time) for time in table.fields_at or ())
+    times = sorted(read.elapsed("output.fields_at", time) for time in table.fields_at or ())
     if times and times[0] < 0:
-        read.problem("output.fields_at", "a run starts at 0; remove the times before that")
+        read.problem(
+            "output.fields_at",
+            f"the run starts at {read.calendar.spelt(0)}; remove the times before that",
+        )
     seconds = 60.0
     if table.checkpoint_seconds is not None:
         seconds = read.number("output.checkpoint_seconds", table.checkpoint_seconds)

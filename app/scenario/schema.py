@@ -1,5 +1,6 @@
 """The keys of a scenario file and their types. Which keys a scenario needs is in `resolve`."""
 
+import datetime
 import numbers
 import os
 from collections.abc import Callable, Mapping
@@ -51,6 +52,7 @@ Formulas = Annotated[
     list[Formula], BeforeValidator(_listed, json_schema_input_type=list[Formula] | Formula)
 ]
 Choice = BeforeValidator(_choice)
+Repeat = Annotated[Any, WithJsonSchema({"type": ["boolean", "number", "string"]})]
 
 
 def _key(description: str) -> Any:
@@ -83,14 +85,18 @@ class DomainTable(Table):
     radius: Formula = _key("disc: its radius, about the origin")
     size: Formula = _key("disc or outline: the length of a cell's edge")
     refine: Formula = _key("Halve every edge this many times, on the ranks")
-    file: str = _key("A mesh (.msh, .xdmf) or an outline (.geojson, .shp, .gpkg)")
-    layer: str = _key("Which layer of a GeoPackage")
+    file: str = _key("A mesh (.msh, .xdmf) or an outline (.geojson, .shp, .gpkg, .zip, .kml)")
+    layer: str = _key("Which layer of the file")
     unit: Annotated[Literal["m", "km", "ft", "mi"], Choice] = _key("Unit of length of x and y")
     crs: str = _key("Coordinate system of the file, such as EPSG:32632, or 'none'")
 
 
 class TimeTable(Table):
-    end: Formula = _key("The run goes from 0 to this time")
+    start: Formula = _key("The first value of t, such as a year; or a date, from which t counts")
+    unit: Annotated[Literal["second", "hour", "day", "week", "year"], Choice] = _key(
+        "With dates: the unit of t and of all rates"
+    )
+    end: Formula = _key("The run goes to this time")
     step: Formula = _key("Length of a step; for adaptive, of the first")
     tolerance: Formula = _key("adaptive: relative error allowed per step; 1e-6 by default")
     longest_step: Formula = _key("adaptive: no step is longer")
@@ -135,26 +141,44 @@ class SpeciesTable(Table):
     boundary: dict[str, BoundaryTable] = _key("Conditions by side; closed by default")
 
 
-class MapTable(Table):
-    file: str = _key("GeoTIFF or ESRI ASCII grid")
-    band: int = _key("Which band, from 1")
-    crs: str = _key("Coordinate system, where the file has none")
-
-
-class TimeSeriesTable(Table):
-    file: str = _key("CSV file")
-    column: str = _key("Column of values; the table's name by default")
-    time: str = _key("Column of times; the first by default")
-    repeat: Annotated[Any, WithJsonSchema({"type": ["boolean", "number", "string"]})] = _key(
-        "Repeat with this period, or with time.period if true"
-    )
+class DataTable(Table):
+    column: str = _key("Column of values; by default, the one of this name")
+    sheet: str = _key("Which sheet of a workbook")
     decimal: Literal[".", ","] = _key("Decimal mark, where the file leaves it open")
     encoding: str = _key("Code page, where the file is not Unicode")
+    nodata: Literal[False] | float = _key("The number that marks a gap; false if none does")
+    repeat: Repeat = _key("Repeat with this period, or with time.period if true")
+
+
+class MapTable(DataTable):
+    file: str = _key("GeoTIFF, ESRI ASCII grid, NetCDF, or scattered points")
+    band: int = _key("GeoTIFF: which band, from 1")
+    layer: str = _key("Points in a GIS file: which layer")
+    crs: str = _key("Coordinate system, where the file has none")
+    between: Annotated[Literal["linear", "nearest"], Choice] = _key("nearest suits classes")
+    variable: str = _key("NetCDF: which variable")
+    depth: Formula = _key("NetCDF: a depth, 'surface' or 'bottom'")
+    level: int = _key("NetCDF: which level, from 1, in place of a depth")
+    mask: Literal[False] | str = _key("NetCDF: the variable that marks land; false for none")
+    axes: Annotated[Literal["compass", "grid"], Choice] = _key(
+        "NetCDF: whether a current's components point east and north, or along the grid"
+    )
+
+
+class TimeSeriesTable(DataTable):
+    file: str = _key("CSV or .xlsx file")
+    time: str = _key("Column of times or dates; the first by default")
+    dates: Annotated[Literal["dmy", "mdy", "ymd"], Choice] = _key(
+        "Order of day, month and year, where the file leaves it open"
+    )
+    between: Annotated[Literal["linear", "constant"], Choice] = _key(
+        "constant: a row holds until the next"
+    )
 
 
 class RegionTable(Table):
-    file: str = _key("Polygons in a GeoJSON file, shapefile or GeoPackage")
-    layer: str = _key("Which layer of a GeoPackage")
+    file: str = _key("Polygons, in any file that an outline may be")
+    layer: str = _key("Which layer of the file")
     polygon: list[Formulas] = _key("Corners [[x, y], ...] in the habitat's coordinates")
     group: str | int = _key("A group of cells in the mesh file")
     where: Formula = _key("A condition on x, y, z and maps")
@@ -243,6 +267,10 @@ def normalised(data: Any, path: tuple[str, ...] = ()) -> Any:
             if value is not None:
                 result[key] = normalised(value, (*path, key))
         return result
+    if isinstance(data, datetime.date):
+        return data.isoformat()
+    if isinstance(data, np.datetime64):
+        return str(data.astype("M8[s]"))
     if isinstance(data, np.ndarray | np.generic):
         return data.tolist()
     if isinstance(data, list | tuple):

@@ -1,6 +1,6 @@
 """Taking a formula apart: into gains and losses, and into space times time."""
 
-from ecotone.formulas.expression import DENSITY, ONE, SPACE, TIME, Expr
+from ecotone.formulas.expression import DENSITY, ONE, SPACE, TIME, Expr, leaf
 from ecotone.scenario import limits
 
 
@@ -39,7 +39,14 @@ def per_capita(term: Expr, own: Expr) -> Expr | None:
 
 
 def separate(expr: Expr, most: int = 8) -> list[tuple[Expr, Expr]] | None:
-    """Pairs (factor in time, factor in space) whose products sum to `expr`, if a few suffice."""
+    """Pairs (factor in time, factor in space) whose products sum to `expr`, if a few suffice.
+
+    The factors in space hold from one record of a changing map to the next.
+    """
+    if expr.op == "changing":
+        weight = leaf("weight", expr.value)
+        before, after = (leaf("record", (expr.value, k)) for k in (0, 1))
+        return [(ONE - weight, before), (weight, after)]
     if not expr.needs & SPACE:
         return [(expr, ONE)]
     if not expr.needs & TIME:

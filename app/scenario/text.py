@@ -24,7 +24,8 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\u200b\ufeff", "")
 )
 _DATA_FILE = re.compile(
-    r'"[^"\n]*\.(?:msh|xdmf|xmf|geojson|json|shp|gpkg|tiff?|asc|csv|tsv|txt)"', re.IGNORECASE
+    r'"[^"\n]*\.(?:msh|xdmf|xmf|geojson|json|shp|gpkg|zip|km[lz]|tiff?|asc|nc4?|[ct]sv|txt|xyz|xlsx)"',
+    re.IGNORECASE,
 )
 
 

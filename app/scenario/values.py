@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ecotone.formulas.expression import Expr
+from ecotone.scenario.calendar import Calendar
 
 
 @dataclass(frozen=True)
@@ -23,20 +24,42 @@ class Domain:
 
 
 @dataclass(frozen=True)
+class SheetSource:
+    column: str | None
+    sheet: str | None
+    decimal: str | None
+    encoding: str | None
+
+
+@dataclass(frozen=True)
 class MapSource:
     file: Path
     band: int | None
     crs: str | None
+    between: str | None
+    nodata: float | None  # False: no number marks a gap
+    sheet: SheetSource
+    layer: str | None
+    variable: str | None
+    depth: float | str | None
+    level: int | None
+    mask: str | bool | None
+    axes: str | None
+    period: float | None
+    until: float | None  # records after this time are not needed
+    compared: bool = False  # for equality, in some formula
+    turned: bool = False  # it gives the directions of a current's components
 
 
 @dataclass(frozen=True)
 class TableSource:
     file: Path
-    column: str | None
+    sheet: SheetSource
     time: str | None
+    dates: str | None
     period: float | None
-    decimal: str | None
-    encoding: str | None
+    stepped: bool
+    nodata: float | None
 
 
 @dataclass(frozen=True)
@@ -64,6 +87,7 @@ class Place:
     regions: Mapping[str, Region]
     sides: Mapping[str, Expr]
     points: Mapping[str, Point]
+    calendar: Calendar
 
     def files(self) -> dict[str, Path]:
         sources: dict[str, Any] = {"domain": self.domain}
@@ -74,6 +98,8 @@ class Place:
 
 @dataclass(frozen=True)
 class Clock:
+    """The steppers' own, which starts at 0."""
+
     end: float
     step: float | None
     tolerance: float

@@ -9,7 +9,8 @@ import numpy as np
 
 from ecotone.errors import InputError
 from ecotone.formulas.expression import TIME, Expr, density, number, substitute
-from ecotone.formulas.timeline import Timeline, timed_parts, unscaled
+from ecotone.formulas.timeline import SAME_TIME, Timeline, timed_parts, unscaled
+from ecotone.habitat.barriers import leaks
 from ecotone.habitat.inspection import at_vertices, inspect, sample_times
 from ecotone.habitat.sampling import Sampler
 from ecotone.habitat.size import Machines
@@ -52,7 +53,14 @@ class Adviser:
         key = tuple(parts), setup.clock.end
         # A search over an effort asks for the same landings again and again.
         if _last_timeline.get(self.habitat, [None])[0] != key:
-            timeline = Timeline(key[0], self.habitat.data.tables, everywhere, key[1])
+            timeline = Timeline(
+                key[0],
+                self.habitat.data.timings,
+                everywhere,
+                everywhere.follow,
+                everywhere.count,
+                key[1],
+            )
             _last_timeline[self.habitat] = key, timeline
         self.timeline: Timeline = _last_timeline[self.habitat][1]
         self.times = sample_times(setup, 400)[:, None]
@@ -78,6 +86,7 @@ class Adviser:
             yield from self.unstable_steps()
             yield from self.missed_inputs()
         if self.habitat.geometry.dimension:
+            yield from leaks(self.setup, self.habitat)
             yield from Resolution(self.setup, self.habitat).warnings(self.system, self.initial)
 
     def missed_inputs(self) -> Iterator[str]:
@@ -95,6 +104,8 @@ class Adviser:
         number, share = np.divmod(middles / step, 1)
         near = np.isin(step * number, starts)[:, None]
         ends = step * number, np.minimum(step * (number + 1), self.setup.clock.end)
+        if self.habitat.data.jumps:
+            ends = ends[0] * (1 + 2 * SAME_TIME), ends[1] * (1 - 2 * SAME_TIME)
         for key, formula in self.inputs.items():
             for term in (term for part in timed_parts(formula) for term in _terms(part)):
                 true, before, after = (self.timeline.values(term, t) for t in (middles, *ends))
@@ -104,9 +115,10 @@ class Adviser:
                 variation += _ROUNDING * end * np.abs(usual)
                 biased = np.abs(errors.sum(axis=0)) > _BIASED * variation
                 if (biased | (np.abs(errors).sum(axis=0) > 2 * _BLURRED * variation)).any():
+                    worst = middles[np.abs(errors).max(axis=1).argmax()]
                     yield (
                         f"time.step: steps of {step:g} miss or distort what {key} does near"
-                        f" t = {middles[np.abs(errors).max(axis=1).argmax()]:.6g}; take shorter"
+                        f" {self.habitat.data.calendar.spelt(worst)}; take shorter"
                         ' ones, or use scheme = "adaptive", which lands on every change'
                     )
                     return

@@ -42,6 +42,7 @@ def blow_up(equations: Equations, t: float, u: np.ndarray, remedy: str) -> Diver
     if sunk:
         culprit += f". {name} had fallen below 0: if more is taken than there is, it has collapsed"
     return Diverged(
-        f"the densities blew up, or a formula stopped being finite, at t = {t:.10g}{culprit}."
+        f"the densities blew up, or a formula stopped being finite, at"
+        f" {space.data.calendar.spelt(t, 10)}{culprit}."
         f" {remedy}; if it happens at the same time again, the model itself blows up"
     )

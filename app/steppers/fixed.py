@@ -11,6 +11,7 @@ import numpy as np
 
 from ecotone.forms import SCHEMES
 from ecotone.forms.schemes import backward_difference, extrapolated
+from ecotone.formulas.timeline import SAME_TIME
 from ecotone.steppers.failure import blow_up
 from ecotone.stepping.assembly import NodeAssembler
 from ecotone.stepping.bundle import Bundle, suits_lanes
@@ -86,7 +87,10 @@ class FixedStepper(Stepper):
 
     def _table(self, ends: Any, dt: float) -> Times:
         ratio = dt / self.dt if self.scheme.order == 2 and self.steps else 0.0
-        return Times(self.equations.space.data, ends, {"dt": dt, "ratio": ratio})
+        data = self.equations.space.data
+        return Times(
+            data, np.multiply(ends, 1 - 2 * SAME_TIME * data.jumps), {"dt": dt, "ratio": ratio}
+        )
 
     def _steps(self, times: Times, first: int, count: int) -> np.ndarray:
         """Step to `count` of `times`, leaving `turn` as it was. Returns the catch."""

@@ -71,9 +71,9 @@ class Watch:
         for i in np.flatnonzero(negative)[:1]:
             self._object(
                 "negative",
-                f"species.{self.equations.names[i]}: went negative ({lows[i]:.3g} at t ="
-                f' {moment.t:.6g}); use scheme = "positive", which cannot, or a finer mesh and a'
-                " shorter step",
+                f"species.{self.equations.names[i]}: went negative ({lows[i]:.3g} at"
+                f' {self.space.data.calendar.spelt(moment.t)}); use scheme = "positive", which'
+                " cannot, or a finer mesh and a shorter step",
             )
 
     def failed(self) -> None:

@@ -67,7 +67,7 @@ class Kernel:
         if node.needs & DENSITY:
             if self._is_state(node):
                 return self._slot(self.states, node, "u{}[i]")
-        elif not node.needs & TIME:
+        elif not node.needs & TIME or _is_held(node):
             return self._slot(self.fields, node, "f{}[i]")
         elif pairs := separate(node, most=2):
             return self._line(" + ".join(" * ".join(map(self._emit, pair)) for pair in pairs))
@@ -90,6 +90,12 @@ class Kernel:
             self._held = [np.ascontiguousarray(self.sampler(f, t), float) for f in self.fields]
             self._addresses = np.array([array.ctypes.data for array in self._held], dtype=np.int64)
         return self._addresses
+
+
+def _is_held(node: Expr) -> bool:
+    """Whether only the records of changing maps make it change with time."""
+    timed = {each.op for each in node.nodes() if each.needs & TIME and not each.args}
+    return timed == {"record"}
 
 
 @cache

@@ -44,6 +44,7 @@ _FROM_UFL = {name.capitalize(): name for name in (*_SAME_NAME, "erf", "atan2", "
     "EQ": "==",
     "Conditional": "where",
 }
+_DATA = {"coordinate": ("map", "changing", "random"), "time": ("table", "changing")}
 
 
 class NotDifferentiable(Exception):
@@ -117,7 +118,7 @@ def trace(builder: Builder, prepare: Callable[[Expr], Expr] = lambda expr: expr)
 def derivative(expr: Expr, variable: Expr) -> Expr:
     """With respect to a leaf: a density, a coordinate or time."""
     varies: dict[int, bool] = {}
-    opaque = {"coordinate": ("map", "random"), "time": ("table",)}.get(variable.op, ())
+    opaque = _DATA.get(variable.op, ())
 
     def depends(node: Expr) -> bool:
         if id(node) not in varies:

@@ -1,0 +1,1 @@
+"""Maps and time tables, from the files that people have."""

@@ -1,0 +1,231 @@
+"""NetCDF files as maps, by the CF conventions. All but `read_netcdf` run in a process apart."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ecotone.errors import InputError, needed, suggest, warn
+from ecotone.habitat.data.gaps import fill_values, warn_of_fill
+from ecotone.habitat.data.layouts import Curvilinear, Grid, Rectilinear, Scatter
+from ecotone.habitat.data.levels import level_weights, record_times
+from ecotone.habitat.data.maps import Fitting, Map
+from ecotone.habitat.data.spool import Spool
+from ecotone.habitat.data.timing import Timing, ordered
+from ecotone.habitat.frame import DEGREES, earthly, read_crs
+from ecotone.isolation import HelperFailed
+from ecotone.scenario.calendar import Calendar
+from ecotone.scenario.netcdf import coordinate, is_mask, opened, unreadable
+
+_METRES = {"km": 1000.0, "kilometer": 1000.0, "kilometre": 1000.0}
+_SAME_PLACE = 1e-3  # of a cell: a last longitude this near the first repeats it
+
+
+def read_netcdf(fit: Fitting, calendar: Calendar) -> Map:
+    spool = Spool(partial(_write, fit, calendar))
+    try:
+        found, spool.order, spool.length = spool.fill()
+    except HelperFailed as error:
+        raise unreadable(fit.key, fit.source.file, error) from None
+    return replace(found, records=spool if found.timing else [spool[0]])
+
+
+def _write(fit: Fitting, calendar: Calendar, path: str) -> tuple[Map, np.ndarray, int]:
+    """Returns the map without its records, their order in the file, and their length."""
+    key, source, place = fit.key, fit.source, f"{fit.key}: {fit.source.file.name}"
+    with opened(source.file, key) as file, open(path, "wb") as out:
+        field = _Field(fit, file)
+        times, wanted = np.zeros(1), np.zeros(1, int)
+        if changing := field.time is not None and field.time.size > 1:
+            times = record_times(key, field.time, calendar, source.period)
+            wanted = ordered(key, place, times, None, calendar)[0]
+        kept: list[int] = []
+
+        def records() -> Iterator[np.ndarray]:
+            """From the last that the run starts after, to the first that it ends before."""
+            first = np.searchsorted(times[wanted], 0, side="right") - 1 if source.until else 0
+            while first > 0 and np.isnan(field.record(wanted[first])).all():
+                first -= 1
+            for k in wanted[max(0, min(first, len(wanted) - 2)) :].tolist():
+                if np.isnan(values := field.record(k)).all():
+                    field.empty += 1
+                    continue
+                kept.append(k)
+                yield values
+                if source.until and times[k] >= source.until and len(kept) > 1:
+                    return
+
+        for values in fit.filled(field.layout, records()):
+            values.tofile(out)
+    if len(kept) < 1 + changing:
+        raise fit.missed()
+    if field.empty:
+        warn(f"{place} has {field.empty} record(s) with no data here; those beside bridge them")
+    found = fit.map(field.layout, None, field.crs, field.axes)
+    found.unit = str(field.values.attrs.get("units", ""))
+    if not changing:
+        return found, np.zeros(1, int), len(values)
+    order, times = ordered(key, place, times[kept], source.period, calendar)
+    if found.nearest:  # classes change half-way between records
+        times = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
+        order = np.append(order, order[-1])
+    found.timing = Timing(times, source.period, found.nearest)
+    return found, order, len(values)
+
+
+class _Field:
+    """One variable, cut to the window around the habitat and to one depth."""
+
+    layout: Grid | Scatter
+
+    def __init__(self, fit: Fitting, file: Any) -> None:
+        self.fit, self.file, self.name = fit, file, str(fit.source.variable)
+        self.empty, self._warned = 0, False
+        self.time = coordinate(file, self.name, "time", rank=1)
+        self.picks = self._place()
+        self.values = self.cut(file[self.name])
+        others = [d for d in self.values.dims if d not in self.picks]
+        others = [d for d in others if self.time is None or d not in self.time.dims]
+        self.levels = level_weights(fit.key, fit.source, file, self.values, others, self.cut)
+        self.land = self._land()
+
+    def cut(self, item: Any) -> Any:
+        """Lazily, with the horizontal dimensions last."""
+        picks = {dim: index for dim, index in self.picks.items() if dim in item.dims}
+        return item.isel(picks).transpose(..., *picks)
+
+    def _place(self) -> dict[str, Any]:
+        """Sets the layout. Returns the indices that it needs, of rows and then of columns."""
+        fit, frame = self.fit, self.fit.geometry.frame
+        x, y, lon, lat = (coordinate(self.file, self.name, k) for k in ("x", "y", "lon", "lat"))
+        crs, degrees = self._mapping(), lon is not None and lat is not None
+        straight = degrees and lon.ndim == 1 and lon.dims != lat.dims
+        if not straight and x is not None and y is not None and (crs or not degrees):
+            degrees = False
+        elif degrees:
+            x, y, crs = lon, lat, DEGREES
+        else:
+            raise InputError(f"{fit.key}: {self.name} is not georeferenced; add its coordinates")
+        self.crs = crs if fit.source.crs is None else read_crs(fit.source.crs, f"{fit.key}.crs")
+        unit = str(x.attrs.get("units")).lower().removesuffix("s")
+        scale = _METRES.get(unit, 1.0) if self.crs or frame.crs else 1.0
+        xs, ys = scale * x.values.astype(float), scale * y.transpose(..., *x.dims[1:]).values
+        ends = np.nanmin(xs), np.nanmin(ys), np.nanmax(xs), np.nanmax(ys)
+        fit.extent = str(tuple(np.round(ends, 6).tolist()))
+        self.axes: Any = fit.projected(self.crs, np.nanmean(xs))
+        if x.dims != y.dims and x.ndim == 1:
+            picks = self._rectilinear(xs, ys.astype(float))
+            dims = *y.dims, *x.dims
+        else:
+            picks, dims = self._irregular(np.stack([xs, ys], axis=-1)), x.dims
+        if fit.source.axes == "compass" and frame.crs:
+            self.axes = fit.projected(DEGREES, 0.0)
+        return dict(zip(dims, picks, strict=True))
+
+    def _mapping(self) -> str | None:
+        item = self.file.get(str(self.file[self.name].attrs.get("grid_mapping")).split(":")[0])
+        if item is None:
+            return None
+        pyproj = needed("pyproj", self.fit.key)
+        try:
+            return earthly(pyproj.CRS.from_cf(item.attrs).to_wkt())
+        except (pyproj.exceptions.CRSError, KeyError):
+            return None
+
+    def _rectilinear(self, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+        if min(len(x), len(y)) < 2 or not np.isfinite([*x, *y]).all():
+            raise self.fit.missed()
+        round_the_earth = self.axes.meridian is not None
+        (x, columns), (y, rows) = (
+            np.unique(axis, return_index=True)
+            for axis in (np.unwrap(x, period=360) if round_the_earth else x, y)
+        )
+        self.axes, lap, widest = self.fit.projected(self.crs, x.mean()), 0, np.diff(x).max()
+        if round_the_earth and x[-1] - x[0] + 1.5 * widest > 360:
+            lap = int(np.searchsorted(x, x[0] + 360 - _SAME_PLACE * widest))
+            x = (x[:lap] + 360 * np.arange(-2, 3)[:, None]).ravel()
+        cells = Rectilinear(self.axes, x, y, -2 * lap)
+        self.layout = grid = self.fit.window(cells, (len(rows), len(columns)), lap)
+        across = np.arange(grid.low[0], grid.high[0]) % (lap or len(columns))
+        return [rows[grid.low[1] : grid.high[1]], columns[across]]
+
+    def _irregular(self, xy: np.ndarray) -> list[Any]:
+        fit = self.fit
+        nodes = fit.geometry.frame.inward(xy.reshape(-1, 2), self.crs).reshape(xy.shape)
+        if nodes.ndim == 2:
+            known = np.flatnonzero(np.isfinite(nodes).all(axis=1))
+            self.layout = Scatter(nodes[known])
+            return [known]
+        self.layout = grid = fit.window(Curvilinear(nodes), nodes.shape[:2])
+        item = self.file[self.name]
+        names = f"{item.attrs.get('standard_name')} {' '.join(item.dims)}"
+        along = fit.source.axes == "grid" or re.search(
+            r"(\b|_)[xy]_\w*(velocity|wind)|xi_[uv]", names
+        )
+        if fit.source.turned and not (along or fit.source.axes):
+            raise InputError(
+                f"{fit.key}.axes: the file does not say whether this current points east and north"
+                ' or along its curved grid; set it to "compass" or "grid"'
+            )
+        self.axes = grid.cells
+        return [slice(grid.low[1], grid.high[1]), slice(grid.low[0], grid.high[0])]
+
+    def _land(self) -> np.ndarray | bool:
+        """Where a mask says that the values mean nothing."""
+        key, given, file = self.fit.key, self.fit.source.mask, self.file
+        fitting = [str(n) for n, v in file.variables.items() if set(self.picks) <= set(v.dims)]
+        if isinstance(given, str) and given not in fitting:
+            raise InputError(f"{key}.mask: no '{given}' on this grid; {suggest(given, fitting)}")
+        names = [n for n in fitting if n == given or (given is None and is_mask(file[n]))]
+        for name in (name for name in names if name != self.name):
+            item = self.cut(file[name])
+            flags = item.isel(dict.fromkeys(item.dims[: -len(self.picks)], 0)).values.round()
+            if np.isin(np.nan_to_num(flags), (0, 1)).all():
+                return np.asarray(np.nan_to_num(flags) != self._kept_flag(item, flags))
+            if given:
+                raise InputError(f"{key}.mask: {name} holds more than 0 and 1; name one that does")
+        return False
+
+    def _kept_flag(self, item: Any, flags: np.ndarray) -> int:
+        meanings = str(item.attrs.get("flag_meanings")).lower().split()
+        if re.fullmatch(r"mask_(rho|u|v|psi)|[tuv]mask(util)?", item.name) or meanings[0] == "land":
+            return 1
+        # Conventions differ, and a habitat may be on land: keep the side that most of it is on.
+        weights = self.layout.weights(self.fit.geometry.points, nearest=True)
+        kept = int(np.mean(weights @ np.nan_to_num(flags).ravel()) > 0.5)
+        names = f"{item.attrs.get('standard_name')}"
+        if self.fit.source.mask is None and "binary_mask" not in names and np.ptp(flags) != 0:
+            key = self.fit.key
+            warn(
+                f"{key}: only cells where {item.name} is {kept} are used; set {key}.mask to"
+                f' "{item.name}" if so, or to false'
+            )
+        return kept
+
+    def record(self, k: int) -> np.ndarray:
+        item = self.values if self.time is None else self.values.isel({self.time.dims[0]: k})
+        values = self.levels(item, self._valid)
+        return np.where(self.land, np.nan, values)
+
+    def _valid(self, values: np.ndarray) -> np.ndarray:
+        """xarray has unpacked the values, and masked those that are declared as fill."""
+        attrs, encoding, values = self.values.attrs, self.values.encoding, values.astype(float)
+        raw = (values - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1)
+        packed = np.dtype(encoding.get("dtype", float)).kind in "iu"
+        raw = raw.round() if packed else raw
+        low, high = attrs.get("valid_range", (-np.inf, np.inf))
+        limits = attrs.get("valid_min", low), attrs.get("valid_max", high)
+        # CF wants them packed, but files often give them unpacked, as their type shows.
+        low, high = (
+            (raw if np.asarray(each).dtype.kind in "iu" else values, each) for each in limits
+        )
+        invalid = (low[0] < low[1]) | (high[0] > high[1])
+        declared = self.fit.source.nodata
+        filled = fill_values(np.where(invalid, np.nan, raw), declared)
+        if declared is None and filled.any() and not self._warned:
+            self._warned = True
+            warn_of_fill(self.fit.key, raw[filled][0])
+        return np.where(invalid | filled, np.nan, values)
