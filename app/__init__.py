@@ -11,16 +11,16 @@ from ecotone.launcher import prepare_for_mpi
 from ecotone.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from ecotone.checking import check
-    from ecotone.questions.convergence import converge
-    from ecotone.questions.optimum import optimise
-    from ecotone.questions.outcome import analyse
+    from ecotone.inputs.scenario import Scenario, load
+    from ecotone.pages.report import report
+    from ecotone.questions.analyse import analyse
+    from ecotone.questions.check import check
+    from ecotone.questions.converge import converge
+    from ecotone.questions.optimise import optimise
+    from ecotone.questions.run import run
     from ecotone.questions.sweep import sweep
     from ecotone.questions.threshold import threshold
-    from ecotone.results.report import report
     from ecotone.results.result import Result, open_run
-    from ecotone.running import run
-    from ecotone.scenario.scenario import Scenario, load
     from ecotone.scenarios import reproduce
 
 __all__ = [
@@ -46,16 +46,16 @@ __all__ = [
 
 _HOMES = {
     "Result": "results.result",
-    "Scenario": "scenario.scenario",
-    "analyse": "questions.outcome",
-    "check": "checking",
-    "converge": "questions.convergence",
-    "load": "scenario.scenario",
+    "Scenario": "inputs.scenario",
+    "analyse": "questions.analyse",
+    "check": "questions.check",
+    "converge": "questions.converge",
+    "load": "inputs.scenario",
     "open_run": "results.result",
-    "optimise": "questions.optimum",
-    "report": "results.report",
+    "optimise": "questions.optimise",
+    "report": "pages.report",
     "reproduce": "scenarios",
-    "run": "running",
+    "run": "questions.run",
     "sweep": "questions.sweep",
     "threshold": "questions.threshold",
 }

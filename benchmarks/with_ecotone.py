@@ -113,10 +113,10 @@ def spread(scenario: ecotone.Scenario) -> Found:
 
 def messages(scenario: ecotone.Scenario) -> Found:
     """Halo exchanges and global reductions per step, over the second half of a run."""
+    from ecotone.inputs.scenario import setup_of
     from ecotone.parallel import reduced
-    from ecotone.scenario.scenario import setup_of
+    from ecotone.space.halo import Halo
     from ecotone.steppers.simulation import discretise, reach, stepping
-    from ecotone.stepping.halo import Halo
 
     counts: dict[str, float] = collections.defaultdict(float)
 
@@ -149,9 +149,9 @@ def bandwidth(scenario: ecotone.Scenario) -> Found:
     """Bytes that the main kernel must move per second, and a = b + s c on as many bytes."""
     import numba
 
-    from ecotone.scenario.scenario import setup_of
+    from ecotone.inputs.scenario import setup_of
+    from ecotone.kernels import sparse
     from ecotone.steppers.simulation import discretise, reach, stepping
-    from ecotone.stepping import lanes
 
     @numba.njit
     def triad(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:
@@ -171,7 +171,7 @@ def bandwidth(scenario: ecotone.Scenario) -> Found:
     else:
         values, vectors = np.ones((pattern.count, 4)), np.ones((3, nodes, 4))
         seconds = _best_of(
-            lambda: lanes.subtract_product(pattern.indptr, pattern.indices, values, *vectors)
+            lambda: sparse.subtract_product(pattern.indptr, pattern.indices, values, *vectors)
         )
         moved = held = values.nbytes + pattern.indices.nbytes + vectors.nbytes
     arrays = np.ones((3, held // 24))

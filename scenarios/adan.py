@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import ecotone
-from ecotone.results.style import colour
+from ecotone.pages.style import colour
 from ecotone.scenarios.drawing import curves, maps, means, shown
 from ecotone.scenarios.notebook import Notebook
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 import ecotone
-from ecotone.results.style import colour, logarithmic
+from ecotone.pages.style import colour, logarithmic
 from ecotone.scenarios.drawing import curves, means, shown
 from ecotone.scenarios.notebook import Notebook
 

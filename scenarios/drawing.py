@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 import ecotone
-from ecotone.results.pictures import plot_series
-from ecotone.results.raster import Raster
+from ecotone.pages.pictures import plot_series
+from ecotone.pages.planes import Plane
 from ecotone.scenarios.notebook import Notebook
 
 
@@ -37,7 +37,7 @@ def maps(
     fields: Mapping[str, np.ndarray],
     columns: int = 3,
 ) -> None:
-    raster = Raster(result.points, result.cells)
+    raster = Plane(result.points, result.cells)
     with book.picture(name, caption, len(fields), columns=columns, size=raster.panel_size) as axes:
         for each, (label, field) in zip(axes, fields.items(), strict=True):
             raster.draw(each, field, label)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 import ecotone
-from ecotone.results.raster import Raster
-from ecotone.results.style import DENSITY_MAP, colour, colour_range
+from ecotone.pages.planes import Plane
+from ecotone.pages.style import DENSITY_MAP, colour, colour_range
 from ecotone.scenarios.drawing import maps, means, shown
 from ecotone.scenarios.notebook import Notebook
 
@@ -129,7 +129,7 @@ def _tips(result: ecotone.Result, t: float) -> np.ndarray:
 
 def _winding(result: ecotone.Result, t: float) -> float:
     """The turns of phase that every ray from a tip sees within 100: an arm must cross them all."""
-    raster, offsets, turns = Raster(result.points, result.cells, 400), _offsets(result, t), [0.0]
+    raster, offsets, turns = Plane(result.points, result.cells, 400), _offsets(result, t), [0.0]
     image = (raster(offsets.real) + 1j * raster(offsets.imag))[::-1]
     for x, y in _tips(result, t):
         rays = x + 1j * y + np.outer(np.exp(2j * np.pi * np.arange(36) / 36), np.arange(3, 101))
@@ -141,7 +141,7 @@ def _winding(result: ecotone.Result, t: float) -> float:
 
 def _rings(result: ecotone.Result) -> tuple[int, float, float]:
     """Bands of prey behind the front, the front's radius, and how far it is from a circle."""
-    raster = Raster(result.points, result.cells, 400)
+    raster = Plane(result.points, result.cells, 400)
     image = raster(result.fields()["prey"])
     radii = np.arange(199)
     rays = [

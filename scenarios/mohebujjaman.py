@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import ecotone
-from ecotone.results.style import colour, logarithmic
+from ecotone.pages.style import colour, logarithmic
 from ecotone.scenarios.drawing import averages, curves, maps, means, shown
 from ecotone.scenarios.notebook import Notebook
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import ecotone
 from ecotone.errors import InputError, suggest
+from ecotone.pages import style
+from ecotone.pages.page import Block, Heading, Link, Picture, Table, write_page
 from ecotone.parallel import agreed, on_root, world
-from ecotone.results import style
 from ecotone.results.folder import Folder, PathLike
-from ecotone.results.page import Block, Heading, Link, Picture, Table, write_page
 from ecotone.results.shared import claimed
 from ecotone.scenarios import STUDIES
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 import ecotone
-from ecotone.results.style import colour
+from ecotone.pages.style import colour
 from ecotone.scenarios.drawing import curves, shown
 from ecotone.scenarios.notebook import Notebook
 

@@ -6,12 +6,12 @@ import warnings
 from pathlib import Path
 
 from helpers import LINE, custom
+from longrun.test_long_run import model, river
 from meshes import with_gmsh
 from mpi4py import MPI
-from test_kinetics import ROBERTSON, frequency_dependent
-from test_long_run import model, river
-from test_movement import budget_case, critical
-from test_soundness import river as fast_river
+from space.test_kinetics import ROBERTSON, frequency_dependent
+from space.test_movement import budget_case, critical
+from steppers.test_soundness import river as fast_river
 from zoo import ZOO
 
 import ecotone

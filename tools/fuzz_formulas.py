@@ -11,8 +11,8 @@ import atheris
 with atheris.instrument_imports(include=["ecotone"]):
     from ecotone.errors import InputError
     from ecotone.formulas.expression import density, evaluate
-    from ecotone.scenario.formula import parse
-    from ecotone.scenario.terms import expand, separate
+    from ecotone.formulas.parser import parse
+    from ecotone.formulas.terms import expand, separate
 
 # Bytes above 127 stand for whole tokens, so that the fuzzer gets past the tokeniser.
 WORDS = "sin( max( where( random( mod( not and or ** <= == 1e308 0,5 .5 π ² ⁻ − √ u x t ) , ( ٣ ½"

@@ -24,7 +24,7 @@ plotter.add_mesh(pyvista.Cube())
 plotter.screenshot()
 print("PyVista", pyvista.__version__)
 """
-_CACHE = "from ecotone.stepping.cache import cache_folder; print(cache_folder())"
+_CACHE = "from ecotone.kernels.cache import cache_folder; print(cache_folder())"
 _GIS = "import pyogrio, pyproj, rasterio, shapely; print('GDAL', rasterio.__gdal_version__)"
 
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ecotone.cli import computing, helping, session
+from ecotone.cli import files, questions, session
 from ecotone.cli.doctor import doctor
 from ecotone.errors import ComputationError, EcotoneWarning, InputError, Interrupted, disk_failure
 from ecotone.version import VERSION
@@ -58,9 +58,9 @@ def _guarded(command: Any) -> Any:
 
 
 for _command in (
-    computing.run, helping.check, helping.list_bundled, helping.new, helping.report,
-    computing.analyse, computing.threshold, computing.sweep, computing.optimise,
-    computing.converge, computing.reproduce, helping.schema, doctor,
+    questions.run, files.check, files.list_bundled, files.new, files.report,
+    questions.analyse, questions.threshold, questions.sweep, questions.optimise,
+    questions.converge, questions.reproduce, files.schema, doctor,
 ):  # fmt: skip
     app.command(_command.__name__.partition("_")[0])(_guarded(_command))
 

@@ -39,14 +39,14 @@ def assignments(items: list[str] | None, option: str, example: str) -> dict[str,
 
 
 def changes(items: list[str] | None) -> dict[str, Any]:
-    from ecotone.scenario.scenario import parse_value
+    from ecotone.inputs.scenario import parse_value
 
     return {k: parse_value(v) for k, v in assignments(items, "--set", "time.end=10").items()}
 
 
 def number(text: str, option: str) -> float:
     from ecotone.formulas.expression import evaluate
-    from ecotone.scenario.formula import parse
+    from ecotone.formulas.parser import parse
 
     tree = parse(text, option)
     if tree.needs:
@@ -69,8 +69,8 @@ def bounds(text: str, key: str) -> tuple[float, float]:
 
 def values(text: str, key: str) -> list[Any]:
     """a,b,c or LOW:HIGH:COUNT."""
-    from ecotone.scenario import limits
-    from ecotone.scenario.scenario import parse_value
+    from ecotone.inputs import limits
+    from ecotone.inputs.scenario import parse_value
 
     if text.count(":") == 2:
         low, high, count = (number(part, f"--vary {key}") for part in text.split(":"))

@@ -4,7 +4,7 @@ import zipfile
 from pathlib import Path
 
 from ecotone.errors import InputError
-from ecotone.scenario import limits
+from ecotone.inputs import limits
 
 
 def members(path: Path, key: str) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ecotone.habitat.survey import Habitat, in_region
-from ecotone.scenario.values import Setup
+from ecotone.inputs.values import Setup
 
 _SAMPLES, _IN_ALL = 32, 2_000_000  # points along a link, and along all links together
 _BODY = 4  # cells: fewer are a corner that a border has cut off

@@ -9,8 +9,8 @@ import numpy as np
 from ecotone.errors import InputError, needed, suggest, warn
 from ecotone.habitat.archives import members
 from ecotone.habitat.frame import Frame, is_geographic, wrapped
-from ecotone.scenario import limits
-from ecotone.scenario.text import read_text
+from ecotone.inputs import limits
+from ecotone.inputs.formats.text import read_text
 
 _PLAIN = (".shp", ".gpkg", ".geojson", ".json", ".kml")
 SUFFIXES = (*_PLAIN, ".zip", ".kmz")

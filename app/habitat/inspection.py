@@ -8,9 +8,9 @@ from ecotone.errors import InputError
 from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr
 from ecotone.habitat.sampling import Sampler
 from ecotone.habitat.survey import Habitat, require_axes
-from ecotone.scenario.ranges import range_problem
-from ecotone.scenario.reader import same_name
-from ecotone.scenario.values import Setup
+from ecotone.inputs.ranges import range_problem
+from ecotone.inputs.reader import same_name
+from ecotone.inputs.values import Setup
 
 _TIMES, _SPOTS = 5000, 40
 _VALUES = 20_000_000  # of a changing map, in all the records that are checked everywhere

@@ -11,7 +11,7 @@ from ecotone.formulas.expression import SPACE, TIME, Expr, evaluate
 from ecotone.habitat.data.maps import Map, Track
 from ecotone.habitat.data.tables import TimeTable
 from ecotone.habitat.data.timing import Timing
-from ecotone.scenario.calendar import Calendar
+from ecotone.inputs.calendar import Calendar
 
 _constant = lru_cache(maxsize=1000)(evaluate)
 

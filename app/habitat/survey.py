@@ -8,8 +8,7 @@ import numpy as np
 
 from ecotone.errors import InputError, needed, suggest, warn
 from ecotone.formulas.expression import Expr
-from ecotone.habitat import features, shapes
-from ecotone.habitat.cleaning import cleaned
+from ecotone.habitat import features
 from ecotone.habitat.data import rasters, soundings
 from ecotone.habitat.data.maps import Fitting, Map
 from ecotone.habitat.data.netcdf import read_netcdf
@@ -24,15 +23,17 @@ from ecotone.habitat.frame import (
     plausible_crs,
     read_crs,
 )
-from ecotone.habitat.geometry import Geometry, inside_polygon, reference_coordinates
-from ecotone.habitat.meshfiles import read_mesh
-from ecotone.habitat.outline import mesh_outline
+from ecotone.habitat.mesh import shapes
+from ecotone.habitat.mesh.cleaning import cleaned
+from ecotone.habitat.mesh.files import read_mesh
+from ecotone.habitat.mesh.geometry import Geometry, inside_polygon, reference_coordinates
+from ecotone.habitat.mesh.outline import mesh_outline
+from ecotone.habitat.mesh.size import Machines, require_room
 from ecotone.habitat.sampling import Data, Sampler
-from ecotone.habitat.size import Machines, require_room
+from ecotone.inputs.calendar import Calendar
+from ecotone.inputs.reader import same_name
+from ecotone.inputs.values import Domain, Place, Point, Region, Setup
 from ecotone.isolation import HelperFailed, isolated
-from ecotone.scenario.calendar import Calendar
-from ecotone.scenario.reader import same_name
-from ecotone.scenario.values import Domain, Place, Point, Region, Setup
 
 _recent: dict[Any, "Habitat"] = {}
 ALONE = Machines()

@@ -1,1 +1,1 @@
-"""Code that is generated from formula trees."""
+"""Generated and compiled loops, and their cache."""

@@ -10,19 +10,19 @@ import numpy as np
 from ecotone.errors import InputError
 from ecotone.formulas.expression import TIME, ZERO
 from ecotone.formulas.timeline import timed_parts
+from ecotone.inputs.values import Clock, Setup
 from ecotone.longrun.fate import State, fate
-from ecotone.longrun.flow import Averages, Flow, Group, Rate, Track
+from ecotone.longrun.flows.flow import Averages, Flow, Group, Rate, Track
+from ecotone.longrun.flows.point import PointFlow
+from ecotone.longrun.flows.seasonal import Seasonal
+from ecotone.longrun.flows.spectra import NoEigenvalue
+from ecotone.longrun.flows.steady import Steady
 from ecotone.longrun.meshing import for_drift
-from ecotone.longrun.point import PointFlow
 from ecotone.longrun.roles import Roles
-from ecotone.longrun.seasonal import Seasonal
-from ecotone.longrun.spectra import NoEigenvalue
-from ecotone.longrun.steady import Steady
 from ecotone.parallel import Comm, largest
-from ecotone.scenario.values import Clock, Setup
+from ecotone.solvers.single import BlowUp
+from ecotone.space.operators.equations import Equations
 from ecotone.steppers.simulation import discretise
-from ecotone.stepping.solving import BlowUp
-from ecotone.stepping.stepper import Equations
 
 _RARER = 1e20  # between the three rarities at which a singular rate is compared
 _AGREE = 0.02  # relative, between a rate and a plain run's

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ecotone.longrun.flow import Flow, Group
+from ecotone.longrun.flows.flow import Flow, Group
 from ecotone.longrun.roles import Roles
 from ecotone.parallel import largest
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ecotone.inputs.values import Setup
 from ecotone.longrun import wellmixed
 from ecotone.longrun.community import Community
 from ecotone.longrun.fate import State, fate
-from ecotone.longrun.spectra import NoEigenvalue
-from ecotone.scenario.values import Setup
+from ecotone.longrun.flows.spectra import NoEigenvalue
 
 _BUDGET = 0.25  # of the search from the scenario's own start
 _MOST_STARTS = 24

@@ -14,9 +14,9 @@ from typing import Protocol
 import numpy as np
 
 from ecotone.longrun.descent import descend
-from ecotone.longrun.flow import HUGE, RARE, Averages, Flow, Group, Rate, Track
+from ecotone.longrun.flows.flow import HUGE, RARE, Averages, Flow, Group, Rate, Track
+from ecotone.longrun.flows.spectra import NoEigenvalue
 from ecotone.longrun.roles import Roles
-from ecotone.longrun.spectra import NoEigenvalue
 from ecotone.parallel import largest
 
 _ROUNDS = 64  # doublings of the plain run: enough to pass any spread of time scales in a double

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecotone.inputs.values import Setup
 from ecotone.longrun.community import Community
 from ecotone.longrun.fate import State
-from ecotone.longrun.flow import Averages, Track
+from ecotone.longrun.flows.flow import Averages, Track
 from ecotone.parallel import Comm, reduced
-from ecotone.scenario.values import Setup
 from ecotone.steppers.failure import Diverged
 from ecotone.steppers.simulation import discretise, reach, stepping
 

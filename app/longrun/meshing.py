@@ -3,11 +3,11 @@
 import math
 from dataclasses import replace
 
-from ecotone.habitat.shapes import cell_count
-from ecotone.habitat.size import Machines, estimated_nodes
+from ecotone.habitat.mesh.shapes import cell_count
+from ecotone.habitat.mesh.size import Machines, estimated_nodes
 from ecotone.habitat.survey import survey
+from ecotone.inputs.values import Setup
 from ecotone.parallel import Comm, machine_count, on_root
-from ecotone.scenario.values import Setup
 from ecotone.steppers.resolution import Resolution
 from ecotone.steppers.verification import refined
 

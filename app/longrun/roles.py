@@ -7,9 +7,9 @@ from itertools import product
 import numpy as np
 
 from ecotone.formulas.expression import is_zero
-from ecotone.longrun.flow import Flow, Group
+from ecotone.longrun.flows.flow import Flow, Group
 from ecotone.parallel import largest, reduced
-from ecotone.stepping.kinetics import per_capita_of
+from ecotone.space.operators.reactions import per_capita_of
 
 _LEVELS = 1e-6, 1.0, 1e6  # of the others' scales: one may feed a species only when common
 _BALANCED = 1e-10  # of the gross change: a sum of species that changes less is conserved

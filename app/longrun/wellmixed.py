@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr, density, evaluate, is_zero
-from ecotone.longrun.flow import RARE, Group
+from ecotone.formulas.symbolic import derivative
+from ecotone.inputs.values import Setup
+from ecotone.longrun.flows.flow import RARE, Group
 from ecotone.longrun.roles import Roles
-from ecotone.scenario.values import Setup
-from ecotone.stepping.kinetics import per_capita_of, reaction_of, values_at
-from ecotone.stepping.symbolic import derivative
+from ecotone.space.operators.reactions import per_capita_of, reaction_of, values_at
 
 MOST_SPECIES = 10  # every subset is searched
 _STARTS = 60  # near the scenario's own densities, of either sign; as many again far from them

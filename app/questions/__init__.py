@@ -1,1 +1,1 @@
-"""Questions about a scenario: its errors, its long run, its thresholds and its optima."""
+"""One file for each command."""

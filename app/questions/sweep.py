@@ -14,7 +14,11 @@ import numpy as np
 from mpi4py import MPI
 
 from ecotone.errors import ComputationError, InputError, Interrupted
+from ecotone.inputs import limits
+from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
+from ecotone.inputs.schema import normalised
 from ecotone.parallel import Comm, agreed, on_root, world
+from ecotone.questions.run import Progress, run
 from ecotone.results.checkpoint import physics, require_same
 from ecotone.results.folder import (
     FORMAT_VERSION,
@@ -25,10 +29,6 @@ from ecotone.results.folder import (
     write_whole,
 )
 from ecotone.results.shared import claimed
-from ecotone.running import Progress, run
-from ecotone.scenario import limits
-from ecotone.scenario.scenario import Scenario, ScenarioLike, load, setup_of
-from ecotone.scenario.schema import normalised
 from ecotone.signals import stop_requests
 
 Case = dict[str, Any]
@@ -80,7 +80,7 @@ def sweep(
             if folder:
                 _write_table(folder, rows)
             if folder and len(rows) == len(cases):
-                from ecotone.questions.figures import draw_sweep
+                from ecotone.pages.answers import draw_sweep
 
                 draw_sweep(folder, table, list(vary), scenario.species)
     if len(rows) < len(cases):
@@ -174,7 +174,7 @@ def _row(scenario: Scenario, case: Case, analysed: bool, stop: threading.Event) 
         row |= {name: float(column[-1]) for name, column in series.items()}
         row |= {f"{name}_average": float(np.trapezoid(c, t) / t[-1]) for name, c in series.items()}
         if analysed:
-            from ecotone.questions.outcome import analyse
+            from ecotone.questions.analyse import analyse
 
             answer = analyse(changed, comm=MPI.COMM_SELF)
             row |= {"outcome": answer["outcome"], "survivors": " ".join(answer["survivors"] or ())}

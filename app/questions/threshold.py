@@ -9,15 +9,15 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ecotone.errors import ComputationError, InputError, suggest
+from ecotone.inputs.reader import same_name
+from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
+from ecotone.inputs.values import Setup
 from ecotone.longrun.community import Community, community
-from ecotone.longrun.flow import Rate
+from ecotone.longrun.flows.flow import Rate
 from ecotone.parallel import Comm, agreed, on_root, world
-from ecotone.questions.outcome import SMEARED, finite, on_rougher_mesh
+from ecotone.questions.analyse import SMEARED, finite, on_rougher_mesh
 from ecotone.results.folder import PathLike
 from ecotone.results.shared import claimed
-from ecotone.scenario.reader import same_name
-from ecotone.scenario.scenario import Scenario, ScenarioLike, load, setup_of
-from ecotone.scenario.values import Setup
 
 _SCAN, _SCAN_SEASONS = 9, 3  # values tried at first; fewer where each costs many seasons in space
 _NEAR_ENDS = 10.0 ** -np.arange(1, 10)  # shares of the range, tried if those all have one sign
@@ -63,7 +63,7 @@ def threshold(
         answer = _Search(scenario, name, vary, low, high, comm).answer()
         with agreed(comm):
             if folder:
-                from ecotone.questions.figures import draw_threshold
+                from ecotone.pages.answers import draw_threshold
 
                 folder.write_json("threshold.json", answer)
                 draw_threshold(folder, answer, scenario.species.index(name))

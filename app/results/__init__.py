@@ -1,1 +1,1 @@
-"""What a run leaves behind: series, fields, checkpoints, pictures and the report."""
+"""Series, fields and checkpoints, as files and as values."""

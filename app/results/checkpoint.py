@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import InputError
+from ecotone.inputs.scenario import Scenario, setup_of
 from ecotone.results.folder import require_known_format
 from ecotone.results.xdmf import HEADER_BYTES
-from ecotone.scenario.scenario import Scenario, setup_of
 
 _FREE = ("title", "output.", "time.end", "method.solver", "method.petsc.")
 

@@ -1,13 +1,10 @@
 """Fields on triangles, sampled on a grid of square pixels."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.tri import Triangulation
 
-from ecotone.habitat.geometry import reference_coordinates
-from ecotone.habitat.nodes import barycentric
-from ecotone.results.style import DENSITY_MAP, axis_label, colour_range
+from ecotone.habitat.mesh.geometry import reference_coordinates
+from ecotone.habitat.mesh.nodes import barycentric
 
 
 class Raster:
@@ -29,21 +26,4 @@ class Raster:
     def __call__(self, field: np.ndarray) -> np.ndarray:
         image = np.full(self._inside.shape, np.nan)
         image[self._inside] = np.einsum("pk,pk->p", field[self._corners], self._weights)
-        return image
-
-    @property
-    def panel_size(self) -> tuple[float, float]:
-        rows, columns = self._inside.shape
-        return 4.4, float(np.clip(2.9 * rows / columns, 1.2, 4.5)) + 0.7
-
-    def draw(
-        self, axes: Any, field: np.ndarray, title: str, unit: str | None = None, **options: Any
-    ) -> Any:
-        """With labelled axes and a colour bar. A long thin habitat is stretched."""
-        label = options.pop("label", "density")
-        shape = "equal" if max(self.pixel) < 1.1 * min(self.pixel) else "auto"
-        options = {"cmap": DENSITY_MAP, **colour_range(field), **options}
-        image = axes.imshow(self(field), extent=self.extent, aspect=shape, **options)
-        axes.set(title=title, xlabel=axis_label("x", unit), ylabel=axis_label("y", unit))
-        axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)), label=label)
         return image

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.habitat.nodes import Nodes
+from ecotone.habitat.mesh.nodes import Nodes
+from ecotone.inputs.scenario import Scenario, setup_of
+from ecotone.inputs.values import Setup
 from ecotone.parallel import agreed, largest, on_root, reduced
 from ecotone.results import xdmf
 from ecotone.results.checkpoint import physics
 from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, Folder
 from ecotone.results.result import RUN, SCENARIO, SERIES, Result, open_run, with_dates
 from ecotone.results.shared import FieldFiles, write_together
-from ecotone.scenario.scenario import Scenario, setup_of
-from ecotone.scenario.values import Setup
+from ecotone.space.space import Space
+from ecotone.steppers.interface import Moment, Saved, Stepper
 from ecotone.steppers.schedule import Schedule
-from ecotone.stepping.space import Space
-from ecotone.stepping.stepper import Moment, Saved, Stepper
 from ecotone.version import VERSION
 
 FILES = [SCENARIO, RUN, SERIES, xdmf.INDEX, xdmf.POINTS, CHECKPOINT, "report.html"]

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import InputError
+from ecotone.inputs.calendar import Calendar
 from ecotone.results import xdmf
 from ecotone.results.folder import PathLike, require_known_format
-from ecotone.scenario.calendar import Calendar
 
 RUN, SCENARIO, SERIES = "run.json", "scenario.toml", "series.csv"
 

@@ -3,11 +3,12 @@
 import numpy as np
 
 from ecotone.errors import InputError
+from ecotone.kernels.cache import compiled
 from ecotone.parallel import largest, reduced
-from ecotone.stepping.cache import compiled
-from ecotone.stepping.harvest import Harvest
-from ecotone.stepping.probe import probe
-from ecotone.stepping.stepper import Equations, Moment
+from ecotone.space.operators.equations import Equations
+from ecotone.space.operators.harvest import Harvest
+from ecotone.space.probe import probe
+from ecotone.steppers.interface import Moment
 
 _ALWAYS = ("total", "mean", "energy", "min", "max", "yield")
 

@@ -17,7 +17,7 @@ from ecotone.results.folder import Folder, PathLike, partial_of
 from ecotone.results.xdmf import HEADER_BYTES
 
 if TYPE_CHECKING:
-    from ecotone.stepping.space import Space
+    from ecotone.space.space import Space
 
 Parts = list[tuple[int, bytes | memoryview]]  # where in a file, and what
 

@@ -11,7 +11,7 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from ecotone.habitat.nodes import Nodes, lattice
+from ecotone.habitat.mesh.nodes import Nodes, lattice
 from ecotone.results.folder import Folder
 
 INDEX, POINTS, CELLS, ELEMENTS = (

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.habitat import shapes
-from ecotone.habitat.geometry import Geometry, row_numbers
-from ecotone.habitat.nodes import Nodes, added_parents, number_nodes, pieces
+from ecotone.habitat.mesh import shapes
+from ecotone.habitat.mesh.geometry import Geometry, row_numbers
+from ecotone.habitat.mesh.nodes import Nodes, added_parents, number_nodes, pieces
 from ecotone.habitat.survey import Habitat, region_cells
 from ecotone.parallel import Comm, agreed, even_edges, exchanged, reduced
 

@@ -12,12 +12,11 @@ from ecotone.formulas.expression import TIME, Expr, density, number, substitute
 from ecotone.formulas.timeline import SAME_TIME, Timeline, timed_parts, unscaled
 from ecotone.habitat.barriers import leaks
 from ecotone.habitat.inspection import at_vertices, inspect, sample_times
+from ecotone.habitat.mesh.size import Machines
 from ecotone.habitat.sampling import Sampler
-from ecotone.habitat.size import Machines
 from ecotone.habitat.survey import ALONE, Habitat, survey
-from ecotone.scenario.values import Setup
-from ecotone.steppers.resolution import Resolution
-from ecotone.stepping.kinetics import (
+from ecotone.inputs.values import Setup
+from ecotone.space.operators.reactions import (
     RARE,
     manufactured,
     reaction_of,
@@ -25,6 +24,7 @@ from ecotone.stepping.kinetics import (
     with_limits,
     without,
 )
+from ecotone.steppers.resolution import Resolution
 
 _ROUNDING = 1e-9  # of the largest density: sin(pi*x) is slightly negative at x = 1
 _LANDINGS = 2000  # the first so many show whether the steps can follow an input

@@ -7,9 +7,9 @@ import numpy as np
 from ecotone.errors import ComputationError
 from ecotone.formulas.expression import density, is_zero
 from ecotone.formulas.spelling import spelt
-from ecotone.scenario.terms import expand
-from ecotone.stepping.kinetics import reaction_of, values_at
-from ecotone.stepping.stepper import Equations
+from ecotone.formulas.terms import expand
+from ecotone.space.operators.equations import Equations
+from ecotone.space.operators.reactions import reaction_of, values_at
 
 _AHEAD = 1e-3  # relative: a root's argument may be about to turn negative
 

@@ -10,11 +10,11 @@ from scipy.sparse import coo_array
 
 from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr
 from ecotone.habitat.inspection import at_vertices
-from ecotone.habitat.nodes import lattice
+from ecotone.habitat.mesh.nodes import lattice
 from ecotone.habitat.sampling import Sampler
 from ecotone.habitat.survey import Habitat
-from ecotone.scenario.values import Setup, System
-from ecotone.stepping.kinetics import reaction_of, slopes_at
+from ecotone.inputs.values import Setup, System
+from ecotone.space.operators.reactions import reaction_of, slopes_at
 
 _CELLS, _TIMES, _STATES = 2000, 7, 64  # how many of each are sampled
 _COARSE = 1.5  # node spacing over sqrt(D/r): a front is then 7% too fast

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ecotone.scenario.values import Setup
+from ecotone.inputs.values import Setup
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,16 @@ from petsc4py import PETSc
 
 from ecotone.errors import InputError, warn
 from ecotone.formulas.expression import DENSITY, ZERO
-from ecotone.habitat.geometry import Geometry
 from ecotone.habitat.inspection import require_ranges
-from ecotone.habitat.size import Machines
+from ecotone.habitat.mesh.geometry import Geometry
+from ecotone.habitat.mesh.size import Machines
 from ecotone.habitat.survey import Habitat
+from ecotone.inputs.values import Setup
 from ecotone.parallel import Comm, agreed, machine_count
-from ecotone.scenario.values import Setup
+from ecotone.space.operators.equations import Equations
+from ecotone.space.space import Space
 from ecotone.steppers.advice import Adviser
-from ecotone.stepping.space import Space
-from ecotone.stepping.stepper import Equations, Moment, Stepper
+from ecotone.steppers.interface import Moment, Stepper
 
 _recent: list[Space] = []
 _KEPT_NODES = 100_000
@@ -70,11 +71,11 @@ def stepping(equations: Equations, setup: Setup, equal: bool = False) -> Iterato
 
         stepper = WellMixedStepper(equations, setup.clock)
     elif setup.method.scheme == "adaptive":
-        from ecotone.steppers.adaptive import AdaptiveStepper
+        from ecotone.steppers.adaptive.stepper import AdaptiveStepper
 
         stepper = AdaptiveStepper(equations, setup.clock, setup.clock.step if equal else None)
     else:
-        from ecotone.steppers.fixed import FixedStepper
+        from ecotone.steppers.fixed.stepper import FixedStepper
 
         assert setup.clock.step
         stepper = FixedStepper(equations, setup.clock.step)

@@ -10,8 +10,8 @@ import numpy as np
 from ecotone.errors import ComputationError, InputError, Interrupted, warn
 from ecotone.forms import SCHEMES
 from ecotone.formulas.expression import TIME
+from ecotone.inputs.values import Setup
 from ecotone.parallel import Comm, largest, reduced
-from ecotone.scenario.values import Setup
 from ecotone.steppers.simulation import discretise, stepping
 
 _TIGHTER, _TIGHTEST = 0.01, 1e-13  # the tolerance of `adaptive`

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import warn
+from ecotone.inputs.values import Setup
 from ecotone.parallel import largest, on_root
-from ecotone.scenario.values import Setup
+from ecotone.space.operators.equations import Equations
+from ecotone.space.operators.reactions import reaction_of, slopes_at
+from ecotone.steppers.interface import Moment
 from ecotone.steppers.resolution import Resolution, coarseness, crowded_places
-from ecotone.stepping.kinetics import reaction_of, slopes_at
-from ecotone.stepping.stepper import Equations, Moment
 
 _NOTICEABLE = 1e-3  # a negative density, relative to the largest
 _SUNK = 0.01  # the same, from which first-order upwinding is the lesser evil

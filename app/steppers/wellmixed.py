@@ -13,12 +13,13 @@ from scipy.integrate import LSODA, Radau
 
 from ecotone.formulas.expression import density
 from ecotone.formulas.timeline import SAME_TIME
+from ecotone.inputs.values import Clock
 from ecotone.kernels.scalar import scalar_function
-from ecotone.scenario.values import Clock
+from ecotone.solvers.single import TOO_LARGE
+from ecotone.space.operators.equations import Equations
+from ecotone.space.operators.reactions import harvest_of, reaction_of
 from ecotone.steppers.failure import blow_up
-from ecotone.stepping.kinetics import harvest_of, reaction_of
-from ecotone.stepping.solving import TOO_LARGE
-from ecotone.stepping.stepper import Equations, Moment, Saved, Stepper
+from ecotone.steppers.interface import Moment, Saved, Stepper
 
 _STRICTER = 0.01  # LSODA's errors add up to some hundred times those of a Runge-Kutta pair
 _FINEST = 3e-14  # SciPy refuses a relative tolerance below 100 roundings

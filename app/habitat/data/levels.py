@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import InputError, warn
-from ecotone.scenario.calendar import SECONDS, YEARS, Calendar, add_months, first_of
-from ecotone.scenario.values import MapSource
+from ecotone.inputs.calendar import SECONDS, YEARS, Calendar, add_months, first_of
+from ecotone.inputs.values import MapSource
 
 Valid = Callable[[np.ndarray], np.ndarray]
 _VERTICAL = r"z|z_\w+|depth\w*|lev(el)?\w*|layer|height|altitude|s_rho|s_w|sig(ma|lay)\w*|zlev"

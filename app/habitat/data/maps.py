@@ -10,9 +10,9 @@ from ecotone.errors import InputError, warn
 from ecotone.habitat.data.layouts import Coordinates, Grid, Projected, Scatter, directions
 from ecotone.habitat.data.timing import Timing
 from ecotone.habitat.frame import is_geographic, wrapped
-from ecotone.habitat.geometry import Geometry
-from ecotone.scenario import limits
-from ecotone.scenario.values import MapSource
+from ecotone.habitat.mesh.geometry import Geometry
+from ecotone.inputs import limits
+from ecotone.inputs.values import MapSource
 
 _WARNED, _REFUSED = 0.01, 0.1  # shares of the habitat that lie far from any data
 _AT_ONCE = 500_000  # points whose weights are held together

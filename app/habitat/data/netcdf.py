@@ -16,9 +16,9 @@ from ecotone.habitat.data.maps import Fitting, Map
 from ecotone.habitat.data.spool import Spool
 from ecotone.habitat.data.timing import Timing, ordered
 from ecotone.habitat.frame import DEGREES, earthly, read_crs
+from ecotone.inputs.calendar import Calendar
+from ecotone.inputs.formats.netcdf import coordinate, is_mask, opened, unreadable
 from ecotone.isolation import HelperFailed
-from ecotone.scenario.calendar import Calendar
-from ecotone.scenario.netcdf import coordinate, is_mask, opened, unreadable
 
 _METRES = {"km": 1000.0, "kilometer": 1000.0, "kilometre": 1000.0}
 _SAME_PLACE = 1e-3  # of a cell: a last longitude this near the first repeats it

@@ -14,8 +14,8 @@ from ecotone.habitat.data.gaps import MISSING, without_fills
 from ecotone.habitat.data.layouts import Affine
 from ecotone.habitat.data.maps import Fitting, Map
 from ecotone.habitat.frame import earthly, read_crs
-from ecotone.scenario import limits
-from ecotone.scenario.text import read_text
+from ecotone.inputs import limits
+from ecotone.inputs.formats.text import read_text
 
 _HEADER = re.compile(
     r"\s*(ncols|nrows|[xy]ll(?:corner|center)|cellsize|dx|dy|nodata_value)[\s=:;]+(\S+?);*\s*",

@@ -14,10 +14,10 @@ import numpy as np
 from ecotone.errors import InputError, suggest
 from ecotone.habitat.archives import members
 from ecotone.habitat.data.gaps import MISSING
-from ecotone.scenario import limits
-from ecotone.scenario.dates import month_number, parse_date
-from ecotone.scenario.text import read_text
-from ecotone.scenario.values import SheetSource
+from ecotone.inputs import limits
+from ecotone.inputs.formats.dates import month_number, parse_date
+from ecotone.inputs.formats.text import read_text
+from ecotone.inputs.values import SheetSource
 
 NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?")
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's error value

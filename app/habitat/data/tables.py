@@ -10,9 +10,9 @@ from ecotone.errors import InputError, warn
 from ecotone.habitat.data.gaps import without_fills
 from ecotone.habitat.data.sheets import NUMERIC, Sheet, plain, read_sheet
 from ecotone.habitat.data.timing import Timing, ordered
-from ecotone.scenario.calendar import SECONDS, YEARS, Calendar, add_months, first_of
-from ecotone.scenario.dates import month_number, parse_date
-from ecotone.scenario.values import TableSource
+from ecotone.inputs.calendar import SECONDS, YEARS, Calendar, add_months, first_of
+from ecotone.inputs.formats.dates import month_number, parse_date
+from ecotone.inputs.values import TableSource
 
 _PARTS = {
     "year": ("year", "yr", "yyyy", "jahr", "année", "año"),

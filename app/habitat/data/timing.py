@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.scenario.calendar import Calendar
+from ecotone.inputs.calendar import Calendar
 
 _ROUNDING = 1e-9  # of a period
 _LEAP = 1 / 365  # a span that exceeds a period by this share is a leap year's

@@ -1,0 +1,1 @@
+"""Whole meshes as arrays: built in, from a file, or from an outline."""

@@ -1,0 +1,1 @@
+"""How files spell text, dates and gridded variables."""

@@ -1,0 +1,35 @@
+"""Which values each key of the equations may take."""
+
+from typing import Any
+
+import numpy as np
+
+from ecotone.inputs.values import Setup
+
+_ROUNDING = 1e-12  # sin(pi*x) is slightly negative at x = 1
+
+
+def range_problem(setup: Setup, key: str, values: Any) -> str | None:
+    """The remedy, if some of `values` are not allowed for `key`."""
+    if not np.isfinite(values).all():
+        return "make it finite everywhere: look for a division by 0, or a log or root below 0"
+    parts, lowest = key.split("."), np.min(values)
+    if parts[0] == "model":
+        return "make it positive everywhere" if lowest <= 0 else None
+    if parts[0] != "species" or parts[2] in ("interaction", "taxis"):
+        return None
+    if lowest >= -_ROUNDING * np.max(np.abs(values)):
+        return None
+    positive = setup.method.scheme == "positive"
+    match parts[-1]:
+        case "diffusion":
+            return "diffusion cannot be negative; make it 0 or more everywhere"
+        case "loss":
+            return "a loss cannot be negative; give an inflow as flux"
+        case "initial" | "value" if positive or setup.system.kind != "custom":
+            return "a density cannot be negative; make it 0 or more everywhere"
+        case "exact" if positive:
+            return "the positive scheme cannot follow a negative solution; use imex"
+        case "flux" if positive:
+            return "a fixed outflow can make a density negative; use loss, or the imex scheme"
+    return None

@@ -1,0 +1,142 @@
+"""From the tables of a scenario to a `Setup`, or to all of its problems at once."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ecotone.errors import InputError
+from ecotone.formulas.expression import evaluate
+from ecotone.inputs import limits
+from ecotone.inputs.formats.text import find_file
+from ecotone.inputs.kinds import KINDS, LUMPED
+from ecotone.inputs.place import group_names, resolve_place
+from ecotone.inputs.ranges import range_problem
+from ecotone.inputs.reader import Reader
+from ecotone.inputs.schema import ScenarioFile, validate
+from ecotone.inputs.sources import with_uses
+from ecotone.inputs.system import resolve_system
+from ecotone.inputs.values import Clock, Method, Output, Region, Setup
+
+
+def resolve(data: dict[str, Any], folder: Path) -> Setup:
+    file, problems = validate(data)
+    groups = _mesh_groups(file, folder)
+    read = Reader(file, folder, problems, groups)
+    well_mixed = file.domain.shape == "point"
+    method = _method(read, well_mixed)
+    clock = _clock(read, method.scheme)
+    place = resolve_place(read, clock)
+    system = resolve_system(read, well_mixed)
+    in_use = {name for tree in read.formulas.values() for name in tree.leaves("region")}
+    implied = {name: Region(group=name) for name in groups if name in in_use}
+    place = replace(place, regions=implied | dict(place.regions))
+    if not problems:
+        place, system = with_uses(place, system, read.formulas.values())
+    setup = Setup(place, system, clock, method, _output(read, clock), read.formulas)
+    for key, tree in read.formulas.items():
+        if not tree.needs and (problem := range_problem(setup, key, evaluate(tree))):
+            read.problem(key, f"is {evaluate(tree):g}; {problem}")
+    if problems:
+        raise InputError(*dict.fromkeys(problems.values()))
+    return setup
+
+
+def _mesh_groups(file: ScenarioFile, folder: Path) -> list[str]:
+    try:
+        return group_names(find_file(file.domain.file, folder, "")) if file.domain.file else []
+    except InputError:
+        return []  # reported with the domain
+
+
+def _method(read: Reader, well_mixed: bool) -> Method:
+    table, name = read.file.method, read.file.model.kind
+    kind = KINDS.get(name)
+    scheme = table.scheme or (kind.default_scheme if kind else "adaptive")
+    if kind and scheme not in kind.schemes:
+        read.problem(
+            "method.scheme", f"{scheme} does not fit a {name} model; use {', '.join(kind.schemes)}"
+        )
+    decoupled = scheme in ("dbe", "dbdf2")
+    degree = 2 if decoupled else 1
+    if table.degree is not None:
+        degree = read.count("method.degree", table.degree)
+    if degree > 3:
+        read.problem("method.degree", f"is {degree}; give 1, 2 or 3")
+    elif degree > 1 and scheme in LUMPED:
+        read.problem("method.degree", f"{scheme} lumps the mass, which needs degree = 1")
+    elif degree > 1 and table.initial == "project":
+        read.problem("method.initial", "the lumped projection needs method.degree = 1")
+    lumped = well_mixed or (degree == 1 and not decoupled)
+    if table.upwind and not lumped:
+        read.problem("method.upwind", 'needs lumped mass; use scheme = "adaptive" at degree 1')
+    if table.start == "exact" and any(s.exact is None for s in read.file.species.values()):
+        read.problem("method.start", 'needs each species\' `exact`; add it, or use "extrapolated"')
+    petsc = {}
+    for option, value in (table.petsc or {}).items():
+        if not isinstance(value, str | int | float):
+            read.problem(f"method.petsc.{option}", "give a word, a number, true or false")
+        petsc[option.lstrip("_")] = str(value).lower() if isinstance(value, bool) else str(value)
+    return Method(
+        scheme,
+        1 if well_mixed else degree,
+        table.solver or "auto",
+        table.initial or "interpolate",
+        petsc,
+        lumped,
+        upwind=scheme == "positive" or bool(table.upwind),
+        start=table.start or "dbe",
+        named=bool(table.scheme) or (table.degree is not None and degree > 1),
+    )
+
+
+def _clock(read: Reader, scheme: str) -> Clock:
+    table = read.file.time
+    if table.end is None:
+        read.missing("time.end", "the time at which to stop")
+    if table.step is None and scheme != "adaptive":
+        read.missing("time.step", f'the length of a step for {scheme} (or use scheme = "adaptive")')
+    end = 1.0 if table.end is None else read.elapsed("time.end", table.end)
+    if end <= 0:
+        start = read.calendar.spelt(0).removeprefix("t = ")
+        given = read.calendar.spelt(end).removeprefix("t = ")
+        read.problem("time.end", f"is {given}; give a time after the start, which is {start}")
+    clock = Clock(
+        end if end > 0 else 1.0,
+        read.optional("time.step", table.step),
+        read.optional("time.tolerance", table.tolerance) or 1e-6,
+        read.optional("time.longest_step", table.longest_step),
+        read.optional("time.period", table.period),
+    )
+    if not 1e-13 <= clock.tolerance <= 0.1:
+        read.problem("time.tolerance", f"is {clock.tolerance:g}; give 1e-13 to 0.1")
+    name = "longest_step" if scheme == "adaptive" else "step"
+    if clock.end > limits.STEPS * (getattr(clock, name) or clock.end):
+        read.problem(f"time.{name}", f"makes more than {limits.STEPS:,} steps; take longer ones")
+    return clock
+
+
+def _output(read: Reader, clock: Clock) -> Output:
+    table = read.file.output
+    every = {}
+    for name, most in (("series_every", limits.SERIES_ROWS), ("fields_every", limits.SNAPSHOTS)):
+        every[name] = read.optional(f"output.{name}", getattr(table, name))
+        if clock.end > most * (every[name] or clock.end):
+            read.problem(f"output.{name}", f"asks for more than {most:,} outputs; raise it")
+    times = sorted(read.elapsed("output.fields_at", time) for time in table.fields_at or ())
+    if times and times[0] < 0:
+        read.problem(
+            "output.fields_at",
+            f"the run starts at {read.calendar.spelt(0)}; remove the times before that",
+        )
+    seconds = 60.0
+    if table.checkpoint_seconds is not None:
+        seconds = read.number("output.checkpoint_seconds", table.checkpoint_seconds)
+    if seconds < 0:
+        read.problem("output.checkpoint_seconds", f"is {seconds:g}; give 0 or more")
+    return Output(
+        every["series_every"],
+        every["fields_every"],
+        tuple(times),
+        seconds,
+        table.report is not False,
+    )

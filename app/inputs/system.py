@@ -1,0 +1,141 @@
+"""Resolves the model and its species."""
+
+from typing import Any
+
+from ecotone.errors import suggest
+from ecotone.formulas.expression import DENSITY, REGION, SPACE, TIME, ZERO, Expr
+from ecotone.inputs import limits
+from ecotone.inputs.kinds import KINDS, Kind
+from ecotone.inputs.reader import Reader, same_name
+from ecotone.inputs.schema import BoundaryTable, SpeciesTable
+from ecotone.inputs.values import Boundary, Species, System
+
+_ANYTHING = SPACE | REGION | TIME | DENSITY
+_MOVEMENT = ["velocity", "taxis", "boundary"]
+_COMMON = ["diffusion", "initial", "effort", "source", "exact", *_MOVEMENT]
+
+
+def resolve_system(read: Reader, well_mixed: bool) -> System:
+    file = read.file
+    name = file.model.kind
+    if name is None:
+        read.missing("model.kind", " or ".join(f'"{kind}"' for kind in KINDS))
+    kind = KINDS.get(name)
+    if not file.species and not read.faulty("species"):
+        read.problem("species", "missing; add a table such as [species.trout]")
+    if len(file.species) > limits.SPECIES:
+        read.problem("species", f"there are more than {limits.SPECIES}; lump some together")
+        return System(name, {}, {})
+    model = {}
+    if kind:
+        read.only("model", file.model, ["kind", *kind.model], f"in a {name} model")
+        model = _own_keys(read, "model", file.model, kind.model)
+        if kind.names and set(file.species) != set(kind.names):
+            tables = " and ".join(f"[species.{needed}]" for needed in kind.names)
+            read.problem("species", f"a {name} model has exactly {tables}; rename them")
+    species = {
+        own: _species(read, f"species.{own}", table, kind, well_mixed)
+        for own, table in file.species.items()
+    }
+    if any(item.exact is not None for item in species.values()):
+        for own, item in species.items():
+            if item.exact is None:
+                read.missing(f"species.{own}.exact", '"a formula", as the other species have')
+    return System(name, model, species)
+
+
+def _own_keys(read: Reader, prefix: str, table: Any, defaults: Any) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for name, default in defaults.items():
+        key, given = f"{prefix}.{name}", getattr(table, name)
+        given = default if given is None else given
+        if given is None:
+            read.missing(key, "a number or a formula")
+        elif name == "response":
+            values[name] = given
+        elif name == "interaction":
+            values[name] = {
+                _known(read, f"{key}.{other}", other, read.file.species): read.formula(
+                    f"{key}.{other}", strength
+                )
+                for other, strength in given.items()
+            }
+        elif name == "reaction":
+            values[name] = read.formula(key, given, _ANYTHING)
+            steps = (node for node in values[name].nodes() if node.op in ("floor", "mod"))
+            if any(node.needs & DENSITY for node in steps):
+                read.problem(key, "floor, ceil and mod of a density have no derivative; use where")
+        else:
+            values[name] = read.formula(key, given)
+    return values
+
+
+def _known(read: Reader, key: str, word: str, names: Any) -> str:
+    name = same_name(word, names)
+    if name is None:
+        read.problem(key, f"unknown name '{word}'; {suggest(word, names)}")
+    return name or word
+
+
+def _species(
+    read: Reader, key: str, table: SpeciesTable, kind: Kind | None, well_mixed: bool
+) -> Species:
+    def optional(name: str) -> Expr | None:
+        value = getattr(table, name)
+        return None if value is None else read.formula(f"{key}.{name}", value)
+
+    if kind:
+        read.only(key, table, [*_COMMON, *kind.species], f"in a {read.file.model.kind} model")
+    if well_mixed:
+        read.only(key, table, set(SpeciesTable.model_fields) - {*_MOVEMENT}, "when well mixed")
+    elif table.diffusion is None:
+        read.missing(f"{key}.diffusion", "a number or a formula (0 if it does not spread)")
+    exact = optional("exact")
+    initial = optional("initial") or exact
+    if initial is None:
+        read.missing(f"{key}.initial", "a number or a formula")
+    boundary = {
+        side: _boundary(read, f"{key}.boundary.{side}", item)
+        for side, item in (table.boundary or {}).items()
+    }
+    if exact is not None and not well_mixed and same_name("all", boundary) is None:
+        boundary = {"all": Boundary(value=exact)} | boundary
+    if any(item.outflow for item in boundary.values()) and not (table.velocity or table.taxis):
+        read.problem(f"{key}.boundary", "outflow needs a velocity or taxis; add one, or use loss")
+    return Species(
+        diffusion=optional("diffusion") or ZERO,
+        initial=initial or ZERO,
+        kinetics=_own_keys(read, key, table, kind.species) if kind else {},
+        effort=optional("effort"),
+        source=optional("source"),
+        exact=exact,
+        velocity=tuple(
+            read.formula(f"{key}.velocity.{axis}", value)
+            for axis, value in enumerate(table.velocity or ())
+        ),
+        taxis=tuple(
+            _taxis(read, f"{key}.taxis.{cue}", cue, strength)
+            for cue, strength in (table.taxis or {}).items()
+        ),
+        boundary=boundary,
+    )
+
+
+def _taxis(read: Reader, key: str, word: str, strength: Any) -> tuple[Expr, Expr]:
+    name = _known(read, key, word, sorted(read.names))
+    cue = read.meaning(name) if name in read.names else ZERO
+    if cue.needs & DENSITY and cue.op != "density":
+        read.problem(key, "follow a species, or a field that no species enters")
+    read.formulas[f"{key} (the field followed)"] = cue
+    return read.formula(key, strength), cue
+
+
+def _boundary(read: Reader, key: str, table: BoundaryTable) -> Boundary:
+    if table.value is not None:
+        read.only(key, table, ["value"], "beside a fixed value")
+    formulas = {
+        name: read.formula(f"{key}.{name}", getattr(table, name))
+        for name in ("value", "flux", "loss")
+        if getattr(table, name) is not None
+    }
+    return Boundary(**formulas, outflow=bool(table.outflow))

@@ -1,0 +1,1 @@
+"""A model as the long run needs it: on a point, in a steady habitat or in a seasonal one."""

@@ -1,0 +1,213 @@
+"""What the long run needs of a model: plain runs, long implicit steps, and rates near a state."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ecotone.formulas import zero
+from ecotone.formulas.expression import ZERO, Expr, evaluate, leaf
+from ecotone.inputs.values import Clock
+from ecotone.parallel import largest, reduced
+from ecotone.space.operators.equations import Equations
+from ecotone.space.operators.reactions import reaction_of, slopes_at, values_at
+
+Group = tuple[int, ...]  # of species that are rare together
+
+RARE = 1e-40  # share of its scale at which a species affects nobody, itself included
+HUGE = 1e30  # times its scale, or 1: a density beyond this grows without bound
+_TRACE = 1e-12
+_PROBES, _MOMENTS = 2000, 12  # nodes and times of a season at which the reactions are sampled
+_HORIZON = 1000  # speeds beyond this over time.end do not count when a rate is called 0
+
+
+@dataclass
+class Rate:
+    """Of growth when rare. Infinite where it has no bound, and NaN where there is none."""
+
+    value: float
+    error: float = 0.0
+    shape: np.ndarray | None = None  # (members, nodes): how the group is spread as it grows
+    reason: str = ""  # why it is not a number
+    seen: tuple[float, float] | None = None  # in a plain run, and that run's length
+
+
+class Averages(NamedTuple):
+    """Per species: the mean density, the lowest that it gets, and the harvest per unit time."""
+
+    mean: np.ndarray
+    lowest: np.ndarray
+    harvest: np.ndarray
+
+
+@dataclass
+class Track:
+    """A plain run, seen once a season or else along the way. Tables are (times, species)."""
+
+    times: np.ndarray
+    logs: np.ndarray  # of the mean densities
+    held: np.ndarray  # the integral of the mean densities so far
+    catch: np.ndarray
+    lowest: np.ndarray
+    end: np.ndarray  # the fields
+    cost: float  # as a share of what the search for one state may spend
+    trouble: str = ""  # why it ended early, unless that was the cost
+
+    @property
+    def span(self) -> float:
+        return float(self.times[-1])
+
+    def rate_of(self, table: np.ndarray) -> np.ndarray:
+        """The mean slope, under a smooth window.
+
+        On a cycle such a weighted Birkhoff average converges faster than any power of the span.
+        """
+        share = (self.times[1:] + self.times[:-1]) / (2 * self.span)
+        weights = np.exp(-1 / (share * (1 - share) + 1e-300))
+        return np.asarray(weights @ np.diff(table, axis=0) / (weights @ np.diff(self.times)))
+
+    def averages(self) -> Averages:
+        return Averages(self.rate_of(self.held), self.lowest, self.rate_of(self.catch))
+
+
+class Flow(ABC):
+    """Collective. Fields are (species, nodes); with seasons, those at the start of one."""
+
+    noise: float  # rates below this share of the reactions' speed count as 0
+    accuracy: float  # relative, of a steady or periodic state
+    agreement: float  # relative, between averages over successive stretches of a cycle
+    stiffness = 0.0  # the fastest rate of movement
+    patient = False  # whether plain runs are so cheap that they can go all the way
+
+    def __init__(self, equations: Equations, clock: Clock) -> None:
+        self.equations, self.space, self.clock = equations, equations.space, clock
+        self.names, self.signed = equations.names, equations.signed
+        self.period = clock.period if equations.timeline else None
+        written = (s.kinetics.get("reaction", ZERO) for s in equations.system.species.values())
+        self.singular = not self.signed and any(map(zero.is_singular, written))
+        self._typical: dict[Expr, float] = {}
+        self.initial = equations.initial()
+        sizes = self.sizes(self.initial)
+        self.scales = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+    def sizes(self, fields: np.ndarray) -> np.ndarray:
+        return largest(self.space.comm, np.abs(fields).max(axis=-1, initial=0))
+
+    def means(self, fields: np.ndarray) -> np.ndarray:
+        space = self.space
+        totals = reduced(space.comm, fields[:, : space.owned] @ space.mass[: space.owned])
+        return totals / space.measure
+
+    def noise_field(self, seed: int) -> np.ndarray:
+        """Uniform on [0, 1) and the same on any number of ranks."""
+        sampler = self.space.sampler()
+        return np.array([sampler(leaf("random", seed + 1000 * i)) for i in range(len(self.names))])
+
+    @cached_property
+    def moments(self) -> list[float]:
+        """Times that show every part of a season: its landings, and the middles between them."""
+        if not self.period:
+            return [0.0]
+        edges = np.array([0, *self.equations.timeline.landings(_PROBES), self.period])
+        times = np.append(edges[:-1], (edges[1:] + edges[:-1]) / 2)
+        return np.union1d(times, np.linspace(0, self.period, 5)[:-1]).tolist()
+
+    @cached_property
+    def _probes(self) -> tuple[np.ndarray, list[Expr]]:
+        space, system = self.space, self.equations.system
+        stride = 1 + space.node_count * len(self.names) // _PROBES
+        nodes = np.flatnonzero(space.ids[: space.owned] % stride == 0)
+        return nodes, [space.blended(reaction_of(system, name)) for name in self.names]
+
+    def _sampled(self, u: np.ndarray) -> tuple[partial[np.ndarray], np.ndarray]:
+        """The inputs and the densities at a spread of places and times, along the last axis."""
+        nodes, times = self._probes[0], self.moments[:: 1 + len(self.moments) // _MOMENTS]
+        sampler = self.space.sampler(np.tile(nodes, len(times)))
+        return partial(sampler, t=np.repeat(times, len(nodes))), np.tile(u[..., nodes], len(times))
+
+    def typical(self, expr: Expr) -> float:
+        """Of a formula without densities: its mean over a spread of places and times."""
+        if not expr.needs:
+            return float(evaluate(expr))
+        if expr not in self._typical:
+            nodes, times = self._probes[0], np.array(self.moments)
+            edges = np.concatenate([[0], (times[1:] + times[:-1]) / 2, [self.period or 1]])
+            weights = np.diff(edges)[:, None] * np.ones(len(nodes))
+            values = self.space.sampler(nodes)(self.space.blended(expr), times[:, None])
+            sums = reduced(self.space.comm, [np.sum(weights * values), weights.sum()])
+            self._typical[expr] = float(sums[0] / sums[1])
+        return self._typical[expr]
+
+    def reactions(self, u: np.ndarray) -> np.ndarray:
+        """(species, ..., samples), from fields that may have more axes in the middle."""
+        return values_at(self._probes[1], self.names, *self._sampled(u))
+
+    def slopes(self, u: np.ndarray) -> np.ndarray:
+        """The reactions' Jacobians, (samples, species, species), with the absent ones rare."""
+        u = np.where(self.sizes(u)[:, None] > 0, u, RARE * self.scales[:, None])
+        return slopes_at(self._probes[1], self.names, *self._sampled(u), self.sizes(u))
+
+    def speed(self, u: np.ndarray) -> float:
+        """The fastest rate at which those that are there change, or would if nudged."""
+        sizes = self.sizes(u)
+        there = np.flatnonzero(sizes > 0)
+        rates = np.abs(np.linalg.eigvals(self.slopes(u)[:, there][:, :, there])).max(initial=0)
+        own = np.abs(np.nan_to_num(self.reactions(u)[there])).max(axis=1, initial=0) / sizes[there]
+        return max(float(largest(self.space.comm, own.max(initial=rates))), 1 / self.clock.end)
+
+    @cached_property
+    def negligible(self) -> float:
+        """A rate that cannot be told from 0."""
+        speed = max(self.speed(self.scales[:, None] * (0 * self.initial + s)) for s in (1, 1e-6))
+        return self.noise * min(speed, _HORIZON / self.clock.end)
+
+    def seasons(self, span: float) -> float:
+        """The next whole number of seasons, as a time."""
+        return math.ceil(span / self.period - 1e-9) * self.period if self.period else span
+
+    def seeded(self, u: np.ndarray, group: Group, shape: np.ndarray | None = None) -> np.ndarray:
+        """With the group rare, in this shape or else evenly."""
+        members, u = list(group), u.copy()
+        scales = self.scales[members, None]
+        shape = 1 + 0 * u[members] if shape is None else shape / scales
+        sizes = self.sizes(shape)[:, None]
+        # A member that the shape leaves out gets a trace, so that it is there to be followed.
+        u[members] = RARE * scales * (shape / sizes.max() + _TRACE * (sizes < _TRACE * sizes.max()))
+        return u
+
+    @abstractmethod
+    def change(self, t: float, u: np.ndarray) -> np.ndarray:
+        """F on this rank's own nodes, with any fixed values of the boundary in their places."""
+
+    @abstractmethod
+    def follow(self, u: np.ndarray, span: float, rare: Group = (), budget: float = 1.0) -> Track:
+        """A plain run. The `rare` group is scaled back as it goes, which its logs leave out."""
+
+    @abstractmethod
+    def leap(self, u: np.ndarray, present: Sequence[int], span: float) -> np.ndarray:
+        """The change in one linearised implicit step. As `span` grows, this is Newton's method."""
+
+    @abstractmethod
+    def exponents(self, u: np.ndarray, present: Sequence[int]) -> list[complex]:
+        """Of a steady or periodic state, among those present: the largest real parts first."""
+
+    @abstractmethod
+    def rare_rate(self, group: Group, u: np.ndarray) -> Rate:
+        """In a steady or periodic state, which `u` is with the group `seeded`."""
+
+    def averages(self, u: np.ndarray) -> Averages:
+        """Of a steady or periodic state."""
+        if self.period:
+            return self.follow(u, self.period, budget=math.inf).averages()
+        means, harvest = self.means(u), self.equations.harvest(0.0, u)
+        return Averages(means, means, reduced(self.space.comm, harvest))
+
+    def refit(self, u: np.ndarray) -> None:  # noqa: B027
+        """Leaps are about to be taken from near `u`."""
+
+    def close(self) -> None:  # noqa: B027
+        """Free what PETSc holds."""

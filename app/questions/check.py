@@ -1,0 +1,59 @@
+"""`check`: all that can be said about a scenario without running it. Does not start MPI."""
+
+import math
+from typing import Any
+
+from ecotone.errors import warn
+from ecotone.habitat.mesh.nodes import count_nodes
+from ecotone.habitat.mesh.size import estimated_bytes
+from ecotone.habitat.readings import as_read
+from ecotone.inputs.scenario import ScenarioLike, load, setup_of
+from ecotone.results.folder import Folder, PathLike
+from ecotone.steppers.advice import Adviser
+from ecotone.steppers.schedule import Schedule
+
+
+def check(scenario: ScenarioLike, out: PathLike | None = None) -> dict[str, Any]:
+    """Raise InputError, or return the habitat's parts and the run's estimated size.
+
+    With `out`, also draw the habitat and its data there.
+    """
+    scenario = load(scenario)
+    setup = setup_of(scenario)
+    adviser = Adviser(setup)
+    habitat = adviser.habitat
+    for message in adviser.warnings():
+        warn(message)
+    geometry, method, clock = habitat.geometry, setup.method, setup.clock
+    parts = 2**setup.place.domain.refine
+    cells = len(geometry.cells) * parts**geometry.dimension
+    nodes, species = count_nodes(geometry, method.degree * parts), len(scenario.species)
+    rows, snapshots = Schedule(setup, geometry.dimension, pictured=True).counts()
+    mesh_bytes = 24 * nodes + 16 * cells * (1 + method.degree**geometry.dimension)
+    fixed = clock.step and method.scheme != "adaptive"
+    picture = None
+    readings = as_read(habitat, clock.end)
+    if out is not None and (geometry.dimension or readings):
+        from ecotone.pages.habitat import draw_habitat
+
+        with Folder(out, "check", ["habitat.png"], reusing=True) as folder:
+            picture = str(draw_habitat(folder, habitat, readings))
+    return {
+        "title": scenario.title,
+        "species": list(scenario.species),
+        "scheme": method.scheme,
+        "degree": method.degree,
+        "dimension": geometry.dimension,
+        "unit": geometry.frame.unit,
+        "measure": float(geometry.volumes.sum()),
+        "extent": [[float(axis.min()), float(axis.max())] for axis in geometry.points.T],
+        "cells": cells,
+        "sides": list(geometry.sides),
+        "regions": {name: float(geometry.volumes[m].sum()) for name, m in habitat.regions.items()},
+        "data": {name: reading.summary() for name, reading in readings.items()},
+        "unknowns": nodes * species,
+        "steps": math.ceil(clock.end / clock.step - 1e-9) if fixed and clock.step else None,
+        "memory_bytes": round(estimated_bytes(setup, cells, geometry.dimension)),
+        "disk_bytes": mesh_bytes + 8 * nodes * species * (snapshots + 2) + 140 * species * rows,
+        "picture": picture,
+    }

@@ -1,0 +1,258 @@
+"""`run`: steps a scenario to its end, and records what it is asked to."""
+
+import json
+import threading
+import time
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from ecotone.errors import ComputationError, InputError, Interrupted, warn
+from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
+from ecotone.parallel import Comm, agreed, largest, on_root, world
+from ecotone.results.checkpoint import physics, read_facts, require_same
+from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, Folder, PathLike, require_resumable
+from ecotone.results.recorder import FILES, FolderRecorder, MemoryRecorder, versions
+from ecotone.results.result import RUN, Result
+from ecotone.results.series import Tally
+from ecotone.results.shared import claimed
+from ecotone.signals import stop_requests
+from ecotone.steppers.failure import Diverged
+from ecotone.steppers.interface import Moment, Stepper
+from ecotone.steppers.schedule import Event, Schedule
+from ecotone.steppers.simulation import discretise, stepping
+from ecotone.steppers.verification import estimated_errors
+from ecotone.steppers.watch import Unsuited, Watch
+
+Progress = Callable[[float, float], None]  # (done, total)
+_DRAWN_NODES = 2_000_000  # drawing takes about a kilobyte a node, all on rank 0
+_POLL_SECONDS = 0.2
+
+
+def run(
+    scenario: ScenarioLike,
+    out: PathLike | None = None,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    verify: bool = False,
+    progress: Progress | None = None,
+    comm: Comm | None = None,
+) -> Result:
+    """Run a scenario on the ranks of `comm`, by default all. Without `out`, no file is written.
+
+    `resume` goes on from the checkpoint in `out`, or starts afresh if there is none. `verify`
+    adds each species' `error` to the result's `info`, from finer runs.
+    """
+    started, comm = time.perf_counter(), world(comm)
+    scenario = on_root(comm, lambda: load(scenario))
+    require_resumable(out, resume, overwrite)
+    with (
+        stop_requests(comm.size == 1) if out is not None else nullcontext(threading.Event()) as stop
+    ):
+        if setup_of(scenario).place.domain.shape == "point" and comm.size > 1:
+            alone = _Job(out, resume, overwrite, verify, progress, MPI.COMM_SELF, stop, started)
+            return on_root(comm, lambda: _run(scenario, alone))
+        return _run(scenario, _Job(out, resume, overwrite, verify, progress, comm, stop, started))
+
+
+class _Job(NamedTuple):
+    out: PathLike | None
+    resume: bool
+    overwrite: bool
+    verify: bool
+    progress: Progress | None
+    comm: Comm
+    stop: threading.Event
+    started: float
+
+
+def _run(scenario: Scenario, job: _Job) -> Result:
+    # Everything that can refuse the input comes before anything old is removed.
+    with claimed(job.comm, job.out, "run", FILES, job.resume or job.overwrite) as folder:
+        facts = on_root(job.comm, lambda: _checkpoint(folder, scenario) if job.resume else None)
+        changes = facts["changed"] if facts else {}
+        while True:
+            try:
+                return _attempt(scenario, changes, folder, facts, job)
+            except Unsuited as found:
+                changes = changes | found.changes
+                keys = ", ".join(f"{key} = {json.dumps(value)}" for key, value in changes.items())
+                warn(f"{found}; no scheme was named, so the run starts again with {keys}")
+
+
+def _attempt(
+    scenario: Scenario,
+    changes: dict[str, Any],
+    folder: Folder | None,
+    facts: dict[str, Any] | None,
+    job: _Job,
+) -> Result:
+    """`changes` are those that the run itself has made to the method."""
+    free, comm = not (setup_of(scenario).method.named or facts), job.comm
+    scenario = on_root(comm, lambda: load(scenario, changes))
+    equations = discretise(setup := setup_of(scenario), comm)
+    tally, space, watch = Tally(equations), equations.space, Watch(equations, setup, free)
+    with stepping(equations, setup) as stepper:
+        with agreed(comm):
+            if folder and not facts:
+                folder.clear()
+        recorder: FolderRecorder | MemoryRecorder = MemoryRecorder(space, tally.columns)
+        if job.out is not None:
+            recorder = FolderRecorder(scenario, space, tally.columns, folder, facts)
+            if facts:
+                recorder.restore(stepper, facts)
+        loop = _Loop(scenario, watch, stepper, tally, recorder, job.started)
+        loop.notes = {"changed": changes} if changes else {}
+        for name, seconds in facts["timings"].items() if facts else ():
+            loop.seconds[name] += seconds
+        schedule = Schedule(setup, space.dimension, pictured=job.out is not None)
+        loop.go(schedule, facts["reached"] if facts else -1.0, job.stop, job.progress)
+        if job.verify:
+            series = recorder.result().series
+            totals = np.array([series[f"{name}_total"][-1] for name in scenario.species])
+            loop.describe("finished", error=estimated_errors(setup, totals, comm, job.stop))
+    result = recorder.result()
+    with agreed(comm):
+        if folder and space.habitat:
+            _publish(folder, result, space.habitat, setup.output.report, comm.size)
+    return result
+
+
+def _checkpoint(folder: Folder | None, scenario: Scenario) -> dict[str, Any] | None:
+    assert folder
+    info = json.loads((folder.path / RUN).read_bytes()) if (folder.path / RUN).exists() else {}
+    if not (folder.path / CHECKPOINT).exists():
+        if info.get("status") == "finished":
+            raise InputError(
+                f"--resume: {folder.path} has no checkpoint; start again with --overwrite"
+            )
+        return None
+    facts = read_facts(folder.path / CHECKPOINT) | {"timings": info.get("timings", {})}
+    facts["changed"] = {} if setup_of(scenario).method.named else info.get("changed", {})
+    require_same(facts["physics"], physics(load(scenario, facts["changed"])))
+    reached = max(facts["reached"], facts["stepper"]["t"])
+    if setup_of(scenario).clock.end < reached * (1 - 1e-12):
+        when = setup_of(scenario).place.calendar.spelt(reached, 10).removeprefix("t = ")
+        raise InputError(f"time.end: the run has reached {when} already; give a later end")
+    return facts
+
+
+def _publish(folder: Folder, result: Result, habitat: Any, pictures: bool, ranks: int) -> None:
+    mapped = habitat.geometry.dimension == 2 and (habitat.geometry.frame.crs or habitat.data.maps)
+    if (mapped or pictures) and ranks > 1 and result.info["nodes"] > _DRAWN_NODES:
+        warn(
+            "output.report: the mesh is too large to gather for pictures or a GeoTIFF; to draw"
+            f" them, run `ecotone run {folder.path} --resume` on one rank with the memory for it"
+        )
+        return
+    if mapped:
+        from ecotone.results.geotiff import write_geotiff
+
+        write_geotiff(folder, result, habitat)
+    if pictures:
+        from ecotone.pages.report import write_report
+
+        write_report(folder, result)
+
+
+class _Loop:
+    def __init__(
+        self,
+        scenario: Scenario,
+        watch: Watch,
+        stepper: Stepper,
+        tally: Tally,
+        recorder: FolderRecorder | MemoryRecorder,
+        started: float,
+    ) -> None:
+        self.scenario, self.setup, self.space = scenario, setup_of(scenario), watch.space
+        self.stepper, self.tally, self.recorder = stepper, tally, recorder
+        self.reached, self.first_step = -1.0, stepper.steps
+        self.seconds = {"setup": time.perf_counter() - started, "stepping": 0.0, "output": 0.0}
+        self.lows = np.array([tally.columns.index(f"{name}_min") for name in scenario.species])
+        self.watch, self.notes = watch, dict[str, Any]()
+
+    def go(
+        self, schedule: Schedule, reached: float, stop: threading.Event, progress: Progress | None
+    ) -> None:
+        self.reached = reached
+        self.describe("interrupted")  # which is what a kill would leave
+        try:
+            self.events(schedule, stop, progress)
+        except ComputationError as error:
+            if isinstance(error, Diverged):
+                self.watch.failed()
+            with suppress(ComputationError):
+                self.describe("failed", error=str(error))
+            raise
+        self.describe("finished")
+
+    def events(self, schedule: Schedule, stop: threading.Event, progress: Progress | None) -> None:
+        stepper, budget, saved_at = self.stepper, 1, time.perf_counter()
+        for event in schedule.after(self.reached, stepper.t):
+            moment = None
+            while moment is None:
+                before = time.perf_counter()
+                moment = stepper.advance(event.t, budget)
+                stepped = time.perf_counter()
+                if moment:
+                    self.record(event, moment)
+                timings = [stepped - before, stepped - saved_at, stop.is_set()]
+                spent, unsaved, stopping = largest(self.space.comm, timings)
+                if moment is None or spent > 2 * _POLL_SECONDS:
+                    budget = max(1, int(budget * min(4, _POLL_SECONDS / max(spent, 1e-6))))
+                stopping = stopping and self.reached < schedule.end
+                if stopping or unsaved >= self.setup.output.checkpoint_seconds:
+                    self.recorder.checkpoint(stepper, self.reached)
+                    saved_at = time.perf_counter()
+                self.seconds["stepping"] += stepped - before
+                self.seconds["output"] += time.perf_counter() - stepped
+                if stopping:
+                    self.describe("interrupted")
+                    when = self.space.data.calendar.spelt(stepper.t, 10)
+                    raise Interrupted(f"stopped at {when}; go on with --resume")
+                if progress:
+                    progress(max(stepper.t, self.reached), schedule.end)
+        self.recorder.checkpoint(stepper, self.reached)
+
+    def record(self, event: Event, moment: Moment) -> None:
+        if event.row:
+            self.recorder.row(row := self.tally.row(moment))
+            self.watch(moment, row[self.lows], row[self.lows + 1])
+        if event.snapshot:
+            self.recorder.snapshot(moment)
+        self.reached = event.t
+
+    def describe(self, status: str, **more: Any) -> None:
+        space, method = self.space, self.setup.method
+        self.recorder.describe(
+            {
+                "format_version": FORMAT_VERSION,
+                "status": status,
+                **self.notes,
+                **more,
+                "title": self.scenario.title,
+                "species": list(self.scenario.species),
+                "scheme": method.scheme,
+                "degree": method.degree,
+                "dimension": space.dimension,
+                "unit": space.unit,
+                "cells": space.cell_count,
+                "nodes": space.node_count,
+                "measure": space.measure,
+                "regions": list(space.regions),
+                "points": list(space.named_points),
+                **space.data.calendar.facts(),
+                "t": space.data.calendar.shown(max(self.reached, self.stepper.t)),
+                "steps": self.stepper.steps,
+                "resumed_at_step": self.first_step,
+                **self.stepper.statistics(),
+                "ranks": space.comm.size,
+                "timings": dict(self.seconds),
+                "versions": versions(),
+            }
+        )

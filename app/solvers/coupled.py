@@ -1,0 +1,125 @@
+"""Linear systems over several species at once."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+
+from ecotone.parallel import largest
+from ecotone.solvers.petsc import Options, distributed, multigrid, pivoting
+from ecotone.solvers.single import BlowUp
+from ecotone.space.operators.dynamics import Dynamics
+
+_FACTORED = np.inf, np.inf, 400_000, 20_000  # unknowns, by dimension: about a gigabyte of factors
+_TOLERANCE = 1e-10
+
+
+class Coupled:
+    """The unknowns are the free nodes of `species`, each in units of its own size in `u`.
+
+    Without `u`, they are all the nodes, as they stand.
+    """
+
+    def __init__(self, dynamics: Dynamics, species: Sequence[int], u: np.ndarray | None) -> None:
+        self.space = space = dynamics.space
+        self.species = list(species)
+        free = np.ones((len(species), space.size), dtype=bool)
+        for row, i in zip(free, species, strict=True):
+            row[dynamics.equations.transports[i].fixed] = u is None
+        self._free, self._own = free, free[:, : space.owned]
+        self.free = self._free, self._own  # with the ghosts, and without
+        self.count = int(self._own.sum())
+        numbers = np.zeros(free.shape, dtype=np.int64)
+        first = space.comm.exscan(self.count) or 0
+        numbers[:, : space.owned][self._own] = first + np.arange(self.count)
+        space.halo.forward(numbers)
+        self._numbers = numbers[free]
+        given = free if u is None else u[self.species]
+        sizes = largest(space.comm, np.abs(given).max(axis=1, initial=0))
+        self._sizes = np.where(sizes > 1e-280, sizes, 1.0)[:, None]
+        self.mass = dynamics.masses(len(species))
+        self._ksp: Any = None
+
+    def pack(self, fields: np.ndarray) -> np.ndarray:
+        """From (these species, nodes) to the unknowns."""
+        return np.asarray((fields[:, : self.space.owned] / self._sizes)[self._own])
+
+    def unpack(self, unknowns: np.ndarray) -> np.ndarray:
+        fields = np.zeros(self._free.shape)
+        fields[:, : self.space.owned][self._own] = unknowns
+        self.space.halo.forward(fields)
+        return np.asarray(fields * self._sizes)
+
+    def matrix(self, local: csr_array) -> Any:
+        rows, columns = (np.broadcast_to(self._sizes, m.shape)[m] for m in (self._own, self._free))
+        chosen = local if self._free.all() else local[self._own.ravel()][:, self._free.ravel()]
+        data = columns[chosen.indices]  # in place from here: a box has little room for copies
+        data *= chosen.data
+        data /= np.repeat(rows, np.diff(chosen.indptr))
+        scaled = csr_array((data, chosen.indices, chosen.indptr), shape=chosen.shape)
+        if not largest(self.space.comm, abs(scaled.data.sum())) < np.inf:
+            raise BlowUp
+        return distributed(self.space.comm, scaled, self._numbers, self.count)
+
+    @property
+    def iterative(self) -> bool:
+        """Where factors would fill the memory, or PETSc has none that work across ranks."""
+        space = self.space
+        unfactored = space.comm.size > 1 and "pc_factor_mat_solver_type" not in pivoting()
+        return unfactored or space.node_count * len(self.species) > _FACTORED[space.dimension]
+
+    def options(self, tolerance: float) -> dict[str, Any]:
+        """Of a KSP for these systems, which must then be `split`."""
+        if not self.iterative:
+            return pivoting()
+        cycle = multigrid() | {"pc_gamg_aggressive_coarsening": 1}
+        krylov = {"ksp_type": "fgmres", "ksp_rtol": tolerance, "ksp_atol": 0, "ksp_max_it": 400}
+        if len(self.species) == 1:
+            return krylov | cycle
+        # Multigrid for each species in turn; the Krylov method makes up for their coupling.
+        blocks = (f"fieldsplit_{k}_" for k in range(len(self.species)))
+        each = {block + key: value for block in blocks for key, value in cycle.items()}
+        return krylov | {"pc_type": "fieldsplit"} | each
+
+    def split(self, ksp: Any) -> None:
+        if not self.iterative or len(self.species) == 1:
+            return
+        counts = self._own.sum(axis=1)
+        firsts = (self.space.comm.exscan(self.count) or 0) + np.cumsum(counts) - counts
+        for k, (count, first) in enumerate(zip(counts.tolist(), firsts.tolist(), strict=True)):
+            rows = PETSc.IS().createStride(count, first, 1, comm=self.space.comm)
+            ksp.getPC().setFieldSplitIS((str(k), rows))
+            rows.destroy()
+
+    def factor(self, local: csr_array, tolerance: float = _TOLERANCE) -> None:
+        """`tolerance` is that of each `solve`, where it is iterative."""
+        self.close()
+        matrix, self._options = self.matrix(local), Options(self.options(tolerance))
+        self._ksp = PETSc.KSP().create(self.space.comm)
+        self._ksp.setOptionsPrefix(self._options.prefix)
+        self._ksp.setOperators(matrix)
+        self._ksp.setFromOptions()
+        self.split(self._ksp)
+        self._vectors = matrix.createVecs()
+        matrix.destroy()
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        """(these species, nodes), with 0 on the fixed nodes."""
+        x, right = self._vectors
+        right.array[:] = self.pack(b)
+        try:
+            self._ksp.solve(right, x)
+        except PETSc.Error:
+            raise BlowUp from None
+        if self._ksp.getConvergedReason() < 0:
+            raise BlowUp
+        return self.unpack(x.array_r)
+
+    def close(self) -> None:
+        if self._ksp is not None:
+            for item in (self._ksp, *self._vectors):
+                item.destroy()
+            self._options.close()
+        self._ksp = None

@@ -1,0 +1,202 @@
+"""PETSc solvers for one species' matrices."""
+
+from itertools import count
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+
+from ecotone.errors import InputError, warn
+from ecotone.kernels.cache import compiled
+from ecotone.space.pattern import Pattern
+from ecotone.space.space import Space
+
+_prefixes = count()
+_SMOOTHER = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+
+
+def pivoting() -> dict[str, Any]:
+    """A factorisation for any matrix on any number of ranks."""
+    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}
+    for package in ("mumps", "superlu_dist"):
+        if PETSc.Sys.hasExternalPackage(package):
+            return options | {"pc_factor_mat_solver_type": package, "mat_mumps_icntl_14": 100}
+    return options
+
+
+def multigrid() -> dict[str, Any]:
+    """A preconditioner from the matrix alone."""
+    algebraic = _SMOOTHER | {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
+    return algebraic | {"pc_gamg_coarse_eq_limit": 200, "pc_gamg_threshold": 0.01}
+
+
+def distributed(comm: Any, local: csr_array, numbers: np.ndarray, columns: int) -> Any:
+    """A PETSc matrix from this rank's rows. Column j is global `numbers[j]`; it owns `columns`."""
+    indices = numbers.astype(PETSc.IntType)[local.indices]
+    sizes = (local.shape[0], PETSc.DECIDE), (columns, PETSc.DECIDE)
+    parts = local.indptr.astype(PETSc.IntType), indices, local.data
+    return PETSc.Mat().createAIJ(sizes, csr=parts, comm=comm)
+
+
+class Options:
+    """PETSc options under a prefix of their own, kept as long as their solver may read them."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.prefix, self.names = f"ecotone{next(_prefixes)}_", list(options)
+        self.database = PETSc.Options(self.prefix)
+        for name, value in options.items():
+            self.database[name] = value
+
+    def close(self) -> None:
+        for name in self.names:
+            del self.database[name]
+
+
+class Matrix:
+    """A PETSc matrix over `values`, which one rank shares with PETSc without a copy."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.values = np.zeros(len(pattern.indices))
+        owned, indices = pattern.owned, pattern.indices[: pattern.count]
+        self._parts: list[tuple[np.ndarray, np.ndarray]] = []
+        if pattern.comm.size == 1:
+            arrays: Any = (
+                *(a.astype(PETSc.IntType, copy=False) for a in (pattern.indptr, indices)),
+                self.values,
+            )
+        else:
+            arrays = []
+            for chosen, columns in (
+                (indices < owned, indices),
+                (indices >= owned, pattern.numbers[indices]),
+            ):
+                entries = np.flatnonzero(chosen)
+                entries = entries[np.lexsort((columns[entries], pattern.rows[entries]))]
+                indptr = np.searchsorted(pattern.rows[entries], np.arange(owned + 1))
+                self._parts.append((entries.astype(np.uint32), np.zeros(len(entries))))
+                numbering = (a.astype(PETSc.IntType) for a in (indptr, columns[entries]))
+                arrays.append((*numbering, self._parts[-1][1]))
+        sizes = ((owned, PETSc.DECIDE),) * 2
+        self.petsc = PETSc.Mat().createAIJWithArrays(sizes, tuple(arrays), comm=pattern.comm)
+
+    def changed(self) -> None:
+        for entries, part in self._parts:
+            _take(self.values, entries, part)
+        if self._parts:
+            self.petsc.getDiagonalBlock().stateIncrease()
+        self.petsc.stateIncrease()
+
+
+@compiled
+def _take(values: np.ndarray, entries: np.ndarray, out: np.ndarray) -> None:
+    for k in range(len(entries)):
+        out[k] = values[entries[k]]
+
+
+class Solver:
+    """A PETSc KSP, set up for `matrix` as it is at each `refresh`.
+
+    kind: "factor" (no pivoting), "pivot", "multigrid", "algebraic" (multigrid from the matrix
+    alone), "local" (incomplete factors) or "user".
+    """
+
+    def __init__(
+        self, space: Space, matrix: Any, kind: str, symmetric: bool, user: Any = ()
+    ) -> None:
+        self.space = space
+        self.kind = "algebraic" if kind == "multigrid" and space.degree == 1 else kind
+        self.options = Options(self._choose(symmetric) | dict(user))
+        self._unchecked = list(user)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        self.ksp = PETSc.KSP().create(space.comm)
+        self.ksp.setOptionsPrefix(self.options.prefix)
+        self.ksp.setOperators(matrix)
+        self.pc = self.ksp.getPC()
+        if self.kind == "multigrid":
+            self.pc.setType("mg")
+            self.pc.setMGLevels(2)
+            self.pc.setMGInterpolation(1, prolongation := from_vertices(space))
+            prolongation.destroy()
+        self._x, self._b = matrix.createVecs()
+        try:
+            self.ksp.setFromOptions()
+        except PETSc.Error as error:
+            self.close()
+            raise _refused(error) from None
+
+    def _choose(self, symmetric: bool) -> dict[str, Any]:
+        krylov = {"ksp_type": "gmres", "ksp_rtol": 1e-13, "ksp_atol": 0}
+        if self.kind == "user":
+            return krylov | {"ksp_rtol": 1e-12}
+        if self.kind == "pivot" or (self.kind == "factor" and self.space.comm.size > 1):
+            return pivoting()
+        if self.kind == "factor":
+            return {
+                "ksp_type": "preonly",
+                "pc_type": "cholesky" if symmetric else "lu",
+                "pc_factor_mat_ordering_type": "natural" if self.space.dimension < 2 else "nd",
+            }
+        krylov |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 1000}
+        if self.kind == "local":
+            return krylov | {"pc_type": "bjacobi", "sub_pc_type": "icc" if symmetric else "ilu"}
+        if self.kind == "algebraic":
+            return krylov | multigrid()
+        coarse = {f"mg_coarse_{name}": value for name, value in multigrid().items()}
+        return krylov | _SMOOTHER | coarse | {"pc_mg_galerkin": "both"}
+
+    def refresh(self) -> None:
+        self.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        try:
+            self.ksp.setUp()
+            self.pc.setUpOnBlocks()
+        except PETSc.Error as error:
+            raise _refused(error) if self.kind == "user" else error from None
+
+    def solve(self, b: np.ndarray) -> np.ndarray | None:
+        """The solution on this rank's own nodes, or None if PETSc did not get there."""
+        self._b.array[:] = b
+        self.ksp.solve(self._b, self._x)
+        while self._unchecked:
+            if not PETSc.Options().used(self.options.prefix + (name := self._unchecked.pop())):
+                warn(f"method.petsc.{name}: PETSc did not use this option; check its spelling")
+        return self._x.array_r if self.ksp.getConvergedReason() > 0 else None
+
+    def close(self) -> None:
+        for item in (self.ksp, self.pc, self._x, self._b):
+            item.destroy()
+        self.options.close()
+
+
+def _refused(error: Any) -> InputError:
+    said = " ".join(
+        line.partition("] ")[2] for line in str(error).splitlines() if " at /" not in line
+    )
+    return InputError(f"method.petsc: PETSc refused these options ({said.strip()}); correct them")
+
+
+def fitting_kind(space: Space) -> str:
+    """Factors while their fill is small, and multigrid beyond. Parallel factors solve slowly."""
+    most = (np.inf, np.inf, 20_000, 3_000)[space.dimension]
+    if space.comm.size > 1 and space.dimension > 1:
+        most = 200
+    return "factor" if space.node_count <= most else "multigrid"
+
+
+def from_vertices(space: Space) -> Any:
+    """Interpolation from degree 1 on the same mesh."""
+    owned, degree = space.owned, space.degree
+    vertex = space.ids[:owned] < space.vertex_count
+    numbers = np.zeros(space.size, dtype=np.int64)
+    numbers[:owned] = (space.comm.exscan(int(vertex.sum())) or 0) + np.cumsum(vertex) - 1
+    space.halo.forward(numbers)
+    columns = space.parents.ravel().astype(np.int64)
+    parts = np.full(len(columns), 1 / degree), columns, degree * np.arange(owned + 1)
+    local = csr_array(parts, shape=(owned, space.size))
+    local.sum_duplicates()
+    return distributed(space.comm, local, numbers, int(vertex.sum()))

@@ -1,0 +1,145 @@
+"""The equations with time left continuous: M du/dt = F(t, u)."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse import block_array, block_diag, csr_array
+
+from ecotone.formulas.expression import Expr, density, is_zero
+from ecotone.formulas.symbolic import derivative, trace
+from ecotone.kernels.intrinsics import LANES
+from ecotone.parallel import largest
+from ecotone.space.operators.assembly import Assembler
+from ecotone.space.operators.equations import Equations
+from ecotone.space.operators.reactions import (
+    change_terms,
+    densities,
+    in_densities,
+    reaction_of,
+    slopes_at,
+)
+from ecotone.space.operators.state import Stage, Times
+
+
+class Dynamics:
+    """Fields are (species, nodes) with fixed values imposed and ghosts up to date."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations, self.space = equations, equations.space
+        system, assembly = equations.system, equations.assembly
+        terms = [change_terms(system, name) for name in equations.names]
+        width = 1 if assembly.by_forms or len(terms) == 1 else LANES
+        self.assemblers = [
+            assembly.assembler(terms[first : first + width], width)
+            for first in range(0, len(terms), width)
+        ]
+        self.moving = any(transport.moving for transport in equations.transports)
+        self._derivatives: dict[tuple[int, int], Assembler | None] = {}
+        self._masses: dict[int, csr_array] = {}
+        self._transport: csr_array | None = None
+
+    def stage(self, t: float, u: np.ndarray) -> Stage:
+        return Stage(Times(self.space.data, [t], {}), 0, self.equations.index, u[None])
+
+    @cached_property
+    def mass(self) -> csr_array:
+        space = self.space
+        if not self.equations.method.lumped:
+            return space.pattern.matrix(space.assemble_matrix(space.mass_form))
+        values = np.zeros(space.pattern.count)
+        values[space.pattern.diagonal] = space.mass[: space.owned]
+        return space.pattern.matrix(values)
+
+    def masses(self, count: int) -> csr_array:
+        """For so many species, block by block."""
+        if count not in self._masses:
+            self._masses[count] = block_diag([self.mass] * count, format="csr")
+        return self._masses[count]
+
+    def transport(self, stage: Stage) -> csr_array:
+        """Of all species, block by block. Its data follow the space's pattern for each."""
+        if self._transport is None or self.moving:
+            pattern, transports = self.space.pattern, self.equations.transports
+            values = np.concatenate([each.matrix(stage) for each in transports])
+            self._transport = csr_array(
+                (values, *self._blocks),
+                (len(transports) * pattern.owned, len(transports) * pattern.size),
+            )
+        return self._transport
+
+    @cached_property
+    def _blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        pattern, block = self.space.pattern, np.arange(len(self.equations.names))[:, None]
+        starts = pattern.indptr[: pattern.owned] + pattern.count * block
+        columns = pattern.indices[: pattern.count] + pattern.size * block
+        return columns.ravel(), np.append(starts, columns.size)
+
+    def force(self, stage: Stage) -> np.ndarray:
+        """F on this rank's own nodes, 0 on the fixed ones."""
+        u, owned = stage.store[0], self.space.owned
+        loads = [assembler.add(stage)[0].T for assembler in self.assemblers]
+        result = np.concatenate(loads)[: len(u)]
+        result[:, :owned] -= (self.transport(stage) @ u.ravel()).reshape(len(u), owned)
+        for row, transport in zip(result, self.equations.transports, strict=True):
+            if (inflow := transport.inflow(stage)) is not None:
+                row += inflow
+            if len(transport.fixed):
+                row[transport.fixed] = 0
+        return result[:, :owned]
+
+    @cached_property
+    def reactions(self) -> list[Expr]:
+        return [reaction_of(self.equations.system, name) for name in self.equations.names]
+
+    @cached_property
+    def _probes(self) -> tuple[np.ndarray, Any, list[Expr]]:
+        space, system = self.space, self.equations.system
+        stride = 1 + space.node_count * len(system.species) // 4000
+        nodes = np.flatnonzero(space.ids[: space.owned] % stride == 0)
+        trees = [trace(change_terms(system, name), space.blended)[1] for name in system.species]
+        return nodes, space.sampler(nodes), trees
+
+    def local_rates(self, t: float, u: np.ndarray) -> np.ndarray:
+        """The reactions' Jacobians at a spread of nodes, as `slopes_at` gives them."""
+        nodes, sampler, trees = self._probes
+        sizes = largest(self.space.comm, np.abs(u).max(axis=1, initial=0))
+        return slopes_at(trees, self.equations.names, partial(sampler, t=t), u[:, nodes], sizes)
+
+    def reaction_speed(self, t: float, u: np.ndarray) -> float:
+        rates = np.abs(np.linalg.eigvals(self.local_rates(t, u)))
+        return float(largest(self.space.comm, rates.max(initial=0)))
+
+    def _derivative(self, i: int, j: int) -> Assembler | None:
+        if (i, j) not in self._derivatives:
+            equations = self.equations
+            tree = derivative(self.reactions[i], density(equations.names[j]))
+
+            def build(lift: Any) -> Any:
+                return in_densities(tree, lift, densities(equations.system, lift)), 0
+
+            self._derivatives[i, j] = (
+                None if is_zero(tree) else equations.assembly.assembler([build])
+            )
+        return self._derivatives[i, j]
+
+    def jacobian(self, t: float, u: np.ndarray, species: Sequence[int]) -> csr_array:
+        """dF/du among `species`: this rank's rows, species by species, over its local columns."""
+        stage, pattern, names = self.stage(t, u), self.space.pattern, self.equations.names
+        blocks = []
+        for i in species:
+            transport = self.equations.transports[i]
+            moved = [(names[i], transport.matrix(stage)), *transport.sensitivities(u[i])]
+            row = []
+            for j in species:
+                values = np.zeros(len(pattern.indices))
+                for name, part in moved:
+                    if name == names[j]:
+                        values[: pattern.count] -= part
+                if assembler := self._derivative(i, j):
+                    assembler.add(stage, values[: pattern.count, None].copy(), values[:, None])
+                row.append(pattern.matrix(values).copy())
+                row[-1].eliminate_zeros()
+            blocks.append(row)
+        return block_array(blocks, format="csr")

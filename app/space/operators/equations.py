@@ -1,0 +1,41 @@
+"""A scenario's equations on a space."""
+
+import numpy as np
+
+from ecotone.formulas.timeline import Timeline
+from ecotone.inputs.values import Method, System
+from ecotone.space.operators.assembly import Assembly
+from ecotone.space.operators.harvest import Harvest
+from ecotone.space.operators.transport import Transport
+from ecotone.space.space import Space
+
+
+class Equations:
+    """A system of equations on a space. Collective.
+
+    A `signed` one starts below 0 somewhere, so it is not about densities.
+    """
+
+    def __init__(
+        self, space: Space, system: System, method: Method, timeline: Timeline, signed: bool
+    ) -> None:
+        self.space, self.system, self.method = space, system, method
+        self.timeline, self.signed = timeline, signed
+        self.names = list(system.species)
+        self.index = {name: i for i, name in enumerate(self.names)}
+        self.assembly = Assembly(space, method, self.index)
+        self.transports = [Transport(space, each, method) for each in system.species.values()]
+        self.harvest = Harvest(self.assembly, system)
+
+    def initial(self) -> np.ndarray:
+        space = self.space
+        formulas = [species.initial for species in self.system.species.values()]
+        if self.method.initial == "project":
+            rule = space.quadrature(6)
+            sampler = rule.sampler()
+            return np.array([space.collected(rule.load(sampler(f))) / space.mass for f in formulas])
+        return np.array([space.sampler().array(space.blended(f)) for f in formulas])
+
+    def impose(self, t: float, u: np.ndarray) -> None:
+        for transport, field in zip(self.transports, u, strict=True):
+            transport.impose(t, field)

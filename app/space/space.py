@@ -1,0 +1,220 @@
+"""A rank's share of the finite element space.
+
+Arrays hold the rank's own nodes sorted by position, then its ghosts. In that order a regular
+mesh has long runs of equal stencils, which the compiled kernels vectorise.
+"""
+
+from functools import cached_property
+from itertools import count
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, graph
+from dolfinx import mesh as dolfinx_mesh
+from scipy.sparse import csr_array
+
+from ecotone.errors import InputError
+from ecotone.forms import weak
+from ecotone.formulas.expression import REGION, Expr, leaf, number, substitute, total
+from ecotone.habitat.mesh.geometry import find_simplices, volumes
+from ecotone.habitat.mesh.nodes import CELLS, element, lattice
+from ecotone.habitat.sampling import Data, Sampler
+from ecotone.habitat.survey import Habitat
+from ecotone.inputs.reader import same_name
+from ecotone.kernels.cache import compile_form
+from ecotone.parallel import Comm, evened, fetch, reduced
+from ecotone.space.halo import Halo
+from ecotone.space.patch import Patch, patch_of, with_nodes
+from ecotone.space.pattern import Pattern
+from ecotone.space.quadrature import Quadrature
+
+_serials = count()
+_MOST_NODES = 2**31 - 1  # the stored cells have 32-bit numbers
+
+
+class Space:
+    """Collective. `habitat` exists on rank 0 only.
+
+    `nodes` are those of this rank's patch of cells, and `node_ids` their numbers in the whole.
+    """
+
+    def __init__(self, comm: Comm, habitat: Habitat | None, degree: int) -> None:
+        self.comm, self.habitat, self.degree = comm, habitat, degree
+        self.serial = comm.bcast(next(_serials))  # the same on every rank
+        patch = patch_of(comm, habitat)
+        self.nodes, self.node_ids, self.node_count, _ = with_nodes(comm, patch, degree)
+        self.dimension, self.vertex_count = self.nodes.dimension, patch.count
+        self.cell_count: int = comm.allreduce(len(self.nodes.cells))
+        shared = habitat and (
+            habitat.data,
+            habitat.geometry.frame.unit,
+            habitat.points,
+            habitat.whole,
+        )
+        self.data: Data
+        self.data, self.unit, self.named_points, self.surveyed = comm.bcast(shared)
+        self.sides = comm.bcast(patch.sides)
+        if self.node_count > _MOST_NODES:
+            raise InputError(f"domain: has more than {_MOST_NODES:,} nodes; use a coarser mesh")
+        if self.cell_count < comm.size:
+            raise InputError(
+                f"domain: {self.cell_count} cell(s) cannot be shared by {comm.size} ranks;"
+                " use fewer ranks or more cells"
+            )
+        original = self._distribute(patch) if self.dimension else self._single_node()
+        self.size, self.owned = self.pattern.size, self.pattern.owned
+        self.volumes = volumes(self.points, self.cells[:, : self.dimension + 1])
+        self.measure = float(reduced(comm, self.volumes.sum()))
+        self.regions = {name: fetch(comm, mask, original) for name, mask in patch.regions.items()}
+        self._quadratures: dict[int | None, Quadrature] = {}
+        self._shares: dict[Any, np.ndarray] = {}
+
+    def _single_node(self) -> np.ndarray:
+        zero, none = np.zeros(1, dtype=np.int32), np.zeros(0, dtype=int)
+        self.pattern = Pattern(self.comm, np.arange(2), zero, zero, none)
+        self.halo = Halo(self.comm, none, none, none, lambda names: names)
+        self.cells, self.points, self.ids = zero[None], np.zeros((1, 0)), zero.astype(np.int64)
+        return zero
+
+    def _distribute(self, patch: Patch) -> np.ndarray:
+        """Returns the habitat's numbers of this rank's cells."""
+        comm, dimension, nodes = self.comm, self.dimension, self.nodes
+        corners = self.node_ids[nodes.cells[:, : dimension + 1]]
+        vertices = evened(comm, patch.ids, patch.geometry.points, patch.count)
+        shape = basix.ufl.element("P", CELLS[dimension], 1, shape=(dimension,))
+        self.mesh = dolfinx_mesh.create_mesh(comm, corners, shape, vertices, _partitioner(patch))
+        del corners, vertices
+        self.V = fem.functionspace(
+            self.mesh, basix.ufl.wrap_element(element(dimension, self.degree))
+        )
+        self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        dx = weak.measure("dx", self.mesh, 2 * self.degree)
+        self.mass_form = compile_form(weak.local(1, self.u, self.v, dx), comm)
+        self._matrix = fem.create_matrix(self.mass_form)
+        layout, dofs = self._matrix.index_map(1), self.V.dofmap.list
+        owned, size = layout.size_local, layout.size_local + layout.num_ghosts
+
+        original = np.asarray(self.mesh.topology.original_cell_index)
+        ids = np.zeros(size, dtype=np.int64)
+        ids[dofs] = fetch(comm, self.node_ids[nodes.cells], original)
+        points = fetch(
+            comm, evened(comm, self.node_ids, nodes.points, self.node_count), ids[:owned]
+        )
+        # Lines of nodes run along the axis that has most of them.
+        axes = sorted(points.T, key=lambda axis: -len(np.unique(axis)))
+        order = np.concatenate([np.lexsort(axes), np.arange(owned, size)]).astype(np.int32)
+        rank_of = np.argsort(order).astype(np.int32)
+        first, owners = layout.local_range[0], np.array(layout.owners)
+        self.halo = Halo(comm, order[owned:], owners, layout.ghosts, lambda n: rank_of[n - first])
+        self.ids, numbers = ids[order], first + np.arange(size)
+        coordinates = np.zeros((dimension, size))
+        coordinates[:, :owned] = points[order[:owned]].T
+        for array in (self.ids, numbers, coordinates):
+            self.halo.forward(array)
+        self.points = coordinates.T
+
+        indptr, indices = self._matrix.indptr, self._matrix.indices
+        self.dofs = order[: len(indptr) - 1]  # DOLFINx's number of each node
+        slots = np.arange(len(indices), dtype=np.int32)
+        entries = csr_array((slots, rank_of[indices], indptr), (len(self.dofs), size))[self.dofs]
+        entries.sort_indices()
+        self.pattern = Pattern(comm, entries.indptr, entries.indices, numbers, owners)
+        self._entries = entries.data[: self.pattern.count]
+        self.cell_order = np.argsort(rank_of[dofs[:, 0]], kind="stable")  # DOLFINx's numbers
+        self.cells = rank_of[dofs[self.cell_order]]
+        self.rank_of = rank_of
+        return np.asarray(original[self.cell_order])
+
+    def assemble_matrix(self, form: Any) -> np.ndarray:
+        self._matrix.data[:] = 0
+        fem.assemble_matrix(self._matrix, form)
+        self._matrix.scatter_reverse()
+        return np.asarray(self._matrix.data[self._entries])
+
+    def assemble_vector(self, form: Any) -> np.ndarray:
+        local = np.zeros(len(self.dofs))
+        fem.assemble_vector(local, form)
+        return self.collected(np.pad(local[self.dofs], (0, self.size - len(local))))
+
+    def collected(self, partial: np.ndarray) -> np.ndarray:
+        """Sums over ranks of what each added to a node, in place."""
+        self.halo.reverse(partial)
+        self.halo.forward(partial)
+        return partial
+
+    def quadrature(self, degree: int | None) -> Quadrature:
+        if degree not in self._quadratures:
+            self._quadratures[degree] = Quadrature(self, degree)
+        return self._quadratures[degree]
+
+    @cached_property
+    def mass(self) -> np.ndarray:
+        """The integral of each node's basis function: the lumped mass."""
+        return self.collected(self.quadrature(self.degree).load(1.0))
+
+    @cached_property
+    def parents(self) -> np.ndarray:
+        """For each of this rank's own nodes, the `degree` vertices whose mean it is."""
+        weights = lattice(self.dimension, self.degree)
+        parents = np.zeros((self.size, self.degree), dtype=np.uint32)
+        for nodes, shares in zip(self.cells.T, weights, strict=True):
+            parents[nodes] = self.cells[:, np.repeat(range(len(shares)), shares)]
+        return parents[: self.owned]
+
+    def sampler(self, nodes: Any = slice(None)) -> Sampler:
+        """Formulas at nodes. Those that name regions must be `blended` first."""
+        points, shares = self.points[nodes], self._shares
+        return Sampler(self.data, lambda: points, len(points), lambda n: shares[n.value][nodes])
+
+    def blended(self, expr: Expr) -> Expr:
+        """A node on a region's border takes the mean of the values on its sides. Collective."""
+        if not expr.needs & REGION:
+            return expr
+        names = sorted(expr.leaves("region"))
+        inside = np.column_stack([self.regions[name] for name in names])
+        found = self.comm.allgather({tuple(row) for row in np.unique(inside, axis=0).tolist()})
+        terms = []
+        for zone in sorted(set().union(*found)):
+            key = tuple(zip(names, zone, strict=True))
+            if key not in self._shares:
+                part, whole = (self._around(cells) for cells in (np.all(inside == zone, 1), 1))
+                self._shares[key] = part / whole
+            values = {leaf("region", name): number(value) for name, value in key}
+            terms.append(leaf("share", key) * substitute(expr, values))
+        return total(terms)
+
+    def _around(self, weights: Any) -> np.ndarray:
+        each = np.repeat(self.volumes * weights, self.cells.shape[1])
+        return self.collected(np.bincount(self.cells.ravel(), each, self.size).astype(float))
+
+    @cached_property
+    def _exterior(self) -> tuple[np.ndarray, np.ndarray]:
+        topology, below = self.mesh.topology, self.dimension - 1
+        topology.create_connectivity(below, self.dimension)
+        facets = dolfinx_mesh.exterior_facet_indices(topology)
+        vertices = dolfinx_mesh.entities_to_geometry(self.mesh, below, facets)
+        return facets, np.asarray(self.mesh.geometry.input_global_indices)[vertices]
+
+    def facets(self, side: str) -> np.ndarray:
+        facets, vertices = self._exterior
+        wanted = self.sides[same_name(side, self.sides)]
+        return np.asarray(facets[find_simplices(vertices.reshape(-1, self.dimension), wanted) >= 0])
+
+    def nodes_on(self, facets: np.ndarray) -> np.ndarray:
+        marks = np.zeros(self.size)
+        marks[self.rank_of[fem.locate_dofs_topological(self.V, self.dimension - 1, facets)]] = 1
+        return np.flatnonzero(self.collected(marks))
+
+    def gathered(self, fields: np.ndarray) -> np.ndarray:
+        """Whole fields in the habitat's numbering, on every rank."""
+        whole = np.empty((len(fields), self.node_count))
+        for ids, part in self.comm.allgather((self.ids[: self.owned], fields[:, : self.owned])):
+            whole[:, ids] = part
+        return whole
+
+
+def _partitioner(patch: Patch) -> Any:
+    parts = patch.parts
+    return None if parts is None else lambda *_: graph.adjacencylist(parts[:, None])._cpp_object

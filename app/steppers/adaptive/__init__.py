@@ -1,0 +1,1 @@
+"""Runge-Kutta pairs with control of the error."""

@@ -1,0 +1,202 @@
+"""Error-controlled steps, explicit or implicit-explicit, whichever costs less."""
+
+import math
+from dataclasses import asdict, dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ecotone.formulas.timeline import SAME_TIME
+from ecotone.inputs.values import Clock
+from ecotone.parallel import largest
+from ecotone.solvers.petsc import fitting_kind
+from ecotone.solvers.single import TOO_LARGE, BlowUp
+from ecotone.space.operators.dynamics import Dynamics
+from ecotone.space.operators.equations import Equations
+from ecotone.space.operators.state import Times
+from ecotone.steppers.adaptive.additive import AdditiveStep
+from ecotone.steppers.adaptive.attempt import Trial, largest_values
+from ecotone.steppers.adaptive.explicit import ExplicitStep
+from ecotone.steppers.adaptive.tableaus import ADDITIVE, EXPLICIT
+from ecotone.steppers.failure import blow_up
+from ecotone.steppers.interface import Moment, Saved, Stepper
+
+_STABLE = 3.2  # step times rate; the explicit pair is stable up to 3.3
+_REVIEW = 20  # steps between choices of method
+
+Step = tuple[Times, float, str, bool]  # stage times, length, mode, and if it starts on a landing
+
+
+@dataclass
+class Control:
+    h: float
+    mode: str  # "explicit", "imex" or "coupled"
+    reaction_speed: float = 0.0
+    movement_speed: float = 0.0
+    review_at: int = 0
+    patience: int = _REVIEW
+    rejected: int = 0
+    implicit_steps: int = 0
+
+
+class AdaptiveStepper(Stepper):
+    """With `equal`, every step has that length, which is how the order is measured."""
+
+    def __init__(self, equations: Equations, clock: Clock, equal: float | None = None) -> None:
+        self.equations, self.clock, self.equal = equations, clock, equal
+        self.dynamics = Dynamics(equations)
+        self.additive = AdditiveStep(self.dynamics)
+        self.history: list[Step] | None = None  # kept on request
+        self.start(equations.initial())
+
+    def start(self, fields: np.ndarray) -> None:
+        self.t, self.steps, self.fields = 0.0, 0, fields
+        self.catch = np.zeros(len(fields))
+        explicit = self.equations.method.lumped and not self.equal
+        self.control = Control(self.clock.step or 0.0, "explicit" if explicit else "imex")
+
+    @cached_property
+    def explicit(self) -> ExplicitStep:
+        return ExplicitStep(self.dynamics)
+
+    def _times(self, h: float, mode: str, piece: tuple[float, float]) -> Times:
+        """Kept within the `piece`, so that a stage on a jump sees the step's own side of it."""
+        tableau = EXPLICIT if mode == "explicit" else ADDITIVE
+        return Times(self.equations.space.data, np.clip(self.t + h * tableau.times, *piece), {})
+
+    def _attempt(self, step: Step, u: np.ndarray, judged: bool) -> Trial:
+        times, h, mode, landed = step
+        if landed:  # a boundary's value may have jumped, and the last slope is out of date
+            self.equations.impose(times.values[0], u := u.copy())
+        with np.errstate(all="ignore"):
+            if mode == "explicit":
+                return self.explicit(times, h, u, judged)
+            return self.additive(times, h, u, mode == "coupled", judged)
+
+    def replay(self, step: Step, u: np.ndarray) -> np.ndarray:
+        """A step of `history` again, from other densities and with no control."""
+        return self._attempt(step, u, judged=False).fields
+
+    def advance(self, target: float, budget: int) -> Moment | None:
+        if self.t == 0 and target > 0:
+            self.fields = self.fields.copy()
+            self.equations.impose(0.0, self.fields)
+        for _ in range(budget):
+            if self.t >= target:
+                break
+            self._try_step(target)
+        return Moment(target, self.fields, self.catch) if self.t >= target else None
+
+    def _try_step(self, target: float) -> None:
+        piece = (0.0, math.inf) if self.equal else self.equations.timeline.piece(self.t)
+        room = target - self.t
+        if piece[1] < target * (1 - SAME_TIME):
+            target = piece[1]
+        control, left = self.control, target - self.t
+        longest = self.clock.longest_step or math.inf
+        if self.steps >= control.review_at and not self.equal:
+            self._review(min(longest, room))
+        if control.mode == "explicit" and control.movement_speed:
+            longest = min(longest, _STABLE / control.movement_speed)
+        # Equal steps up to the target, so that a factorisation serves them all.
+        count = max(1, math.ceil(left / min(self.equal or control.h, longest) - 1e-9))
+        h = left / count
+        landed = piece[0] > 0 and self.t <= piece[0] * (1 + SAME_TIME)
+        step = self._times(h, control.mode, piece), h, control.mode, landed
+        try:
+            trial = self._attempt(step, self.fields, judged=True)
+            error = self._error(trial, h)
+        except BlowUp:
+            error = math.inf
+        if control.mode == "explicit":
+            control.movement_speed = self.explicit.movement_speed
+        factor = min(5.0, max(0.2, 0.9 * (error + 1e-12) ** -0.2))
+        if error <= 1 or (self.equal and error < math.inf):
+            if self.history is not None:
+                self.history.append(step)
+            self.t = target if count == 1 else self.t + h
+            self.steps, self.fields = self.steps + 1, trial.fields
+            self.catch = self.catch + trial.catch
+            control.implicit_steps += control.mode != "explicit"
+            if factor < 0.95 or control.mode == "explicit":
+                control.h = h * factor if factor < 1 else max(control.h, h * factor)
+            elif h * factor > 1.3 * control.h:
+                control.h = h * factor
+            return
+        control.h, control.rejected = h * factor, control.rejected + 1
+        if self.equal or control.h < max(1e-14 * self.t, 1e-30 * self.clock.end):
+            raise blow_up(self.equations, self.t, self.fields, "Try a larger time.tolerance")
+
+    def _error(self, trial: Trial, h: float) -> float:
+        """In tolerances, each species against its own largest density."""
+        space = self.equations.space
+        ends = (largest_values(fields, space.owned) for fields in (self.fields, trial.fields))
+        errors, old, new = largest(space.comm, [trial.errors, *ends])
+        if not new.max() < TOO_LARGE:
+            return math.inf
+        # A species that starts from nothing is measured against what it is about to gain.
+        sizes = np.maximum(old, np.where(old == 0, new * max(1, 1e-3 * self.clock.end / h), new))
+        # One that dies out in finite time gets there once its error is no more than time's own.
+        allowed = self.clock.tolerance + (new <= old) * 100 * SAME_TIME * self.t / h
+        return float(np.max(errors / (allowed * np.maximum(sizes, 1e-290))))
+
+    def _review(self, room: float) -> None:
+        """`room` is how long a step could usefully be."""
+        control, space = self.control, self.equations.space
+        control.reaction_speed = self.dynamics.reaction_speed(self.t, self.fields)
+        if not control.h:
+            control.h = min(room, 0.01 / (control.reaction_speed or 100 / room))
+        # Roughly how many explicit steps an implicit one costs.
+        price = 150 if fitting_kind(space) == "multigrid" else 4 if space.node_count < 2000 else 15
+        stable = _STABLE / (control.reaction_speed + control.movement_speed or 1 / room)
+        wait = _REVIEW
+        # Steps that the reactions hold back may lengthen once the species are coupled.
+        uncoupled_stiff = (
+            control.mode == "imex" and control.h * control.reaction_speed > _STABLE / 2
+        )
+        if control.mode == "explicit":
+            held_back = control.h > 0.7 * stable and room > price * stable
+            if held_back and self._accurate_step() > price * stable:
+                control.mode = "imex"
+            elif held_back:
+                wait = 4 * _REVIEW
+        elif self.equations.method.lumped and control.h < price * stable and not uncoupled_stiff:
+            control.mode = "explicit"
+            control.patience = wait = 2 * control.patience
+        if control.mode != "explicit":
+            stiff = min(control.h, room / (2 * price)) * control.reaction_speed > 0.5 * _STABLE
+            control.mode = "coupled" if stiff else "imex"
+        control.review_at = self.steps + wait
+
+    def _accurate_step(self) -> float:
+        """About how long an implicit step could be, from how fast the densities change."""
+        space = self.equations.space
+        slopes = (
+            self.dynamics.force(self.dynamics.stage(self.t, self.fields))
+            / space.mass[: space.owned]
+        )
+        rates, sizes = largest(
+            space.comm,
+            [largest_values(a, space.owned) for a in (np.ascontiguousarray(slopes), self.fields)],
+        )
+        return float(5 * self.clock.tolerance**0.25 / max(1e-300, np.max(rates / (sizes + 1e-300))))
+
+    def save(self) -> Saved:
+        return Saved(
+            {"steps": self.steps, "t": self.t, **asdict(self.control)}, self.catch, self.fields
+        )
+
+    def restore(self, saved: Saved) -> None:
+        facts = dict(saved.facts)
+        self.steps, self.t = facts.pop("steps"), facts.pop("t")
+        self.control, self.catch, self.fields = Control(**facts), saved.sums, saved.fields
+
+    def statistics(self) -> dict[str, int]:
+        return {
+            "iterations": sum(solver.iterations for solver in self.additive.solvers.values()),
+            "rejected_steps": self.control.rejected,
+            "implicit_steps": self.control.implicit_steps,
+        }
+
+    def close(self) -> None:
+        self.additive.close()

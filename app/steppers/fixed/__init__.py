@@ -1,0 +1,1 @@
+"""The schemes with a fixed step."""

@@ -1,0 +1,170 @@
+"""The assembled step of a few species that do not wait on each other."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ecotone.kernels import sparse
+from ecotone.kernels.cache import compiled
+from ecotone.kernels.intrinsics import LANES, aligned, magnitude
+from ecotone.parallel import largest
+from ecotone.solvers.petsc import fitting_kind
+from ecotone.solvers.sequence import Refiner
+from ecotone.solvers.single import TOO_LARGE, BlowUp, SpeciesSolver
+from ecotone.space.operators.equations import Equations
+from ecotone.space.operators.reactions import step_terms
+from ecotone.space.operators.state import Stage
+
+# Of a solve, relative to the change that a step makes. A multigrid cycle is further from the
+# inverse than a factor is, so its residual says less about the error.
+_ACCURACY_FACTORED, _ACCURACY_MULTIGRID = 4e-9, 2e-9
+_FLOOR = 3e-14  # relative to the densities
+_PATCHY = 1e-7  # rarest density over the largest
+
+
+def suits_lanes(equations: Equations) -> bool:
+    """In one dimension and on tiny meshes, factoring afresh costs next to nothing."""
+    space, method = equations.space, equations.method
+    tuned = method.solver == "auto" and not method.petsc
+    return tuned and space.dimension > 1 and space.node_count > 200
+
+
+class Bundle:
+    def __init__(self, equations: Equations, species: list[int]) -> None:
+        self.space = space = equations.space
+        self.species = species
+        self.method, self.width = equations.method, LANES if suits_lanes(equations) else 1
+        self.transports = [equations.transports[i] for i in species]
+        names = [equations.names[i] for i in species]
+        terms = [step_terms(equations.system, self.method.scheme, name) for name in names]
+        self.assembler = equations.assembly.assembler(terms, self.width)
+        self._exact = [SpeciesSolver(space, self.method, t.symmetric) for t in self.transports]
+        self._refiner: Refiner | None = None
+        self._free = np.ones((len(species), space.owned), dtype=bool)
+        for free, transport in zip(self._free, self.transports, strict=True):
+            free[transport.own_fixed] = False
+        self._factored = fitting_kind(space) == "factor"
+        self._rows = np.array(species)
+        self._measures: np.ndarray | None = None  # of the last step
+        self._loaded, self._chosen = False, [False]
+
+    @cached_property
+    def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """Transport, and the whole matrices. Lanes without a species hold the identity."""
+        pattern = self.space.pattern
+        transport = aligned(pattern.count, self.width)
+        transport[pattern.diagonal] = 1
+        return transport, aligned(len(pattern.indices), self.width)
+
+    @property
+    def iterations(self) -> int:
+        return sum(each.iterations for each in (*self._exact, self._refiner) if each)
+
+    def step(self, stage: Stage, movement: Stage) -> None:
+        (moved, values), now, new = self._matrices, stage.level("now"), stage.level("new")
+        for lane, transport in enumerate(self.transports):
+            if transport.moving or not self._loaded:
+                moved[:, lane] = transport.take_matrix(movement)
+        self._loaded = True
+        b, keep = self.assembler.add(stage, moved, values)
+        for lane, (i, transport) in enumerate(zip(self.species, self.transports, strict=True)):
+            if (inflow := transport.inflow(stage)) is not None:
+                b[:, lane] += inflow
+            if len(transport.fixed):
+                transport.impose(stage.t, new[i])
+                own = values[:, lane]
+                transport.lift(own, transport.constrain(own), new[i], b[:, lane])
+        if self._measures is None:
+            self._measures = self._measure(now, stage.level("before"))
+        most, least, _ = self._measures
+        definite = largest(self.space.comm, -keep[: len(most)]) < 0
+        # A guess would spread its small errors into empty habitat, as multigrid would.
+        even = least > np.maximum(_PATCHY * most, 1e-280)
+        # A preconditioner for DBDF-2's start-up step would not fit the steps after it.
+        starting = self.method.scheme == "dbdf2" and not stage.times.inputs["ratio"]
+        guessed = definite & even & (self.width > 1 and not (starting and self._factored))
+        for lane in range(len(self.species)):
+            if not guessed[lane]:
+                self._solve(lane, values, b, new, definite[lane], not even[lane])
+                values[:, lane], values[self.space.pattern.diagonal, lane] = 0, 1
+        if guessed.any() and not self._refine(values, b, new, guessed):
+            for lane in np.flatnonzero(guessed).tolist():
+                self._solve(lane, values, b, new, True, False)
+        if starting and self._refiner:
+            self._refiner.restart()
+        for i, transport in zip(self.species, self.transports, strict=True):
+            transport.impose(stage.t, new[i])
+        self._measures = self._measure(new, now)
+
+    def _solve(
+        self, lane: int, values: np.ndarray, b: np.ndarray, new: np.ndarray, *traits: bool
+    ) -> None:
+        solver = self._exact[lane]
+        solver.matrix.values[:] = values[:, lane]
+        solver.changed()
+        solver.solve(b[:, lane], new[self.species[lane]], *traits)
+
+    def _refine(
+        self, values: np.ndarray, b: np.ndarray, new: np.ndarray, chosen: np.ndarray
+    ) -> bool:
+        assert self._measures is not None
+        if self._refiner is None:
+            self._refiner = Refiner(self.space, [each.symmetric for each in self.transports])
+        if chosen.tolist() != self._chosen:
+            self._chosen = chosen.tolist()
+            self._refiner.restart()
+        most, least, change = self._measures[:, chosen]
+        sizes, allowed = np.zeros(LANES), np.ones(LANES)
+        sizes[: len(chosen)][chosen] = most
+        # Errors add up over the steps, as the changes do.
+        accuracy = _ACCURACY_FACTORED if self._factored else _ACCURACY_MULTIGRID
+        relative = accuracy * np.minimum(change / most, 0.1) * np.minimum(1, 1e3 * least / most)
+        allowed[sizes > 0] = np.maximum(relative, _FLOOR) * self.space.node_count**0.5
+        scaled = np.zeros_like(b)
+        sparse.blend(sizes, scaled, 1 / np.where(sizes > 0, sizes, np.inf), b)
+        if not self._refiner.solve(values, scaled, allowed):
+            return False
+        lowest = _unweave(self._refiner.x, sizes, self._rows, new)
+        # Rounding in a Krylov method can give negative values; elimination cannot.
+        return self.method.scheme != "positive" or bool(largest(self.space.comm, -lowest) <= 0)
+
+    def _measure(self, new: np.ndarray, old: np.ndarray) -> np.ndarray:
+        """Per species: the largest and smallest magnitude, and the largest change."""
+        measures = largest(self.space.comm, _extremes(new, old, self._rows, self._free))
+        if not measures[0].max() < TOO_LARGE:
+            raise BlowUp
+        measures[1] *= -1
+        return measures
+
+    def close(self) -> None:
+        for solver in self._exact:
+            solver.close()
+
+
+@compiled
+def _unweave(x: np.ndarray, sizes: np.ndarray, rows: np.ndarray, new: np.ndarray) -> float:
+    """Returns -1 if any value is negative."""
+    negatives = 0
+    for lane in range(len(rows)):
+        size, out = sizes[lane], new[rows[lane]]
+        for i in range(len(x) if size > 0 else 0):
+            out[i] = size * x[i, lane]
+            negatives += x[i, lane] < 0
+    return -1.0 if negatives else 0.0
+
+
+@compiled
+def _extremes(new: np.ndarray, old: np.ndarray, rows: np.ndarray, free: np.ndarray) -> np.ndarray:
+    result = np.empty((3, len(rows)), np.int64)
+    for lane in range(len(rows)):
+        most, least, change = 0, magnitude(np.inf), 0
+        x, before, counted = new[rows[lane]], old[rows[lane]], free[lane]
+        for i in range(len(counted)):
+            size = magnitude(x[i])
+            most, least = max(most, size), min(least, size if counted[i] else magnitude(np.inf))
+            change = max(change, magnitude(x[i] - before[i]))
+        result[0, lane], result[1, lane], result[2, lane] = most, least, change
+    measures = result.view(np.float64)
+    for lane in range(len(rows)):
+        measures[1, lane] = -measures[1, lane]  # so that one maximum over ranks serves all
+    return measures

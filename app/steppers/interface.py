@@ -1,0 +1,46 @@
+"""What every stepper has: a state, and a way to save it."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Moment(NamedTuple):
+    """The arrays belong to the stepper, and change when it goes on."""
+
+    t: float
+    fields: np.ndarray  # (species, nodes), ghosts up to date
+    catch: np.ndarray  # this rank's share of each species' harvest so far
+
+
+class Saved(NamedTuple):
+    facts: dict[str, Any]  # the same on every rank
+    sums: np.ndarray  # this rank's share
+    fields: np.ndarray  # (rows, nodes)
+
+
+class Stepper(ABC):
+    t: float
+    steps: int
+
+    @abstractmethod
+    def start(self, fields: np.ndarray) -> None:
+        """Go back to t = 0, with these densities."""
+
+    @abstractmethod
+    def advance(self, target: float, budget: int) -> Moment | None:
+        """The state at `target`, or None if `budget` steps did not reach it."""
+
+    @abstractmethod
+    def save(self) -> Saved: ...
+
+    @abstractmethod
+    def restore(self, saved: Saved) -> None: ...
+
+    @abstractmethod
+    def statistics(self) -> dict[str, int]: ...
+
+    @abstractmethod
+    def close(self) -> None:
+        """Free PETSc's objects now: its garbage collection needs every rank at once."""

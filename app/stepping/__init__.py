@@ -1,1 +1,0 @@
-"""Operators, PETSc solvers and the time loop. Nothing here knows the files of a run."""

@@ -1,0 +1,127 @@
+"""The tuned paths against the plain one, and what is asked of them besides."""
+
+import gc
+
+import numpy as np
+import psutil
+import pytest
+from helpers import LINE, SQUARE, assert_same_run, custom, last
+from zoo import ZOO
+
+import ecotone
+from ecotone.habitat.survey import survey
+from ecotone.inputs.scenario import setup_of
+from ecotone.kernels import pointwise
+from ecotone.kernels.cache import cache_folder
+from ecotone.parallel import world
+from ecotone.space.space import Space
+
+
+@pytest.mark.parametrize("name", ZOO)
+@pytest.mark.filterwarnings("ignore:.*too coarse")
+def test_auto_agrees_with_lu(name):
+    scenario = ZOO[name]()
+    assert_same_run(
+        ecotone.run(scenario), ecotone.run(scenario.replace({"method.solver": "lu"})), 1e-8
+    )
+
+
+def test_errors_do_not_seed_empty_habitat():
+    """Far ahead of a front the density is tiny, and would grow from any solver noise."""
+    strip = {"shape": "rectangle", "x": [0, 150], "y": [0, 6], "cells": [450, 18]}
+    keys = {"reaction": "u*(1 - u)", "diffusion": 0.25, "initial": "exp(-x^2)"}
+    result = ecotone.run(custom(strip, "dbe", end=8, step=0.2, u=keys))
+    assert result.info["nodes"] > 20_000  # multigrid's territory
+    assert np.abs(result.fields()["u"][result.points[:, 0] > 100]).max() < 1e-30
+
+
+def test_multigrid_iterations_do_not_grow_with_the_mesh():
+    counts = [
+        ecotone.run(ecotone.load("harvesting", {"domain.cells": n, "time.end": 0.5})).info[
+            "iterations"
+        ]
+        for n in (72, 200)
+    ]
+    assert counts[1] < 1.25 * counts[0]
+
+
+@pytest.mark.parametrize("scheme", ["dbdf2", "positive"])
+@pytest.mark.filterwarnings("ignore:.*too coarse")
+def test_changing_numbers_compiles_nothing(scheme):
+    def compiled():
+        return pointwise._compile.cache_info().currsize, len(forms)
+
+    from dolfinx import jit
+
+    forms, original = set(), jit.ffcx_jit
+
+    def noting(*args, **options):
+        result = original(*args, **options)
+        forms.add(result[1].__name__)
+        return result
+
+    base = ecotone.load("harvesting", {"domain.cells": 4, "time.end": 0.3, "method.scheme": scheme})
+    changed = {
+        "species.u1.harvesting": -0.5,
+        "species.u2.diffusion": 3,
+        "time.step": 0.07,
+        "time.end": 2,
+    }
+    changed["parameters.r"] = "(2.5 + sin(x)*sin(y)) * (1.1 + sin(t))"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jit, "ffcx_jit", noting)
+        for solver in ("auto", "lu"):
+            ecotone.run(base.replace({"method.solver": solver}))
+            before = compiled()
+            ecotone.run(base.replace({"method.solver": solver} | changed))
+            assert compiled() == before
+    assert forms
+    assert (cache_folder() / "kernels").is_dir()
+
+
+def test_petsc_options_are_used_and_checked():
+    base = ecotone.load("harvesting", {"domain.cells": 8, "time.end": 0.5})
+    result = ecotone.run(base.replace({"method.petsc": {"ksp_type": "cg", "pc_type": "jacobi"}}))
+    assert result.info["iterations"] > 200
+    assert_same_run(result, ecotone.run(base), 1e-8)
+    with pytest.raises(ecotone.InputError, match=r"method\.petsc.*nonsense"):
+        ecotone.run(base.replace({"method.petsc.pc_type": "nonsense"}))
+    with pytest.raises(ecotone.ComputationError, match=r"method\.petsc"):
+        ecotone.run(base.replace({"method.petsc": {"ksp_max_it": 1, "pc_type": "none"}}))
+    with pytest.warns(ecotone.EcotoneWarning, match="ksp_typo"):
+        ecotone.run(base.replace({"method.petsc.ksp_typo": "cg"}))
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize(
+    "domain", [LINE, SQUARE, {"shape": "box", "cells": 2}, {"shape": "disc", "size": 0.3}]
+)
+def test_nodes_are_where_dolfinx_has_them(domain, degree):
+    space = Space(world(), survey(setup_of(custom(domain, u={}))), degree)
+    theirs = space.V.tabulate_dof_coordinates()[space.dofs, : space.dimension]
+    np.testing.assert_allclose(space.points, theirs, atol=1e-13)
+
+
+def test_adaptive_goes_implicit_only_where_that_pays():
+    assert ecotone.run(ZOO["spiral, adaptive"]()).info["implicit_steps"] == 0
+    # Explicit steps would number about 70,000 and 27,000.
+    assert ecotone.run(ZOO["stiff diffusion"]()).info["steps"] < 1500
+    stiff = ecotone.run(ZOO["stiff reactions"]())
+    assert stiff.info["steps"] < 1500
+    np.testing.assert_allclose(last(stiff), 1.5 * np.exp(-4 / 2), rtol=2e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*too coarse")
+def test_memory_is_level_over_many_runs():
+    scenarios = [
+        ZOO[name]().replace({"time.end": 0.1}) for name in ("seasons", "line", "stiff diffusion")
+    ]
+
+    def resident_after(rounds):
+        for k in range(rounds):
+            ecotone.run(scenarios[k % 3].replace({"domain.cells": 8 + k % 7}))
+        gc.collect()
+        return psutil.Process().memory_info().rss
+
+    warm = resident_after(42)
+    assert resident_after(126) - warm < 10e6

@@ -1,0 +1,98 @@
+"""Every feature gives the same answer on two ranks as on one."""
+
+import contextlib
+import pickle
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import TESTS, assert_same_run, clean_environment, cli, command, last, python
+from on_ranks import ANSWERS, RUNS
+from steppers.test_competition import MEANS_AT_10
+
+import ecotone
+from ecotone.launcher import matching_launcher
+from space.test_movement import assert_budget
+
+pytestmark = pytest.mark.ranks
+SHORT = "--set", "time.end=1", "--set", "output.report=false"
+
+
+@pytest.fixture(scope="module")
+def on_two(tmp_path_factory):
+    with contextlib.chdir(tmp_path_factory.mktemp("two")):
+        python(TESTS / "on_ranks.py", "found.pickle", ranks=2)
+        return pickle.loads(Path("found.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.filterwarnings("ignore:.*too coarse")
+def test_runs(name, on_two):
+    alone = RUNS[name]("out")
+    if name == "in memory":
+        series, fields = on_two[name].series, on_two[name].fields()
+        np.testing.assert_allclose(
+            [series["u1_mean"][-1], *fields["u3"]],
+            [last(alone)[0], *alone.fields()["u3"]],
+            rtol=1e-8,
+        )
+    assert on_two[name].info["ranks"] == (2 if alone.info["dimension"] else 1)
+    assert_same_run(on_two[name], alone, 1e-8)
+    if name.startswith("budget"):
+        assert_budget(on_two[name].series)
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_answers(name, on_two):
+    assert on_two[name] == pytest.approx(ANSWERS[name](), rel=1e-6)
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_the_harvesting_run(ranks):
+    said = cli(
+        "run", "harvesting", "-n", ranks, "--out", "out", *SHORT, "--set", "time.end=10"
+    ).stdout
+    assert said.count("Results are in") == 1
+    result = ecotone.open_run("out")
+    assert result.info["ranks"] == ranks
+    np.testing.assert_allclose(last(result), MEANS_AT_10, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("changes", "status", "message"),
+    [
+        (["species.trout.difusion=1"], 2, "unknown key"),
+        (["species.trout.diffusion=3.9 - x"], 2, "cannot be negative"),
+        (
+            ['domain={shape="interval", cells=1}', "model.capacity=1"],
+            2,
+            "cannot be shared by 2 ranks",
+        ),
+        (["species.trout.source=where(x > 3.9 and t > 0.5, 1e300, 0)"], 1, "blew up"),
+        (["method.petsc.pc_type=nonsense"], 2, "method.petsc"),
+    ],
+)
+def test_an_error_ends_all_ranks_with_one_message(changes, status, message):
+    arguments = command(
+        "run", "starter", *SHORT, *(word for change in changes for word in ("--set", change))
+    )
+    done = subprocess.run(
+        [matching_launcher(), "-n", "2", *arguments],
+        capture_output=True,
+        text=True,
+        timeout=200,
+        env=clean_environment(),
+        stdin=subprocess.DEVNULL,
+    )
+    assert (done.returncode, done.stderr.count("error:"), done.stderr.count(message)) == (
+        status,
+        1,
+        1,
+    )
+
+
+def test_doctor():
+    said = cli("doctor").stdout
+    assert "ok      solver" in said
+    assert "ok      two ranks" in said
