@@ -1,6 +1,8 @@
 """Taking a formula apart: into gains and losses, and into space times time."""
 
-from ecotone.formulas.expression import DENSITY, ONE, SPACE, TIME, Expr, leaf
+from collections.abc import Mapping
+
+from ecotone.formulas.expression import DENSITY, ONE, SPACE, TIME, Expr, leaf, substitute
 
 MOST_TERMS = 500  # of a reaction that is multiplied out; a longer one is taken whole
 
@@ -39,15 +41,20 @@ def per_capita(term: Expr, own: Expr) -> Expr | None:
     return None
 
 
+def flows(expr: Expr) -> bool:
+    """Whether it changes with time between one record of a map and the next."""
+    timed = (node.op for node in expr.nodes() if node.needs & TIME and not node.args)
+    return any(op != "record" for op in timed)
+
+
 def separate(expr: Expr, most: int = 8) -> list[tuple[Expr, Expr]] | None:
     """Pairs (factor in time, factor in space) whose products sum to `expr`, if a few suffice.
 
     The factors in space hold from one record of a changing map to the next.
     """
     if expr.op == "changing":
-        weight = leaf("weight", expr.value)
         before, after = (leaf("record", (expr.value, k)) for k in (0, 1))
-        return [(ONE - weight, before), (weight, after)]
+        return [(ONE, before), (leaf("weight", expr.value), after - before)]
     if not expr.needs & SPACE:
         return [(expr, ONE)]
     if not expr.needs & TIME:
@@ -65,3 +72,30 @@ def separate(expr: Expr, most: int = 8) -> list[tuple[Expr, Expr]] | None:
         case _:
             return None
     return pairs if len(pairs) <= most else None
+
+
+def by_time_factor(expr: Expr, same: Mapping[Expr, Expr]) -> dict[Expr, Expr] | None:
+    """The factors in space by those in time, which have lost their constants. See `separate`.
+
+    `same` replaces the weights of maps by those of others with the same times.
+    """
+    if (pairs := separate(expr)) is None:
+        return None
+    found: dict[Expr, Expr] = {}
+    for time, space in pairs:
+        constant, factor = _constant_apart(substitute(time, same))
+        found[factor] = found[factor] + constant * space if factor in found else constant * space
+    return found
+
+
+def _constant_apart(expr: Expr) -> tuple[Expr, Expr]:
+    if not expr.needs:
+        return expr, ONE
+    match expr.op, [_constant_apart(arg) for arg in expr.args if expr.op in ("neg", "*", "/")]:
+        case "neg", [(c, f)]:
+            return -c, f
+        case "*", [(c, f), (d, g)]:
+            return c * d, g if f is ONE else f if g is ONE else f * g
+        case "/", [(c, f), (d, g)]:
+            return c / d, f if g is ONE else f / g
+    return ONE, expr

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.formulas.expression import SPACE, TIME, Expr, evaluate
+from ecotone.formulas.expression import SPACE, TIME, Expr, evaluate, leaf
 from ecotone.habitat.data.maps import Map, Track
 from ecotone.habitat.data.tables import TimeTable
 from ecotone.habitat.data.timing import Timing
@@ -34,6 +34,20 @@ class Data:
     def jumps(self) -> bool:
         """Whether a step that ends on a row must stop just short of it, to see its own value."""
         return any(timing.stepped for timing in self.timings.values())
+
+    def epoch(self, t: float) -> tuple[int, ...]:
+        """Which record of each changing map comes before t."""
+        return tuple(int(each.timing.locate(t)[0]) for each in self.maps.values() if each.timing)
+
+    @cached_property
+    def same_weights(self) -> dict[Expr, Expr]:
+        """Maps with the same times, as a current's components have, can share one weight."""
+        first: dict[Any, Expr] = {}
+        weights = {leaf("weight", name): each for name, each in self.timings.items()}
+        return {
+            weight: first.setdefault((each.times.tobytes(), each.period, each.stepped), weight)
+            for weight, each in weights.items()
+        }
 
     def alike(self, times: np.ndarray) -> int:
         """How many of `times`, from the first on, lie between the same records of every map."""

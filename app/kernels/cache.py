@@ -4,19 +4,20 @@ import atexit
 import fcntl
 import hashlib
 import os
+import platform
+import shlex
 import shutil
 import sys
+import sysconfig
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import platformdirs
 
-OPTIONS = {"cache": True, "error_model": "numpy", "fastmath": {"contract"}}
-_COMPILED = "kernels", "space", "solvers", "steppers"
 _PATIENCE = 60  # seconds: longer than any one compilation, or than NFS hides a new file
 
 
@@ -38,30 +39,23 @@ def cache_folder() -> Path:
     return Path(passing)
 
 
+def compiler() -> list[str]:
+    """The command that builds Python's extensions, with any CFLAGS of the user's."""
+    program = os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc"
+    return shlex.split(f"{program} {os.environ.get('CFLAGS', '')}")
+
+
 @cache
 def processor() -> str:
-    """A key for the instructions that compiled code may use here, by Numba's own settings."""
-    from llvmlite import binding
-    from numba import config
-
-    name = config.CPU_NAME or binding.get_host_cpu_name()
-    features = config.CPU_FEATURES, config.ENABLE_AVX, binding.get_host_cpu_features().flatten()
-    return _digest(binding.get_process_triple(), name, features)
+    """A key for the instructions and libraries that compiled code may use here."""
+    features = platform.node()
+    with suppress(OSError), open("/proc/cpuinfo") as file:
+        features = next((line for line in file if line.startswith(("flags", "Features"))), features)
+    return digest(platform.machine(), features, platform.libc_ver(), compiler())
 
 
-def _digest(*parts: Any) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
-
-
-@cache
-def _numba_folder() -> Path:
-    """Numba notices a change in a function's own file, but not in those that it draws on.
-
-    Its files for two processors can also take each other's places, so each has its own folder.
-    """
-    app = Path(__file__).parents[1]
-    sources = sorted(path for wing in _COMPILED for path in (app / wing).rglob("*.py"))
-    return cache_folder() / "numba" / _digest(processor(), *(path.read_bytes() for path in sources))
+def digest(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
 
 
 @cache
@@ -91,45 +85,8 @@ def in_turn(done: Path) -> Iterator[None]:
         lock.acquire(timeout=_PATIENCE)
     try:
         yield
-        done.touch()
     finally:
         lock.release()
-
-
-def numba_turn(*identity: Any) -> AbstractContextManager[None]:
-    return in_turn(_numba_folder() / "done" / _digest(*identity))
-
-
-@contextmanager
-def numba_cache() -> Iterator[None]:
-    """Numba reads this setting as it wraps a function; the user's own functions keep theirs."""
-    import numba
-
-    theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_numba_folder())
-    try:
-        yield
-    finally:
-        numba.config.CACHE_DIR = theirs
-
-
-def compiled(function: Callable[..., Any], **options: Any) -> Any:
-    import numba
-
-    with numba_cache():
-        dispatcher = numba.njit(**OPTIONS, **options)(function)
-    build = getattr(dispatcher, "compile", None)  # there is none under NUMBA_DISABLE_JIT
-
-    def build_once(signature: Any) -> Any:
-        with numba_turn(function.__module__, function.__name__, str(signature)):
-            return build and build(signature)
-
-    dispatcher.compile = build_once
-    return dispatcher
-
-
-def tight(function: Callable[..., Any]) -> Any:
-    """For loops that allocate nothing. Counting references would cost as much as their work."""
-    return compiled(function, _nrt=False, forceinline=True)
 
 
 def compile_form(form: Any, comm: Any) -> Any:
@@ -169,7 +126,7 @@ def _provide(form: Any, options: dict[str, Any]) -> None:
     from mpi4py import MPI
 
     folder, versions = options["cache_dir"], (sys.version, dolfinx.__version__, ffcx.__version__)
-    note = folder / _digest(form.signature(), options["cffi_extra_compile_args"], versions)
+    note = folder / digest(form.signature(), options["cffi_extra_compile_args"], versions)
 
     def there() -> bool:
         module = note.read_text() if note.exists() else ""
@@ -177,7 +134,7 @@ def _provide(form: Any, options: dict[str, Any]) -> None:
 
     if there():
         return
-    with in_turn(note.with_suffix(".done")):
+    with in_turn(note):
         if there():
             return
         with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as aside:

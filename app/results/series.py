@@ -3,8 +3,8 @@
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.kernels.cache import compiled
 from ecotone.parallel import largest, reduced
+from ecotone.space.operators.consistent import energies
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.harvest import Harvest
 from ecotone.space.probe import probe
@@ -47,7 +47,7 @@ class Tally:
         space, (t, u, catch) = self.space, moment
         own = u[:, : space.owned]
         high, low = largest(space.comm, [own.max(1, initial=-np.inf), -own.min(1, initial=np.inf)])
-        energy = _energies(space.cells.view(np.uint32), space.volumes, self._element_mass, u)
+        energy = energies(space, self._element_mass, u)
         yields = np.array([harvest(t, u) for harvest in self._harvests])
         sums = reduced(space.comm, np.vstack([energy, catch, *yields, self._weights @ u.T]))
         yields, weighed = sums[2 : 2 + len(yields)], sums[2 + len(yields) :]
@@ -56,24 +56,3 @@ class Tally:
         return np.concatenate(
             [[space.data.calendar.shown(t)], np.ravel(always, "F"), np.ravel(extras, "F")]
         )
-
-
-@compiled
-def _energies(
-    cells: np.ndarray, volumes: np.ndarray, element_mass: np.ndarray, u: np.ndarray
-) -> np.ndarray:
-    energies, local = np.zeros(len(u)), np.empty((cells.shape[1], 256))
-    for i in range(len(u)):
-        for start in range(0, len(cells), 256):
-            count = min(256, len(cells) - start)
-            local[:] = 0
-            for c in range(count):
-                for j in range(len(local)):
-                    local[j, c] = u[i, cells[start + c, j]]
-            weighed = np.dot(element_mass, local)
-            for c in range(count):
-                square = 0.0
-                for j in range(len(local)):
-                    square += weighed[j, c] * local[j, c]
-                energies[i] += 0.5 * volumes[start + c] * square
-    return energies

@@ -3,11 +3,19 @@
 import numpy as np
 from scipy.sparse import csc_array, csr_array, diags_array
 
-from ecotone.kernels import sparse
-from ecotone.kernels.intrinsics import LANES
+from ecotone.kernels.native import LANES, Loops, Struct
 from ecotone.space.space import Space
 
 _NEGLIGIBLE = 1e-3  # in a factor with unit diagonal; the matrices drift further than this
+
+loops = Loops("sparse")
+
+
+def compressed(starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Struct:
+    """Rows for the loops. `values` are shared, if they are in single precision."""
+    numbers = {"starts": starts.astype(np.int32), "columns": columns.astype(np.int32)}
+    values = values.astype(np.float32, copy=False)
+    return loops.struct("Rows", count=len(starts) - 1, values=values, **numbers)
 
 
 class Factors:
@@ -35,13 +43,13 @@ class Factors:
         ]
 
     def apply(self, b: np.ndarray, x: np.ndarray) -> None:
-        sparse.substitute(*self._passes[0], b, x)
-        sparse.substitute(*self._passes[1], x, x)
+        loops.substitute(*self._passes[0], b, x)
+        loops.substitute(*self._passes[1], x, x)
 
 
 def _triangle(
     factors: list[csr_array], scales: np.ndarray, steps: np.ndarray, nodes: np.ndarray
-) -> tuple[np.ndarray, ...]:
+) -> tuple[Struct, np.ndarray, np.ndarray]:
     """The arguments of `substitute` for these unit triangular factors, row `steps[0]` first."""
     size, entries = len(steps), []
     for factor in factors:
@@ -58,4 +66,4 @@ def _triangle(
     values = np.zeros((indptr[-1], LANES), dtype=np.float32)
     for lane, (key, data) in enumerate(entries):
         values[places[np.searchsorted(keys, key)], lane] = data
-    return nodes[steps], indptr, indices, values, scales[steps]
+    return compressed(indptr, indices, values), nodes[steps], scales[steps]

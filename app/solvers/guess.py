@@ -6,14 +6,14 @@ that best fits a sample of the new equations is often within 1e-9 of their solut
 
 import numpy as np
 
-from ecotone.kernels.cache import compiled
-from ecotone.kernels.intrinsics import LANES, aligned, get, put, spread
+from ecotone.kernels.native import LANES, Loops, aligned
 from ecotone.parallel import reduced
 from ecotone.space.space import Space
 
-WIDTH = 18
-_KEPT = 12  # directions that survive a compression
+WIDTH, _KEPT = 18, 12  # directions, and those that survive a compression; as in the loops
 _MEMORY, _FADING = 18, 0.45  # past solutions, and the weight of each relative to the next
+
+loops = Loops("guess")
 
 
 class Projection:
@@ -34,16 +34,19 @@ class Projection:
     def guess(self, values: np.ndarray, b: np.ndarray, x: np.ndarray) -> None:
         pattern = self.space.pattern
         rows = pattern.indptr, pattern.indices, pattern.diagonal, values, self._sample
-        system = reduced(pattern.comm, _normal_equations(*rows, self.basis, self.count, b))
+        system = np.zeros((WIDTH, WIDTH + 1, LANES))
+        loops.normal_equations(*rows, len(self._sample), self.basis, self.count, b, system)
+        system = reduced(pattern.comm, system)
         if self.count == WIDTH:
             self._compress(system)
         self._past[1:] = _FADING * self._past[:-1]
-        _least_squares(system, self.count, self._past[0])
-        _expand(self.basis, self.count, self._past[0], x)
+        loops.least_squares(system, self.count, self._past[0])
+        loops.expand(len(x), self.basis, self.count, self._past[0], x)
 
-    def learn(self, correction: np.ndarray, sizes: np.ndarray) -> None:
-        """The solution was the guess plus `correction`, which is near orthogonal to the basis."""
-        _append(self.basis, self.count, correction, 1 / np.where(sizes > 0, sizes, 1))
+    def learn(self, correction: np.ndarray, sizes: np.ndarray, x: np.ndarray) -> None:
+        """Add to the guess `x` its `correction`, which is near orthogonal to the basis."""
+        scales = 1 / np.where(sizes > 0, sizes, 1)
+        loops.append(len(x), self.basis, self.count, correction, scales, x)
         self._past[0, self.count] = sizes
         self.count += 1
 
@@ -60,81 +63,5 @@ class Projection:
         past[..., :_KEPT], past[..., _KEPT:] = whitened @ directions, 0
         fit[:, :_KEPT] = each.mT @ fit
         fit[:, :_KEPT, :_KEPT] = gram[:, :_KEPT] @ each
-        _rotate(self.basis, turn)
+        loops.rotate(len(self.basis), self.basis, turn)
         self.count = _KEPT
-
-
-@compiled
-def _normal_equations(
-    indptr: np.ndarray, indices: np.ndarray, diagonal: np.ndarray, values: np.ndarray,
-    sample: np.ndarray, basis: np.ndarray, count: int, b: np.ndarray,
-) -> np.ndarray:  # fmt: skip
-    """With B the sampled rows of A Q over their diagonal: B^T B, and B^T b as a last column."""
-    system, row = np.zeros((WIDTH, WIDTH + 1, LANES)), np.zeros((WIDTH, LANES))
-    for i in sample:
-        weight = spread(1.0) / get(values, diagonal[i])
-        for m in range(count):
-            total = spread(0.0)
-            for k in range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])):
-                total += get(values, k) * get(basis, WIDTH * np.int64(indices[k]) + m)
-            put(row, m, total * weight)
-        for m in range(count):
-            first, entry = (WIDTH + 1) * m, get(row, m)
-            put(system, first + WIDTH, get(system, first + WIDTH) + entry * weight * get(b, i))
-            for n in range(m + 1):
-                put(system, first + n, get(system, first + n) + entry * get(row, n))
-    for m in range(count):
-        for n in range(m):
-            put(system, (WIDTH + 1) * n + m, get(system, (WIDTH + 1) * m + n))
-    return system
-
-
-@compiled
-def _least_squares(system: np.ndarray, count: int, result: np.ndarray) -> None:
-    """By elimination. A direction that the others already span is left out."""
-    for lane in range(LANES):
-        matrix, used = system[:, :, lane].copy(), np.zeros(WIDTH, np.bool_)
-        for k in range(count):
-            used[k] = matrix[k, k] > 1e-10 * system[k, k, lane] > 0
-            for i in range(k + 1, count if used[k] else 0):
-                ratio = matrix[k, i] / matrix[k, k]
-                for j in range(i, WIDTH + 1):
-                    matrix[i, j] -= ratio * matrix[k, j]
-        result[:, lane] = 0
-        for k in range(count - 1, -1, -1):
-            for j in range(k + 1, count):
-                matrix[k, WIDTH] -= matrix[k, j] * result[j, lane]
-            result[k, lane] = matrix[k, WIDTH] / matrix[k, k] if used[k] else 0
-
-
-@compiled
-def _expand(basis: np.ndarray, count: int, coordinates: np.ndarray, x: np.ndarray) -> None:
-    for i in range(len(basis)):
-        total = spread(0.0)
-        for m in range(count):
-            total += get(basis, WIDTH * i + m) * get(coordinates, m)
-        put(x, i, total)
-
-
-@compiled
-def _append(basis: np.ndarray, place: int, column: np.ndarray, scales: np.ndarray) -> None:
-    for i in range(len(basis)):
-        put(basis, WIDTH * i + place, get(column, i) * get(scales, 0))
-
-
-@compiled
-def _rotate(basis: np.ndarray, turn: np.ndarray) -> None:
-    row = np.empty((_KEPT, LANES))
-    for i in range(len(basis)):
-        for n in range(0, _KEPT, 4):  # four sums at once, so that none waits on its last term
-            a = b = c = d = spread(0.0)
-            for m in range(WIDTH):
-                entry, k = get(basis, WIDTH * i + m), _KEPT * m + n
-                a, b = a + entry * get(turn, k), b + entry * get(turn, k + 1)
-                c, d = c + entry * get(turn, k + 2), d + entry * get(turn, k + 3)
-            put(row, n, a)
-            put(row, n + 1, b)
-            put(row, n + 2, c)
-            put(row, n + 3, d)
-        for n in range(_KEPT):
-            put(basis, WIDTH * i + n, get(row, n))

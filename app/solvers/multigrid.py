@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.kernels import sparse
-from ecotone.kernels.intrinsics import LANES, aligned
-from ecotone.parallel import Comm, reduced
+from ecotone.kernels.native import LANES, Struct, aligned
+from ecotone.parallel import Comm, largest, reduced
+from ecotone.solvers.factors import compressed, loops
 from ecotone.solvers.petsc import Matrix, Solver, from_vertices
 from ecotone.space.halo import Halo
 from ecotone.space.space import Space
 
 _DENSE = 400  # unknowns on the last level, at most, for it to be inverted
+_STIFF = 0.8  # a diagonal over its row's sum; mass alone gives about a half
 
 
 def _localised(comm: Comm, matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, Halo, int]:
@@ -40,25 +41,25 @@ class _Smoother:
         self.halo, self.size, owned = halo, size, len(indptr) - 1
         rows = np.repeat(np.arange(owned, dtype=np.int32), np.diff(indptr))
         self._masks = indices < rows, indices > rows, indices == rows
+        self._starts = [np.searchsorted(rows[m], np.arange(owned + 1)) for m in self._masks[:2]]
+        self._parts = [np.zeros((starts[-1], LANES), np.float32) for starts in self._starts]
         self.lower, self.upper = (
-            (
-                np.searchsorted(rows[mask], np.arange(owned + 1)).astype(np.uint32),
-                indices[mask].astype(np.uint32),
-                np.zeros((mask.sum(), LANES), dtype=np.float32),
-            )
-            for mask in self._masks[:2]
+            compressed(starts, indices[mask], part)
+            for starts, mask, part in zip(self._starts, self._masks, self._parts, strict=False)
         )
-        self.inverse = np.ones((owned, LANES))
+        self.diagonal, self.inverse = np.ones((2, owned, LANES))
 
-    def load(self, lane: int, values: np.ndarray) -> None:
-        self.inverse[:, lane] = inverse = 1 / values[self._masks[2]]
-        for (indptr, _, part), mask in zip((self.lower, self.upper), self._masks, strict=False):
-            part[:, lane] = values[mask] * np.repeat(inverse, np.diff(indptr))
+    def load(self, lane: int, values: np.ndarray, active: np.ndarray | bool = True) -> None:
+        """Rows that are not `active` get no correction on this level."""
+        self.diagonal[:, lane] = diagonal = values[self._masks[2]]
+        self.inverse[:, lane] = inverse = active / diagonal
+        for starts, mask, part in zip(self._starts, self._masks, self._parts, strict=False):
+            part[:, lane] = values[mask] * np.repeat(inverse, np.diff(starts))
 
 
 @dataclass
 class _Transfer:
-    rows: sparse.Rows
+    rows: Struct
     halo: Halo
     coarse: np.ndarray  # the next level's vector, with the ghosts that these rows reach
 
@@ -72,27 +73,33 @@ class Multigrid:
         interpolations = _interpolations(space, fine, values[:, :species])
         self.transfers = []
         for interpolation in interpolations:
-            *rows, halo, size = _localised(self.comm, interpolation)
-            self.transfers.append(_Transfer(tuple(rows), halo, aligned(size, LANES)))  # type: ignore[arg-type]
-        self._inverses = []
+            indptr, indices, shares, halo, size = _localised(self.comm, interpolation)
+            self.transfers.append(
+                _Transfer(compressed(indptr, indices, shares), halo, aligned(size, LANES))
+            )
+        self._inverses, depth = [], 0
         for lane in range(species):
             self.smoothers[0].load(lane, values[: pattern.count, lane])
             fine.values[:] = values[:, lane]
             fine.changed()
-            matrices = [fine.petsc]
+            matrices, active = [fine.petsc], np.ones(space.owned, bool)
             for level, interpolation in enumerate(interpolations, start=1):
                 matrices.append(matrices[-1].ptap(interpolation))
                 indptr, indices, entries, halo, size = _localised(self.comm, matrices[-1])
                 if lane == 0:
                     self.smoothers.append(_Smoother(indptr, indices, halo, size))
-                self.smoothers[level].load(lane, entries)
+                active = _is_stiff(matrices[-1]) | (level == 1 and space.degree > 1)
+                self.smoothers[level].load(lane, entries, active)
+                depth = max(depth, level * bool(largest(self.comm, active.any())))
             if matrices[-1].size[0] <= _DENSE:
-                self._inverses.append(_own_columns_of_inverse(self.comm, matrices[-1]))
+                self._inverses.append(_own_columns_of_inverse(self.comm, matrices[-1], active))
             self._own_last = slice(*matrices[-1].getOwnershipRange())
             for matrix in matrices[1:]:
                 matrix.destroy()
         for matrix in (fine.petsc, *interpolations):
             matrix.destroy()
+        if depth < len(self.transfers):
+            del self.transfers[depth:], self.smoothers[depth + 1 :], self._inverses[:]
         self._solutions = [aligned(smoother.size, LANES) for smoother in self.smoothers[1:]]
 
     def apply(self, b: np.ndarray, x: np.ndarray, level: int = 0) -> None:
@@ -102,19 +109,20 @@ class Multigrid:
             parts = np.array([inverse @ b[:owned, k] for k, inverse in enumerate(self._inverses)])
             x[:owned, : len(parts)] = reduced(self.comm, parts)[:, self._own_last].T
         else:
-            sparse.relax_forward(smoother.lower, smoother.inverse, b, x)
+            loops.relax_forward(smoother.lower, smoother.inverse, b, x)
             smoother.halo.forward(x.T)
             if not last:
                 transfer, below = self.transfers[level], self._solutions[level]
-                sparse.restrict(smoother.upper, smoother.inverse, transfer.rows, x, transfer.coarse)
+                transfer.coarse[:] = 0
+                loops.coarsen(smoother.upper, smoother.diagonal, transfer.rows, x, transfer.coarse)
                 transfer.halo.reverse(transfer.coarse.T)
                 self.apply(transfer.coarse, below, level + 1)
                 count = len(self.smoothers[level + 1].inverse)
                 transfer.coarse[:count] = below[:count]
                 transfer.halo.forward(transfer.coarse.T)
-                sparse.prolong(transfer.rows, transfer.coarse, x)
+                loops.prolong(transfer.rows, transfer.coarse, x)
                 smoother.halo.forward(x.T)
-            sparse.relax_backward(smoother.lower, smoother.upper, smoother.inverse, b, x)
+            loops.relax_backward(smoother.lower, smoother.upper, smoother.inverse, b, x)
         if level == 0:
             smoother.halo.forward(x.T)
 
@@ -137,9 +145,25 @@ def _interpolations(space: Space, fine: Matrix, values: np.ndarray) -> list[Any]
     return interpolations
 
 
-def _own_columns_of_inverse(comm: Comm, matrix: Any) -> np.ndarray:
+def _is_stiff(matrix: Any) -> np.ndarray:
+    """For each row, whether movement reaches as far as its neighbours within a step.
+
+    Where it does not, the level above has done all, and this one would only carry errors into
+    empty habitat, where they grow like a population.
+    """
+    diagonal, sums = matrix.getDiagonal(), matrix.getRowSum()
+    stiff = np.array(diagonal.array_r > _STIFF * sums.array_r)
+    diagonal.destroy()
+    sums.destroy()
+    return stiff
+
+
+def _own_columns_of_inverse(comm: Comm, matrix: Any, active: np.ndarray) -> np.ndarray:
     indptr, columns, values = matrix.getValuesCSR()
     first, end = matrix.getOwnershipRange()
     dense = np.zeros(matrix.size)
     dense[np.repeat(np.arange(first, end), np.diff(indptr)), columns] = values
-    return np.ascontiguousarray(np.linalg.inv(reduced(comm, dense))[:, first:end])
+    dense, chosen = reduced(comm, dense), np.concatenate(comm.allgather(active))
+    inverse, block = np.zeros_like(dense), np.ix_(chosen, chosen)
+    inverse[block] = np.linalg.inv(dense[block])
+    return np.ascontiguousarray(inverse[:, first:end])

@@ -8,7 +8,6 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from ecotone.errors import InputError, warn
-from ecotone.kernels.cache import compiled
 from ecotone.space.pattern import Pattern
 from ecotone.space.space import Space
 
@@ -78,7 +77,7 @@ class Matrix:
                 entries = np.flatnonzero(chosen)
                 entries = entries[np.lexsort((columns[entries], pattern.rows[entries]))]
                 indptr = np.searchsorted(pattern.rows[entries], np.arange(owned + 1))
-                self._parts.append((entries.astype(np.uint32), np.zeros(len(entries))))
+                self._parts.append((entries, np.zeros(len(entries))))
                 numbering = (a.astype(PETSc.IntType) for a in (indptr, columns[entries]))
                 arrays.append((*numbering, self._parts[-1][1]))
         sizes = ((owned, PETSc.DECIDE),) * 2
@@ -86,16 +85,10 @@ class Matrix:
 
     def changed(self) -> None:
         for entries, part in self._parts:
-            _take(self.values, entries, part)
+            np.take(self.values, entries, out=part, mode="wrap")
         if self._parts:
             self.petsc.getDiagonalBlock().stateIncrease()
         self.petsc.stateIncrease()
-
-
-@compiled
-def _take(values: np.ndarray, entries: np.ndarray, out: np.ndarray) -> None:
-    for k in range(len(entries)):
-        out[k] = values[entries[k]]
 
 
 class Solver:

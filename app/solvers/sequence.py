@@ -1,14 +1,19 @@
-"""A slowly changing sequence of systems: guess from the past, and correct with old factors."""
+"""A slowly changing sequence of systems: guess from the past, and correct with old factors.
+
+PETSc's KSP iterates on all lanes as one vector, through shells around the compiled loops. That
+vector includes the ghosts: solutions keep theirs up to date, and residuals hold 0 there.
+"""
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
-from ecotone.kernels import sparse
-from ecotone.kernels.intrinsics import LANES, aligned
+from ecotone.kernels.native import LANES, aligned
 from ecotone.parallel import reduced
-from ecotone.solvers.factors import Factors
+from ecotone.solvers.factors import Factors, loops
 from ecotone.solvers.guess import Projection
 from ecotone.solvers.multigrid import Multigrid
 from ecotone.solvers.petsc import fitting_kind
@@ -17,85 +22,114 @@ from ecotone.space.space import Space
 _REFRESH_COST = {"factor": 200, "multigrid": 20}  # in iterations
 _MOST_ITERATIONS = 60
 _GOOD_RATE = {"factor": 1.0, "multigrid": 0.5}  # in digits per iteration
-_ZEROS, _ONES = np.zeros(LANES), np.ones(LANES)
+# Where a species is rarer than a thousandth of its peak, errors count against its density there,
+# since they will grow with it; down to where they are rounding of the peak.
+_SLOPE, _FLOOR = 1e3, 1e-4
 
 
-class Refiner:
-    """Multigrid is sped up by conjugate gradients in the lanes that are symmetric."""
+class Sequel:
+    """Multigrid is sped up by conjugate gradients if all lanes are symmetric."""
 
     def __init__(self, space: Space, symmetric: Sequence[bool]) -> None:
-        self.space, self.symmetric, self.kind = space, symmetric, fitting_kind(space)
-        self.projection = Projection(space, len(symmetric))
-        self.iterations = 0
-        self._conjugate = np.array([*symmetric, *[False] * (LANES - len(symmetric))])
+        self.space, self.species, self.kind = space, len(symmetric), fitting_kind(space)
+        self.projection, self.iterations = Projection(space, self.species), 0
+        self._conjugate = self.kind == "multigrid" and all(symmetric)
         self._preconditioner: Factors | Multigrid | None = None
         self._wasted, self._fresh_rate = math.inf, 0.0
         self._contraction = np.full(LANES, 0.5)
-        self.x, self._r, self._z, self._p, self._q, self._e = aligned(6, space.size, LANES)
+        self.x, self._r, self._e = aligned(3, space.size, LANES)
+        self._ksp: Any = None
 
     def solve(self, values: np.ndarray, b: np.ndarray, allowed: np.ndarray) -> bool:
         """Into `x`, with errors (root sum of squares) of about `allowed`. False if it failed."""
         if self._wasted > _REFRESH_COST[self.kind]:
             self._preconditioner = None  # its memory is needed for the next
             build = Factors if self.kind == "factor" else Multigrid
-            self._preconditioner = build(self.space, values, len(self.symmetric))
-            self._wasted = self._fresh_rate = self._p[:] = 0.0
+            self._preconditioner = build(self.space, values, self.species)
+            self._wasted = self._fresh_rate = 0.0
+        pattern = self.space.pattern
+        self._matrix = self.space.owned, pattern.indptr, pattern.indices, values
         self.projection.guess(values, b, self.x)
-        if self._correct(values, b, allowed):
-            return True
-        self.restart()
-        return False
+        loops.product(*self._matrix, b, self.x, self._r)
+        self._allowed, self._sizes = allowed, list[np.ndarray]()
+        self._contraction *= 1.05  # an old measurement is trusted less and less
+        # Often the first correction is the last, and there is nothing to iterate.
+        self._precondition(self._r, self._e)
+        self._fresh = True
+        if not (self._verdict() or self._iterate()):
+            self.restart()
+            return False
+        self.projection.learn(self._e, self._sizes[0][0], self.x)
+        if count := len(self._sizes) - 1:
+            # Iterations beyond what a fresh preconditioner would need count towards a new one.
+            digits = math.log10(self._sizes[0].sum() / (self._sizes[-1].sum() + 1e-300)) / count
+            self._fresh_rate = max(self._fresh_rate, min(digits, _GOOD_RATE[self.kind]), 0.1)
+            self._wasted += count * max(0.0, 1 - digits / self._fresh_rate)
+        return True
 
     def restart(self) -> None:
         self.projection.forget()
         self._wasted = math.inf
 
-    def _dots(self, a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
-        return reduced(self.space.comm, sparse.dots(self.space.owned, a, b, c))
-
-    def _correct(self, values: np.ndarray, b: np.ndarray, allowed: np.ndarray) -> bool:
-        space, pattern, conjugate = self.space, self.space.pattern, self._conjugate
-        r, z, p, q, e = self._r, self._z, self._p, self._q, self._e
-        matrix = pattern.indptr[: space.owned + 1], pattern.indices, values
-        sparse.subtract_product(*matrix, b, self.x, r)
+    def _precondition(self, r: np.ndarray, z: np.ndarray) -> None:
+        """z is the error that r stands for, nearly."""
         assert self._preconditioner
-        first = last = last_rz = _ZEROS
-        for count in range(_MOST_ITERATIONS):
-            self._preconditioner.apply(r, z)
-            self.iterations += len(self.symmetric)
-            zz, rz = self._dots(z, z, r)
-            size = np.sqrt(zz)  # the error before this correction, nearly
-            if count == 0:
-                first, e[:] = size, 0
-                self._contraction *= 1.05  # an old measurement is trusted less and less
-            elif not (size <= 2 * first).all():
-                return False
-            else:
-                self._contraction = np.maximum(0.1, size / (last + 1e-300))
-            if (self._contraction * (size + allowed) <= allowed).all() or not size.any():
-                break
-            if self.kind == "factor":
-                sparse.subtract_product(*matrix, r, z, r)
-                sparse.blend(_ONES, e, _ONES, z)
-            else:
-                sparse.blend(conjugate * _ratio(rz, last_rz), p, _ONES, z)
-                sparse.subtract_product(*matrix, b[:0], p, q)
-                alpha = np.where(conjugate, _ratio(rz, -self._dots(p, q, q)[0]), 1)
-                sparse.blend(_ONES, e, alpha, p)
-                sparse.blend(_ONES, r, alpha, q)
-            last, last_rz = size, rz
+        self._preconditioner.apply(r, z)
+        self.iterations += self.species
+        loops.sizes(self.space.owned, z, self.x, _FLOOR, _SLOPE, squares := np.empty((2, LANES)))
+        self._sizes.append(np.sqrt(reduced(self.space.comm, squares)))
+        if len(self._sizes) > 1:
+            self._contraction = np.maximum(0.1, self._sizes[-1][1] / (self._sizes[-2][1] + 1e-300))
+        self._z = z
+
+    def _verdict(self) -> bool:
+        """Whether the error is small enough, once the last z is added."""
+        size, allowed = self._sizes[-1][1], self._allowed
+        return bool(((self._contraction * (size + allowed) <= allowed) | (size == 0)).all())
+
+    def _iterate(self) -> bool:
+        if self._ksp is None:
+            self._make_ksp()
+        self._ksp.solve(*self._vectors)
+        np.add(self._vectors[1].array_r.reshape(-1, LANES), self._z, out=self._e)
+        return bool(self._ksp.getConvergedReason() > 0)
+
+    def _make_ksp(self) -> None:
+        comm, sizes = self.space.comm, (self._r.size, PETSc.DECIDE)
+        right = PETSc.Vec().createWithArray(self._r.ravel(), sizes, comm=comm)
+        self._vectors = right, right.duplicate()
+        matrix = PETSc.Mat().createPython((sizes, sizes), self, comm=comm)
+        self._ksp = PETSc.KSP().create(comm)
+        self._ksp.setOperators(matrix)
+        self._ksp.setType("cg" if self._conjugate else "richardson")
+        norms = PETSc.KSP.NormType
+        self._ksp.setNormType(norms.NATURAL if self._conjugate else norms.PRECONDITIONED)
+        self._ksp.setTolerances(max_it=_MOST_ITERATIONS)
+        self._ksp.setConvergenceTest(self._test)
+        pc = self._ksp.getPC()
+        pc.setType("python")
+        pc.setPythonContext(self)
+        for item in (matrix, pc):
+            item.destroy()
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        loops.product(*self._matrix, None, x.array_r, out := y.array_w)
+        out[LANES * self.space.owned :] = 0
+
+    def apply(self, _: Any, r: Any, z: Any) -> None:
+        out = z.array_w.reshape(-1, LANES)
+        if self._fresh:
+            out[:], self._fresh = self._e, False
         else:
-            return False
-        sparse.blend(_ONES, e, _ONES, z)
-        sparse.blend(_ONES, self.x, _ONES, e)
-        self.projection.learn(e, first)
-        if count:
-            # Iterations beyond what a fresh preconditioner would need count towards a new one.
-            digits = math.log10(first.sum() / (size.sum() + 1e-300)) / count
-            self._fresh_rate = max(self._fresh_rate, min(digits, _GOOD_RATE[self.kind]), 0.1)
-            self._wasted += count * max(0.0, 1 - digits / self._fresh_rate)
-        return True
+            self._precondition(r.array_r.reshape(-1, LANES), out)
 
+    def _test(self, *_: Any) -> int:
+        reasons = PETSc.KSP.ConvergedReason
+        if not (self._sizes[-1][0] <= 2 * self._sizes[0][0] + self._allowed).all():
+            return int(reasons.DIVERGED_DTOL)
+        return int(reasons.CONVERGED_ATOL if self._verdict() else reasons.ITERATING)
 
-def _ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.asarray(a / np.where(b == 0, np.inf, b))
+    def close(self) -> None:
+        for item in (self._ksp, *self._vectors) if self._ksp else ():
+            item.destroy()
+        self._ksp = None

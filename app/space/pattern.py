@@ -64,8 +64,9 @@ class Pattern:
         positions[away] = self.count + np.arange(len(away))
         return positions, self._halo(positions[away], rows[away], columns[away])
 
-    def transposed(self, values: np.ndarray) -> np.ndarray:
+    def mirrored(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where each entry's transpose stands in `values`, extended by those of other ranks."""
         positions, halo = self._mirror
-        extended = np.resize(values, positions.max(initial=self.count) + 1)
-        halo.forward(extended)
-        return np.asarray(extended[positions])
+        if self.comm.size > 1:
+            halo.forward(values := np.resize(values, positions.max(initial=self.count) + 1))
+        return positions, values

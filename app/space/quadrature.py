@@ -54,7 +54,7 @@ class Quadrature:
         return self.blocked(self._volumes, "constant")
 
     @cached_property
-    def tables(self) -> tuple[np.ndarray, ...]:
+    def tables(self) -> dict[str, Any]:
         """What assembly needs. Each symmetric pair of nodes has one row of `products`."""
         rows, columns = np.triu_indices(self.basis.shape[1])
         weighted = np.ascontiguousarray(self.basis.T * self.weights)
@@ -69,8 +69,12 @@ class Quadrature:
             axis=(1, 2), initial=0
         )
         reach = np.concatenate([[0], np.maximum.accumulate(own)[:-1], [count]])
-        numbering = self.cells.view(np.uint32), positions, reach, pairs.ravel()
-        return *numbering, self.volumes, self.basis, weighted, products
+        return {
+            "blocks": self.blocks, "corners": len(weighted), "points": len(self.weights),
+            "pair_count": len(rows), "size": self._size, "cells": self.cells.view(np.uint32),
+            "positions": positions, "pairs": pairs, "reach": reach, "volumes": self.volumes,
+            "basis": self.basis, "weighted": weighted, "products": products,
+        }  # fmt: skip
 
     def sampler(self) -> Sampler:
         def locate() -> np.ndarray:

@@ -15,6 +15,7 @@ from ecotone.formulas.parser import parse
 from ecotone.formulas.symbolic import derivative
 from ecotone.formulas.terms import separate
 from ecotone.habitat.sampling import Data, Sampler
+from ecotone.inputs.calendar import Calendar
 
 X, NOW = 0.7, 1.9
 SUM, PRODUCT, SIGN, POWER, ATOM = range(5)
@@ -79,7 +80,7 @@ FORMULAS = st.recursive(
 
 
 def value(tree, t=NOW):
-    return Sampler(Data({}, {}), lambda: np.array([[X]]), 1).array(tree, t)[0]
+    return Sampler(Data({}, {}, Calendar()), lambda: np.array([[X]]), 1).array(tree, t)[0]
 
 
 @settings(max_examples=400)

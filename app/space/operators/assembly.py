@@ -9,8 +9,7 @@ import ufl
 from ecotone.forms import weak
 from ecotone.formulas.symbolic import Builder, trace
 from ecotone.inputs.values import Method
-from ecotone.kernels.cache import compile_form, compiled
-from ecotone.kernels.intrinsics import call
+from ecotone.kernels.cache import compile_form
 from ecotone.kernels.pointwise import Kernel
 from ecotone.space.operators.coefficients import Coefficients
 from ecotone.space.operators.consistent import CellAssembler
@@ -41,6 +40,10 @@ class Assembly:
         self.rule = space.quadrature(None if method.lumped else cell_degree(space))
         self.sampler = space.sampler() if method.lumped else self.rule.sampler()
         self.by_forms = method.solver == "lu" and space.dimension > 0
+
+    def node_kernel(self, builders: Sequence[Builder]) -> Kernel:
+        terms = [term for builder in builders for term in trace(builder, self.space.blended)]
+        return Kernel(terms, self.sampler, lambda node: node.op == "density")
 
     def assembler(self, builders: Sequence[Builder], width: int = 1) -> Assembler:
         if self.by_forms:
@@ -83,21 +86,16 @@ class NodeAssembler:
 
     def __init__(self, assembly: Assembly, builders: Sequence[Builder], width: int) -> None:
         self.space, self.width = assembly.space, width
-        self.kernels = [
-            Kernel(
-                trace(builder, self.space.blended), assembly.sampler, lambda n: n.op == "density"
-            )
-            for builder in builders
-        ]
-        self._terms = np.empty((2, self.space.owned))
+        self.kernel = assembly.node_kernel(builders)
+        self._terms = np.empty((len(builders), 2, self.space.owned))
 
-    def evaluate(self, stage: Stage, lane: int = 0) -> np.ndarray:
-        """keep and load at this rank's own nodes."""
-        kernel = self.kernels[lane]
-        arrays = [*self._terms, *map(stage.value, kernel.states)]
+    def _evaluate(self, stage: Stage) -> np.ndarray:
+        """Each species' keep and load at this rank's own nodes."""
+        kernel = self.kernel
+        states = [np.ascontiguousarray(stage.value(state)) for state in kernel.states]
+        arrays = [*self._terms.reshape(kernel.outputs, -1), *states]
         addresses = [*(array.ctypes.data for array in arrays), *kernel.field_addresses(stage.t)]
-        scalars = stage.scalars(kernel.scalars)
-        _run(kernel.address, self.space.owned, np.array(addresses, dtype=np.int64), scalars)
+        kernel(self.space.owned, np.array(addresses, np.int64), stage.scalars(kernel.scalars))
         return self._terms
 
     def add(
@@ -107,14 +105,8 @@ class NodeAssembler:
         vectors, lowest = np.zeros((space.size, self.width)), np.ones(self.width)
         if values is not None:
             values[: space.pattern.count] = start
-        for lane in range(len(self.kernels)):
-            keep, load = self.evaluate(stage, lane)
+        for lane, (keep, load) in enumerate(self._evaluate(stage)):
             if values is not None:
                 values[space.pattern.diagonal, lane] += mass * keep
             vectors[: space.owned, lane], lowest[lane] = mass * load, keep.min(initial=np.inf)
         return vectors, lowest
-
-
-@compiled
-def _run(kernel: int, count: int, addresses: np.ndarray, scalars: np.ndarray) -> None:
-    call(kernel, (count, addresses.ctypes.data, scalars.ctypes.data))

@@ -1,7 +1,8 @@
 """Formulas as DOLFINx functions. Forms then hold no formula and no number of the user's, and are
 compiled once for all scenarios of the same structure."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
 
 import basix.ufl
@@ -23,31 +24,33 @@ class Coefficients:
         self._nodal = space.sampler()
         self._cellwise = None if degree is None else space.quadrature(degree).sampler()
         self._spaces: dict[bool, Any] = {}
-        self._updates: list[tuple[bool, Callable[[Stage], None]]] = []
+        self._fills: list[tuple[Expr, Any, Callable[[Expr, Stage], None]]] = []
+        self._current = False  # whether those that do not change hold their own formulas
 
-    def _track(self, expr: Expr, update: Callable[[Stage], None]) -> None:
-        moving = bool(expr.needs & (TIME | DENSITY))
-        self.moving |= moving
-        self._updates.append((moving, update))
+    def _track(self, expr: Expr, function: Any, fill: Callable[[Expr, Stage], None]) -> Any:
+        self.moving |= bool(expr.needs & (TIME | DENSITY))
+        self._fills.append((expr, function, fill))
+        return function
 
-    def update(self, stage: Stage) -> None:
-        for _, update in self._updates:
-            update(stage)
-        self._updates = [entry for entry in self._updates if entry[0]]
+    def update(self, stage: Stage, instead: Mapping[int, Expr] | None = None) -> None:
+        """`instead` has other formulas for some functions, by their id."""
+        for expr, function, fill in self._fills:
+            if instead or not self._current or expr.needs & (TIME | DENSITY):
+                fill((instead or {}).get(id(function), expr), stage)
+        self._current = not instead
 
     def at_nodes(self, expr: Expr, support: Any = slice(None)) -> fem.Function:
         """Zero outside the nodes of `support`, where a side's formula need not make sense."""
         space, sampler = self.space, self._nodal
-        function, expr = fem.Function(space.V), space.blended(expr)
-        values = np.zeros(space.size)
+        function, values = fem.Function(space.V), np.zeros(space.size)
+        blended = cache(space.blended)
 
-        def update(stage: Stage) -> None:
-            given = sampler(expr, stage.t) if expr.needs & SPACE else stage.value(expr)
+        def fill(expr: Expr, stage: Stage) -> None:
+            given = sampler(blended(expr), stage.t) if expr.needs & SPACE else stage.value(expr)
             values[support] = np.broadcast_to(given, space.size)[support]
             function.x.array[space.dofs] = values[: len(space.dofs)]
 
-        self._track(expr, update)
-        return function
+        return self._track(expr, function, fill)
 
     def in_cells(self, expr: Expr) -> fem.Function:
         space, sampler, varies = self.space, self._cellwise, bool(expr.needs & SPACE)
@@ -60,11 +63,10 @@ class Coefficients:
         function, rule = fem.Function(self._spaces[varies]), space.quadrature(self.degree)
         slots = function.function_space.dofmap.list[space.cell_order]
 
-        def update(stage: Stage) -> None:
-            if varies:
+        def fill(expr: Expr, stage: Stage) -> None:
+            if expr.needs & SPACE:
                 function.x.array[slots] = rule.by_cell(sampler(expr, stage.t))
             else:
                 function.x.array[:] = stage.value(expr)
 
-        self._track(expr, update)
-        return function
+        return self._track(expr, function, fill)

@@ -9,7 +9,7 @@ from scipy.sparse import block_array, block_diag, csr_array
 
 from ecotone.formulas.expression import Expr, density, is_zero
 from ecotone.formulas.symbolic import derivative, trace
-from ecotone.kernels.intrinsics import LANES
+from ecotone.kernels.native import LANES
 from ecotone.parallel import largest
 from ecotone.space.operators.assembly import Assembler
 from ecotone.space.operators.equations import Equations

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ecotone.formulas.expression import ONE, TIME, Expr, is_zero
-from ecotone.formulas.terms import separate
+from ecotone.formulas.terms import flows, separate
 from ecotone.inputs.values import System
 from ecotone.space.operators.assembly import Assembly
 from ecotone.space.operators.reactions import harvest_of
@@ -30,7 +30,8 @@ class Harvest:
         self.species = np.array(owners, dtype=np.int64)
         self.factors = [factor for factor, _ in self._terms]
         self._owners = np.eye(len(system.species))[self.species]
-        self.moving = any(field.needs & TIME for _, field in self._terms)
+        self.moving = any(flows(field) for _, field in self._terms)
+        self._epoch = self.sampler.data.epoch(0.0)
         self._weights = np.zeros((len(owners), assembly.space.size))
         self._fill(0.0, everything=True)
 
@@ -41,8 +42,9 @@ class Harvest:
                 row[:] = self.rule.load(values if self._within is None else values * self._within)
 
     def weights(self, t: float) -> np.ndarray:
-        if self.moving:
+        if (epoch := self.sampler.data.epoch(t)) != self._epoch or self.moving:
             self._fill(t, everything=False)
+        self._epoch = epoch
         return self._weights
 
     def by_species(self, rows: np.ndarray) -> np.ndarray:

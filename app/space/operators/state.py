@@ -1,14 +1,22 @@
 """What the terms of an equation are evaluated at."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from ecotone.formulas.expression import Expr
+from ecotone.formulas.expression import Expr, evaluate
 from ecotone.habitat.sampling import Data
 
 LEVELS = ("now", "new", "before")
+
+
+@lru_cache
+def _constants(formulas: tuple[Expr, ...]) -> tuple[np.ndarray, list[int]]:
+    """A row of their values, and the places of those that change."""
+    row = [0.0 if formula.needs else evaluate(formula) for formula in formulas]
+    return np.array([row], float), [k for k, formula in enumerate(formulas) if formula.needs]
 
 
 class Times:
@@ -23,10 +31,11 @@ class Times:
     def table(self, formulas: Sequence[Expr]) -> np.ndarray:
         """(times, formulas)."""
         if id(formulas) not in self._tables:
-            table = np.empty((len(self.values), len(formulas)))
+            constants, timed = _constants(tuple(formulas))
+            table = constants.repeat(len(self.values), axis=0)
             when = self.values if len(table) > 1 else self.values[0]
-            for k, formula in enumerate(formulas):
-                table[:, k] = self.data.at(formula, when, self.inputs)
+            for k in timed:
+                table[:, k] = self.data.at(formulas[k], when, self.inputs)
             self._tables[id(formulas)] = formulas, table
         return self._tables[id(formulas)][1]
 

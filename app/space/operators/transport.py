@@ -8,12 +8,32 @@ from dolfinx import fem
 from dolfinx import mesh as dolfinx_mesh
 
 from ecotone.forms import weak
-from ecotone.formulas.expression import DENSITY, TIME, Expr
+from ecotone.formulas.expression import DENSITY, ONE, TIME, ZERO, Expr
+from ecotone.formulas.terms import by_time_factor
 from ecotone.inputs.values import Boundary, Method, Species
 from ecotone.kernels.cache import compile_form
+from ecotone.kernels.native import Loops
 from ecotone.space.operators.coefficients import Coefficients
 from ecotone.space.operators.state import Stage
 from ecotone.space.space import Space
+
+_MOST_TERMS = 6  # beyond which assembling costs no more than their sum
+
+slicing = Loops("slicing")
+
+
+def _parts(
+    linear: list[tuple[Any, Expr | None]], same: dict[Expr, Expr]
+) -> dict[Expr, dict[int, Expr]] | None:
+    """By factor of time, the field that each function holds in its term; or None."""
+    split = {}
+    for function, expr in linear:
+        if expr is None or expr.needs & DENSITY or not (found := by_time_factor(expr, same)):
+            return None
+        split[id(function)] = found
+    factors = dict.fromkeys([ONE, *(factor for each in split.values() for factor in each)])
+    parts = {f: {key: each.get(f, ZERO) for key, each in split.items()} for f in factors}
+    return parts if len(parts) <= _MOST_TERMS else None
 
 
 def cell_degree(space: Space) -> int:
@@ -22,54 +42,72 @@ def cell_degree(space: Space) -> int:
 
 
 class Transport:
-    """The terms -T u + inflow of M du/dt, and the nodes whose value is fixed."""
+    """The terms -T u + inflow of M du/dt, and the nodes whose value is fixed.
+
+    If `separable`, T is the sum of `factors` of time, the first of which is 1, times `terms`.
+    Those are `lasting`, or else hold from one record of a map to the next.
+    """
 
     def __init__(self, space: Space, species: Species, method: Method) -> None:
         self.space, self.species, self.method = space, species, method
         self.symmetric = not (species.velocity or species.taxis)
-        self.moving = self.forced = False  # whether T, and the boundary data, change
+        self.moving = self.inflow_moving = False
         self.fixed = np.zeros(0, dtype=np.int64)  # ghosts included
+        self.open_nodes = self.fixed  # those with an inflow
         self._values: list[tuple[np.ndarray, Any, Expr]] = []
-        self._matrix: np.ndarray | None = None
+        self._parts: dict[Expr, dict[int, Expr]] | None = {ONE: {}}
+        self._terms: np.ndarray | None = None if space.dimension else np.zeros((1, 1))
         self._inflow: np.ndarray | None = None
-        self._inflow_form = None
-        if space.dimension == 0:
-            self._matrix = np.zeros(1)
-        else:
+        self._inflow_form = self._outflow_form = self._epoch = None
+        if space.dimension:
             self._build_forms()
         self.own_fixed = self.fixed[self.fixed < space.owned]
+        self.factors = list(self._parts or [ONE])
+        nonlinear = self.moving and (method.upwind or self._outflow_form is not None)
+        self.separable = self._parts is not None and not nonlinear
+        fields = (field for part in (self._parts or {}).values() for field in part.values())
+        self._recorded = any(field.needs & TIME for field in fields)
+        self.lasting = self.separable and not self._recorded
 
     def _build_forms(self) -> None:
         space, species, u, v = self.space, self.species, self.space.u, self.space.v
         degree = 2 if self.method.lumped else cell_degree(space)
         self._dx = dx = weak.measure("dx", space.mesh, degree)
         self._inside, self._outside = Coefficients(space, degree), Coefficients(space, None)
-        nodal = self._inside.at_nodes
-        form, inflow, w = (
-            weak.diffusion(self._inside.in_cells(species.diffusion), u, v, dx),
-            [],
-            None,
-        )
+        nodal, D = self._inside.at_nodes, self._inside.in_cells(species.diffusion)
+        velocity = [nodal(each) for each in species.velocity]
         self._taxis = [(nodal(strength), nodal(cue)) for strength, cue in species.taxis]
+        # The form is linear in each of these.
+        linear = [(D, species.diffusion), *zip(velocity, species.velocity, strict=True)]
+        for functions, (strength, cue) in zip(self._taxis, species.taxis, strict=True):
+            both = strength.needs & TIME and cue.needs & (TIME | DENSITY)
+            k = int(bool(cue.needs & (TIME | DENSITY)))
+            linear.append((functions[k], None if both else (strength, cue)[k]))
+        form, inflow, outflow = weak.diffusion(D, u, v, dx), [], []
         if not self.symmetric:
-            w = weak.drift_velocity(map(nodal, species.velocity), self._taxis)
+            w = weak.drift_velocity(velocity, self._taxis)
             form += weak.drift(w, u, v, dx)
         for side, nodes, ds in self._sides():
             if side.value is not None:
                 self._values.append((nodes, space.sampler(nodes), space.blended(side.value)))
                 self.fixed = np.union1d(self.fixed, nodes)
-                self.forced |= bool(side.value.needs & TIME)
             if side.loss is not None:
-                form += weak.local(nodal(side.loss, nodes), u, v, ds)
+                linear.append((nodal(side.loss, nodes), side.loss))
+                form += weak.local(linear[-1][0], u, v, ds)
             if side.outflow:
-                form += weak.outflow(w, u, v, ds)
+                outflow.append(weak.outflow(w, u, v, ds))
             if side.flux is not None:
+                self.open_nodes = np.union1d(self.open_nodes, nodes)
                 inflow.append(weak.supplied(self._outside.at_nodes(side.flux, nodes), v, ds))
+        self.moving, self.inflow_moving = self._inside.moving, self._outside.moving
+        self._parts = _parts(linear, space.data.same_weights) if self.moving else {ONE: {}}
+        if outflow and self.moving and self._parts:
+            self._outflow_form = compile_form(sum(outflow[1:], outflow[0]), space.comm)
+        else:
+            form = sum(outflow, form)
         self._form = compile_form(form, space.comm)
         if inflow:
             self._inflow_form = compile_form(sum(inflow[1:], inflow[0]), space.comm)
-        self.moving = self._inside.moving
-        self.forced |= self._outside.moving
 
     def _sides(self) -> list[tuple[Boundary, np.ndarray, Any]]:
         """Where sides overlap, a named one overrides `all`, and a later one an earlier."""
@@ -89,33 +127,37 @@ class Transport:
             for mark, (_, side) in enumerate(given, start=1)
         ]
 
+    def terms(self, stage: Stage) -> np.ndarray:
+        """(factors, entries)."""
+        epoch = self.space.data.epoch(stage.t) if self._recorded else None
+        if self._terms is None or self._parts is None or epoch != self._epoch:
+            terms = []
+            for instead in (self._parts or {ONE: {}}).values():
+                self._inside.update(stage, instead)
+                terms.append(self.space.assemble_matrix(self._form))
+            if self.method.upwind and not self.moving:
+                terms = [self._upwinded(terms[0])]
+            self._terms, self._epoch = np.array(terms) if terms[1:] else terms[0][None], epoch
+        return self._terms
+
     def matrix(self, stage: Stage) -> np.ndarray:
-        if self._matrix is None or self.moving:
+        terms = self.terms(stage)
+        values = stage.scalars(self.factors) @ terms if len(terms) > 1 else terms[0]
+        if self._outflow_form is not None:
             self._inside.update(stage)
-            self._matrix = self.space.assemble_matrix(self._form)
-            if self.method.upwind:
-                self._upwind(self._matrix)
-        return self._matrix
+            values = values + self.space.assemble_matrix(self._outflow_form)
+        return self._upwinded(values) if self.method.upwind and self.moving else values
 
-    def take_matrix(self, stage: Stage) -> np.ndarray:
+    def release(self) -> None:
         """For a caller that keeps its own copy, so that a large mesh need not hold two."""
-        values = self.matrix(stage)
-        if self.space.dimension:
-            self._matrix = None
-        return values
+        if self.space.dimension and not self.moving:
+            self._terms = None
 
-    def _upwind(self, values: np.ndarray) -> None:
-        """Add the least diffusion along each edge that leaves no positive entry off the diagonal.
-
-        Such a matrix has a non-negative inverse, and what is added conserves mass.
-        """
-        pattern = self.space.pattern
-        excess = np.maximum(np.maximum(values, pattern.transposed(values)), 0)
-        excess[pattern.diagonal] = 0
-        values -= excess
-        values[pattern.diagonal] += np.bincount(
-            pattern.rows[: pattern.count], excess, pattern.owned
-        )
+    def _upwinded(self, values: np.ndarray) -> np.ndarray:
+        pattern, out = self.space.pattern, np.empty_like(values)
+        rows = pattern.owned, pattern.indptr, pattern.diagonal
+        slicing.upwind(*rows, *pattern.mirrored(values), out)
+        return out
 
     def inflow(self, stage: Stage) -> np.ndarray | None:
         if self._inflow_form is not None and (self._inflow is None or self._outside.moving):
@@ -126,6 +168,13 @@ class Transport:
     def impose(self, t: float, u: np.ndarray) -> None:
         for nodes, sampler, value in self._values:
             u[nodes] = sampler(value, t)
+
+    def fixed_values(self, times: np.ndarray) -> np.ndarray:
+        """(times, this rank's own fixed nodes)."""
+        values = np.empty((len(times), len(self.fixed)))
+        for nodes, sampler, value in self._values:
+            values[:, np.searchsorted(self.fixed, nodes)] = sampler(value, times[:, None])
+        return values[:, : len(self.own_fixed)]
 
     @cached_property
     def _fixed_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

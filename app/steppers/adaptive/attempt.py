@@ -4,22 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecotone.kernels.cache import compiled
-from ecotone.kernels.intrinsics import magnitude
+from ecotone.kernels.native import Loops
+
+loops = Loops("explicit")
 
 
 class Trial(NamedTuple):
     fields: np.ndarray
     errors: np.ndarray  # per species, the largest on this rank
     catch: np.ndarray
+    sizes: np.ndarray | None = None  # the largest of each field on this rank, if known
 
 
-@compiled
 def largest_values(fields: np.ndarray, owned: int) -> np.ndarray:
-    sizes = np.empty(len(fields), np.int64)
-    for i in range(len(fields)):
-        size = 0
-        for j in range(owned):
-            size = max(size, magnitude(fields[i, j]))
-        sizes[i] = size
-    return sizes.view(np.float64)
+    """Of each row, by magnitude; NaN if it holds one."""
+    own = fields[:, :owned]
+    return np.maximum(own.max(axis=1, initial=0), -own.min(axis=1, initial=0))

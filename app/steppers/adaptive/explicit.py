@@ -1,130 +1,152 @@
 """One explicit step with lumped mass, and its error estimate."""
 
+import math
+import operator
+from collections.abc import Iterable
+from functools import reduce
+
 import numpy as np
 
-from ecotone.kernels.cache import tight
-from ecotone.space.operators.assembly import NodeAssembler
+from ecotone.formulas.expression import Expr, density, number
+from ecotone.formulas.symbolic import trace
+from ecotone.kernels.native import Struct, aligned
+from ecotone.kernels.pointwise import Kernel
 from ecotone.space.operators.dynamics import Dynamics
-from ecotone.space.operators.lumped import Nodal, react
+from ecotone.space.operators.equations import Equations
+from ecotone.space.operators.lumped import Lumped
+from ecotone.space.operators.reactions import change_terms
 from ecotone.space.operators.state import Stage, Times
-from ecotone.space.operators.stencils import LONGEST_RUN, Stencils, piece, transported
-from ecotone.steppers.adaptive.attempt import Trial, largest_values
+from ecotone.steppers.adaptive.attempt import Trial, largest_values, loops
 from ecotone.steppers.adaptive.tableaus import EXPLICIT
 
-_ERROR = EXPLICIT.weights - EXPLICIT.embedded
+_CHUNK, _USUAL = 512, 1e308  # as in the loops
+_APART = 72  # rows that lie a multiple of 4 kB apart would collide in cache
+_STAGES = len(EXPLICIT.weights)
+_NEXT = np.vstack([EXPLICIT.explicit[1:], EXPLICIT.weights - EXPLICIT.embedded])
+# Shu and Osher's form: the earlier slopes are sums of the states' departures from the start, so
+# they need not be kept. Row s weighs the departure of state r + 1, and its own comes last.
+_MIXING = np.linalg.solve(_NEXT[:-1, :-1].T, np.tril(_NEXT, -1)[:, :-1].T).T
+_OWN = np.append(0, np.diagonal(_MIXING, -1))
+_WEIGHTS = np.column_stack([np.arange(_STAGES) < _STAGES - 1, _OWN, np.tril(_MIXING, -2)[:, :-1]])
+
+
+def _chain(terms: Iterable[Expr]) -> Expr:
+    """A sum in which each product is added as it is made."""
+    return reduce(operator.add, terms)
+
+
+def _stage_kernel(equations: Equations, slopes: list[Expr], slots: int, earlier: int) -> Kernel:
+    """Reaction, usual stencil and the sum of a stage in one loop. See loops/explicit.c.
+
+    Its scalars begin with the weight of the slope, a row of `_WEIGHTS`, and each species' stencil.
+    """
+    step, whole, *weights = scalars = [number(0) for _ in range(1 + _WEIGHTS.shape[1])]
+    outputs, states, marker = [], [], number(_USUAL)
+    for name, reaction in zip(equations.names, slopes, strict=True):
+        count = earlier + max(1, slots)
+        x, own, *others = density(name), *(density(name, str(k)) for k in range(count))
+        stencil, moved = [number(0) for _ in range(slots)], own
+        if slots:
+            usual = _chain(w * u for w, u in zip(stencil, [x, *others[earlier:]], strict=True))
+            moved = Expr("where", Expr("==", own, marker), usual, own)
+        start, *later = *others[:earlier], x
+        pairs = zip(weights, [*later[-1:], *later[:-1]], strict=False)
+        change = _chain([*(w * (u - start) for w, u in pairs), step * (reaction + moved)])
+        outputs.append(whole * start + change)
+        states, scalars = [*states, x, own, *others], scalars + stencil
+    sampler = equations.assembly.sampler
+    return Kernel(outputs, sampler, lambda node: node.op == "density", states + scalars)
 
 
 class ExplicitStep:
+    """All stages in one pass over the nodes, unless ranks or formulas must act between them."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.equations, self.space = equations, space = dynamics.equations, dynamics.space
+        self.lumped, self.movement_speed = Lumped(equations, loops), 0.0
+        self.lumped.sharpen()
+        self._usual, offsets, unusual = self.lumped.usual_stencils()
+        builders = (change_terms(equations.system, name) for name in equations.names)
+        slopes, slots = [trace(each, space.blended)[1] for each in builders], offsets.shape[1]
+        # On a grid, memory's loads are the limit, and each stage has a loop with no more than it needs.
+        counts = [s if slots else _STAGES - 1 for s in range(_STAGES)]
+        kernels = {n: _stage_kernel(equations, slopes, slots, n) for n in set(counts)}
+        self.lumped.use([kernels[n] for n in counts])
+        self._shape = count, _ = len(equations.names), space.size
+        self._products = np.zeros((_STAGES, len(equations.harvest.species)))
+        self._largest = np.zeros((2, count), np.int64)
+        chunks = np.arange(space.owned // _CHUNK + 1) * _CHUNK
+        (scratch := aligned(count, 2, _CHUNK))[:] = _USUAL
+        befores = np.cumsum([0, *map(len, unusual)])
+        self._step = loops.struct(
+            "Step", **self.lumped.counts(), slots=slots,
+            offsets=offsets, unusual=np.concatenate(unusual),
+            firsts=np.array([k + each.searchsorted(chunks) for k, each in zip(befores, unusual, strict=False)]),
+            scratch=scratch, harvested=equations.harvest.species,
+            products=self._products, largest=self._largest,
+        )  # fmt: skip
+        self._layouts: dict[bool, Struct] = {}
+
+    def _layout(self, together: bool) -> Struct:
+        """The states of the stages: rings if they go `together`, and else whole fields."""
+        if together not in self._layouts:
+            count, size = self._shape
+            reach = max(each.reach for each in self.lumped.stencils.pointer)
+            self._step.set(lag=(lag := _CHUNK * math.ceil(reach / _CHUNK)))
+            states = self._layouts[together] = loops.struct("Fields", _STAGES)
+            for s in range(_STAGES):
+                ring = (_STAGES + 1 - s) * lag * (together and 0 < s < _STAGES - 1)
+                stride = ring + 2 * lag + _APART if ring else size
+                data = aligned(count, stride) if 0 < s < _STAGES - 1 else None
+                states.set(s, data=data, stride=stride, ring=ring, margin=lag * bool(ring))
+        return self._layouts[together]
+
+    def __call__(self, times: Times, h: float, u: np.ndarray) -> Trial:
+        space, lumped, harvest = self.space, self.lumped, self.equations.harvest
+        together = space.comm.size == 1 and lumped.span(times.values) == _STAGES
+        states, new = self._layout(together), aligned(*self._shape, zeros=False)
+        states.set(0, data=np.ascontiguousarray(u)).set(_STAGES - 1, data=new)
+        scalars = times.table(lumped.kernels[0].scalars)
+        step = self._step.set(states=states, scalars=scalars)
+        factors = lumped.at(times, slice(None), step)
+        stencils = -(self._usual[..., 0] @ factors[..., None]).reshape(_STAGES, -1)
+        given = np.column_stack([h * np.diagonal(_NEXT), _WEIGHTS, stencils])
+        scalars[:, : given.shape[1]], self._products[:], self._largest[:] = given, 0, 0
+        for s in range(1 if together else _STAGES):
+            fields = states.held(s, "data")
+            if s:
+                space.halo.forward(fields)
+            lumped.update(Stage(times, s, self.equations.index, fields[None]))
+            step.set(weights=harvest.weights(times.values[s]))
+            loops.advance(step, s, _STAGES if together else s + 1)
+        self.movement_speed = lumped.speed(factors)
+        yields = harvest.by_species(times.table(harvest.factors) * self._products)
+        sizes, errors = self._largest.view(float).copy()
+        return Trial(new, errors, h * EXPLICIT.weights @ yields, sizes)
+
+
+class PlainStep:
+    """The same step from `Dynamics.force`, for `solver = "lu"`."""
+
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self.equations, self.space = dynamics, dynamics.equations, dynamics.space
-        shape = len(self.equations.names), self.space.size
-        self.slopes, self._stages = np.zeros((len(EXPLICIT.weights), *shape)), np.zeros((2, *shape))
-        nodal = [each for each in dynamics.assemblers if isinstance(each, NodeAssembler)]
-        kernels = [kernel for each in nodal for kernel in each.kernels]
-        self.nodal = Nodal(self.equations, kernels) if kernels else None
-        self._stencils = self.nodal.stencils if self.nodal else Stencils(self.space, 0)
-        self._speeds: dict[int, float] = {}
-        self._rows = np.arange(len(EXPLICIT.weights))
-        self._first: np.ndarray | None = None  # the fields whose slope is the first row
-        self._last: np.ndarray | None = None
+        self._bounds = Lumped(self.equations, loops)
+        self._bounds.sharpen()
+        self._unused, self.movement_speed = loops.struct("Step"), 0.0
 
-    @property
-    def movement_speed(self) -> float:
-        """The fastest rate of transport, as of the last step."""
-        return max(self._speeds.values(), default=0.0)
-
-    def __call__(self, times: Times, h: float, u: np.ndarray, judged: bool) -> Trial:
-        """`u` must not change between calls: its slope may be known from the last one."""
-        equations, rows, last = self.equations, self._rows, len(self._rows) - 1
-        if u is self._last:
-            rows[[0, -1]] = rows[[-1, 0]]
-        known = u is self._last or u is self._first
-        fields, new, catch = u, np.empty_like(u), np.zeros(len(u))
-        for s in range(len(rows)):
-            stage = Stage(times, s, equations.index, fields[None])
+    def __call__(self, times: Times, h: float, u: np.ndarray) -> Trial:
+        space, equations = self.space, self.equations
+        slopes, catch, fields = np.zeros((_STAGES, *u.shape)), np.zeros(len(u)), u
+        for s in range(_STAGES):
             if s:
-                self.space.halo.forward(fields)
-                equations.impose(stage.t, fields)
-            if judged and EXPLICIT.weights[s]:
-                catch += h * EXPLICIT.weights[s] * equations.harvest.at(stage)
-            # Each pass finds one slope and, while that is in cache, the next stage or the error.
-            fields = new if s == last - 1 else self._stages[s % 2]
-            weights = EXPLICIT.explicit[s + 1, : s + 1] if s < last else _ERROR
-            self._advance(stage, s > 0 or not known, (u, h * weights, rows, self.slopes, fields))
-        for error, transport in zip(fields, equations.transports, strict=True):
-            error[transport.fixed] = 0
-        self._first, self._last = u, new
-        return Trial(new, largest_values(fields, self.space.owned), catch)
-
-    def _advance(self, stage: Stage, wanted: bool, sums: tuple[np.ndarray, ...]) -> None:
-        """If `wanted`, the slope at this stage is found first, as the last that `sums` adds up."""
-        space, nodal = self.space, self.nodal
-        if wanted:
-            stale = nodal.update(stage) if nodal else range(len(stage.index))
-            for i in stale:
-                transport = self.equations.transports[i]
-                values = transport.matrix(stage)
-                if transport.moving or i not in self._speeds:
-                    bound = self._stencils.speed if transport.moving else self._stencils.fastest
-                    self._speeds[i] = bound(values)
-                if nodal:
-                    nodal.stencils.load(i, values, transport.fixed, split=False)
-        if wanted and nodal:
-            _slope_and_sum(
-                stage.store,
-                nodal.scalars(stage, 1)[0],
-                nodal.tables,
-                nodal.stencils.arrays,
-                nodal.scratch,
-                space.owned,
-                sums,
-            )
-            return
-        if wanted:
-            slope = self.slopes[self._rows[len(sums[1]) - 1], :, : space.owned]
-            slope[:] = self.dynamics.force(stage) / space.mass[: space.owned]
-        _sum_alone(space.owned, sums)
-
-
-@tight
-def _sum(i: int, start: int, end: int, sums: tuple[np.ndarray, ...]) -> None:
-    """out = the sum of weights[k] slopes[rows[k]], plus `base` for all but the error's seven."""
-    base, weights, rows, slopes, out = sums
-    # One loop over all terms keeps many loads in flight. Missing ones repeat the first, times 0.
-    count, a, wa = len(weights), slopes[rows[0], i], weights[0]
-    b, wb = (slopes[rows[1], i], weights[1]) if count > 1 and weights[1] else (a, 0.0)
-    c, wc = (slopes[rows[2], i], weights[2]) if count > 2 else (a, 0.0)
-    d, wd = (slopes[rows[3], i], weights[3]) if count > 3 else (a, 0.0)
-    e, we = (slopes[rows[4], i], weights[4]) if count > 4 else (a, 0.0)
-    f, wf = (slopes[rows[5], i], weights[5]) if count > 5 else (a, 0.0)
-    g, wg = (slopes[rows[6], i], weights[6]) if count > 6 else (base[i], 1.0)
-    target = out[i]
-    for j in range(np.uint64(start), np.uint64(end)):
-        small = wa * a[j] + wb * b[j] + wc * c[j] + wd * d[j] + we * e[j] + wf * f[j]
-        target[j] = small + wg * g[j]
-
-
-@tight
-def _sum_alone(owned: int, sums: tuple[np.ndarray, ...]) -> None:
-    for i in range(len(sums[4])):
-        for start in range(0, owned, LONGEST_RUN):
-            _sum(i, start, min(owned, start + LONGEST_RUN), sums)
-
-
-@tight
-def _slope_and_sum(
-    store: np.ndarray, scalars: np.ndarray, tables: tuple[np.ndarray, ...],
-    stencils: tuple[np.ndarray, ...], scratch: np.ndarray, owned: int, sums: tuple[np.ndarray, ...],
-) -> None:  # fmt: skip
-    load, moved = scratch[0], scratch[1]
-    for i in range(store.shape[1]):
-        x, slope, start, r = store[0, i], sums[3][sums[2][len(sums[1]) - 1], i], 0, 0
-        while start < owned:
-            end, after = piece(stencils[3], i, r, owned)
-            numbers = scalars.ctypes.data + i * scalars.strides[0]
-            react(tables, i, store, 0, numbers, start, end, moved, load)  # no use for keep
-            transported(stencils, i, r, end, x, moved)
-            for j in range(np.uint64(end - start)):
-                slope[np.uint64(start) + j] = load[j] - moved[j]
-            _sum(i, start, end, sums)
-            start, r = end, after
+                fields = u + h * np.tensordot(_NEXT[s - 1], slopes, 1)
+                space.halo.forward(fields)
+                equations.impose(times.values[s], fields)
+            stage = Stage(times, s, equations.index, fields[None])
+            slopes[s, :, : space.owned] = self.dynamics.force(stage) / space.mass[: space.owned]
+            catch += h * EXPLICIT.weights[s] * equations.harvest.at(stage)
+        self._bounds.update(stage)
+        factors = self._bounds.at(times, slice(None), self._unused)
+        self.movement_speed = self._bounds.speed(factors)
+        errors = largest_values(h * np.tensordot(_NEXT[-1], slopes, 1), space.owned)
+        return Trial(fields, errors, catch)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import asdict, dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.state import Times
 from ecotone.steppers.adaptive.additive import AdditiveStep
 from ecotone.steppers.adaptive.attempt import Trial, largest_values
-from ecotone.steppers.adaptive.explicit import ExplicitStep
+from ecotone.steppers.adaptive.explicit import ExplicitStep, PlainStep
 from ecotone.steppers.adaptive.tableaus import ADDITIVE, EXPLICIT
 from ecotone.steppers.failure import blow_up
 from ecotone.steppers.interface import Moment, Saved, Stepper
@@ -48,16 +47,16 @@ class AdaptiveStepper(Stepper):
         self.additive = AdditiveStep(self.dynamics)
         self.history: list[Step] | None = None  # kept on request
         self.start(equations.initial())
+        if self.control.mode == "explicit":
+            self.explicit = (PlainStep if equations.assembly.by_forms else ExplicitStep)(
+                self.dynamics
+            )
 
     def start(self, fields: np.ndarray) -> None:
         self.t, self.steps, self.fields = 0.0, 0, fields
-        self.catch = np.zeros(len(fields))
+        self.catch, self._trials = np.zeros(len(fields)), list[Trial]()
         explicit = self.equations.method.lumped and not self.equal
         self.control = Control(self.clock.step or 0.0, "explicit" if explicit else "imex")
-
-    @cached_property
-    def explicit(self) -> ExplicitStep:
-        return ExplicitStep(self.dynamics)
 
     def _times(self, h: float, mode: str, piece: tuple[float, float]) -> Times:
         """Kept within the `piece`, so that a stage on a jump sees the step's own side of it."""
@@ -66,11 +65,11 @@ class AdaptiveStepper(Stepper):
 
     def _attempt(self, step: Step, u: np.ndarray, judged: bool) -> Trial:
         times, h, mode, landed = step
-        if landed:  # a boundary's value may have jumped, and the last slope is out of date
+        if landed:  # a boundary's value may have jumped
             self.equations.impose(times.values[0], u := u.copy())
         with np.errstate(all="ignore"):
             if mode == "explicit":
-                return self.explicit(times, h, u, judged)
+                return self.explicit(times, h, u)
             return self.additive(times, h, u, mode == "coupled", judged)
 
     def replay(self, step: Step, u: np.ndarray) -> np.ndarray:
@@ -130,7 +129,12 @@ class AdaptiveStepper(Stepper):
     def _error(self, trial: Trial, h: float) -> float:
         """In tolerances, each species against its own largest density."""
         space = self.equations.space
-        ends = (largest_values(fields, space.owned) for fields in (self.fields, trial.fields))
+        known = {id(each.fields): each.sizes for each in (*self._trials, trial)}
+        self._trials = [each for each in self._trials if each.fields is self.fields] + [trial]
+        ends = (
+            largest_values(u, space.owned) if (sizes := known.get(id(u))) is None else sizes
+            for u in (self.fields, trial.fields)
+        )
         errors, old, new = largest(space.comm, [trial.errors, *ends])
         if not new.max() < TOO_LARGE:
             return math.inf

@@ -4,12 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ecotone.kernels import sparse
-from ecotone.kernels.cache import compiled
-from ecotone.kernels.intrinsics import LANES, aligned, magnitude
+from ecotone.kernels.native import LANES, aligned
 from ecotone.parallel import largest
+from ecotone.solvers.factors import loops
 from ecotone.solvers.petsc import fitting_kind
-from ecotone.solvers.sequence import Refiner
+from ecotone.solvers.sequence import Sequel
 from ecotone.solvers.single import TOO_LARGE, BlowUp, SpeciesSolver
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import step_terms
@@ -39,12 +38,11 @@ class Bundle:
         terms = [step_terms(equations.system, self.method.scheme, name) for name in names]
         self.assembler = equations.assembly.assembler(terms, self.width)
         self._exact = [SpeciesSolver(space, self.method, t.symmetric) for t in self.transports]
-        self._refiner: Refiner | None = None
+        self._sequel: Sequel | None = None
         self._free = np.ones((len(species), space.owned), dtype=bool)
         for free, transport in zip(self._free, self.transports, strict=True):
             free[transport.own_fixed] = False
         self._factored = fitting_kind(space) == "factor"
-        self._rows = np.array(species)
         self._measures: np.ndarray | None = None  # of the last step
         self._loaded, self._chosen = False, [False]
 
@@ -58,13 +56,17 @@ class Bundle:
 
     @property
     def iterations(self) -> int:
-        return sum(each.iterations for each in (*self._exact, self._refiner) if each)
+        return sum(each.iterations for each in (*self._exact, self._sequel) if each)
 
     def step(self, stage: Stage, movement: Stage) -> None:
         (moved, values), now, new = self._matrices, stage.level("now"), stage.level("new")
         for lane, transport in enumerate(self.transports):
             if transport.moving or not self._loaded:
-                moved[:, lane] = transport.take_matrix(movement)
+                separate = transport.separable
+                terms = transport.terms(movement) if separate else transport.matrix(movement)[None]
+                factors, out = movement.scalars(transport.factors), moved.ravel()[lane:]
+                loops.weave(len(moved), terms, len(terms), factors, self.width, out)
+                transport.release()
         self._loaded = True
         b, keep = self.assembler.add(stage, moved, values)
         for lane, (i, transport) in enumerate(zip(self.species, self.transports, strict=True)):
@@ -78,20 +80,21 @@ class Bundle:
             self._measures = self._measure(now, stage.level("before"))
         most, least, _ = self._measures
         definite = largest(self.space.comm, -keep[: len(most)]) < 0
-        # A guess would spread its small errors into empty habitat, as multigrid would.
+        # With lumped mass a barrier is tight, and multigrid could carry small errors across it.
         even = least > np.maximum(_PATCHY * most, 1e-280)
         # A preconditioner for DBDF-2's start-up step would not fit the steps after it.
         starting = self.method.scheme == "dbdf2" and not stage.times.inputs["ratio"]
-        guessed = definite & even & (self.width > 1 and not (starting and self._factored))
+        guessed = definite & (even | ((most > 1e-280) & (not self.method.lumped)))
+        guessed &= self.width > 1 and not (starting and self._factored)
         for lane in range(len(self.species)):
             if not guessed[lane]:
                 self._solve(lane, values, b, new, definite[lane], not even[lane])
                 values[:, lane], values[self.space.pattern.diagonal, lane] = 0, 1
-        if guessed.any() and not self._refine(values, b, new, guessed):
+        if guessed.any() and not self._continue(values, b, new, guessed):
             for lane in np.flatnonzero(guessed).tolist():
-                self._solve(lane, values, b, new, True, False)
-        if starting and self._refiner:
-            self._refiner.restart()
+                self._solve(lane, values, b, new, True, not even[lane])
+        if starting and self._sequel:
+            self._sequel.restart()
         for i, transport in zip(self.species, self.transports, strict=True):
             transport.impose(stage.t, new[i])
         self._measures = self._measure(new, now)
@@ -104,67 +107,42 @@ class Bundle:
         solver.changed()
         solver.solve(b[:, lane], new[self.species[lane]], *traits)
 
-    def _refine(
+    def _continue(
         self, values: np.ndarray, b: np.ndarray, new: np.ndarray, chosen: np.ndarray
     ) -> bool:
         assert self._measures is not None
-        if self._refiner is None:
-            self._refiner = Refiner(self.space, [each.symmetric for each in self.transports])
+        if self._sequel is None:
+            self._sequel = Sequel(self.space, [each.symmetric for each in self.transports])
         if chosen.tolist() != self._chosen:
             self._chosen = chosen.tolist()
-            self._refiner.restart()
-        most, least, change = self._measures[:, chosen]
+            self._sequel.restart()
+        most, _, change = self._measures[:, chosen]
         sizes, allowed = np.zeros(LANES), np.ones(LANES)
         sizes[: len(chosen)][chosen] = most
         # Errors add up over the steps, as the changes do.
         accuracy = _ACCURACY_FACTORED if self._factored else _ACCURACY_MULTIGRID
-        relative = accuracy * np.minimum(change / most, 0.1) * np.minimum(1, 1e3 * least / most)
+        relative = accuracy * np.minimum(change / most, 0.1)
         allowed[sizes > 0] = np.maximum(relative, _FLOOR) * self.space.node_count**0.5
-        scaled = np.zeros_like(b)
-        sparse.blend(sizes, scaled, 1 / np.where(sizes > 0, sizes, np.inf), b)
-        if not self._refiner.solve(values, scaled, allowed):
+        loops.scale(len(b), 1 / np.where(sizes > 0, sizes, np.inf), b, scaled := np.empty_like(b))
+        if not self._sequel.solve(values, scaled, allowed):
             return False
-        lowest = _unweave(self._refiner.x, sizes, self._rows, new)
+        x, negative = self._sequel.x.ravel(), False
+        for lane in np.flatnonzero(chosen).tolist():
+            negative |= loops.unweave(len(b), x[lane:], sizes[lane], new[self.species[lane]])
         # Rounding in a Krylov method can give negative values; elimination cannot.
-        return self.method.scheme != "positive" or bool(largest(self.space.comm, -lowest) <= 0)
+        return self.method.scheme != "positive" or not largest(self.space.comm, negative)
 
     def _measure(self, new: np.ndarray, old: np.ndarray) -> np.ndarray:
         """Per species: the largest and smallest magnitude, and the largest change."""
-        measures = largest(self.space.comm, _extremes(new, old, self._rows, self._free))
+        measures = np.empty((len(self.species), 3))
+        for i, free, out in zip(self.species, self._free, measures, strict=True):
+            loops.extremes(len(free), new[i], old[i], free, out)
+        measures = largest(self.space.comm, measures).T
         if not measures[0].max() < TOO_LARGE:
             raise BlowUp
         measures[1] *= -1
         return measures
 
     def close(self) -> None:
-        for solver in self._exact:
+        for solver in filter(None, (*self._exact, self._sequel)):
             solver.close()
-
-
-@compiled
-def _unweave(x: np.ndarray, sizes: np.ndarray, rows: np.ndarray, new: np.ndarray) -> float:
-    """Returns -1 if any value is negative."""
-    negatives = 0
-    for lane in range(len(rows)):
-        size, out = sizes[lane], new[rows[lane]]
-        for i in range(len(x) if size > 0 else 0):
-            out[i] = size * x[i, lane]
-            negatives += x[i, lane] < 0
-    return -1.0 if negatives else 0.0
-
-
-@compiled
-def _extremes(new: np.ndarray, old: np.ndarray, rows: np.ndarray, free: np.ndarray) -> np.ndarray:
-    result = np.empty((3, len(rows)), np.int64)
-    for lane in range(len(rows)):
-        most, least, change = 0, magnitude(np.inf), 0
-        x, before, counted = new[rows[lane]], old[rows[lane]], free[lane]
-        for i in range(len(counted)):
-            size = magnitude(x[i])
-            most, least = max(most, size), min(least, size if counted[i] else magnitude(np.inf))
-            change = max(change, magnitude(x[i] - before[i]))
-        result[0, lane], result[1, lane], result[2, lane] = most, least, change
-    measures = result.view(np.float64)
-    for lane in range(len(rows)):
-        measures[1, lane] = -measures[1, lane]  # so that one maximum over ranks serves all
-    return measures

@@ -12,11 +12,10 @@ import numpy as np
 from ecotone.forms import SCHEMES
 from ecotone.forms.schemes import backward_difference, extrapolated
 from ecotone.formulas.timeline import SAME_TIME
-from ecotone.kernels.intrinsics import LANES, aligned
+from ecotone.kernels.native import LANES, aligned
 from ecotone.solvers.single import BlowUp
-from ecotone.space.operators.assembly import NodeAssembler
 from ecotone.space.operators.equations import Equations
-from ecotone.space.operators.reactions import solving_order
+from ecotone.space.operators.reactions import solving_order, step_terms
 from ecotone.space.operators.state import LEVELS, Stage, Times
 from ecotone.steppers.failure import blow_up
 from ecotone.steppers.fixed.assembled import Bundle, suits_lanes
@@ -40,19 +39,15 @@ class FixedStepper(Stepper):
             Bundle(equations, order[first : first + together])
             for first in range(0, len(order), together)
         ]
-        kernels = {
-            i: kernel
-            for bundle in self.bundles
-            if isinstance(bundle.assembler, NodeAssembler)
-            for i, kernel in zip(bundle.species, bundle.assembler.kernels, strict=True)
-        }
-        self.sweeps = None
-        if kernels and not method.petsc:
-            self.sweeps = Sweeps(equations, order, [kernels[i] for i in sorted(kernels)])
         # The catch is stepped like a species, so that it balances the totals exactly.
         self._harvested = "now" if self.scheme.explicit else "new"
-        species = equations.harvest.species
-        self._weighed = np.column_stack([0 * species + LEVELS.index(self._harvested), species])
+        self.sweeps = None
+        if method.lumped and not (method.petsc or equations.assembly.by_forms):
+            species = equations.harvest.species
+            weighed = np.column_stack([0 * species + LEVELS.index(self._harvested), species])
+            terms = (step_terms(system, method.scheme, name) for name in equations.names)
+            kernels = [equations.assembly.node_kernel([each]) for each in terms]
+            self.sweeps = Sweeps(equations, order, kernels, weighed)
 
     def start(self, fields: np.ndarray) -> None:
         self.store[:], self.turn, self.steps, self.t = fields, 0, 0, 0.0
@@ -120,10 +115,7 @@ class FixedStepper(Stepper):
             if ratio and self._following:
                 ahead = extrapolated(stage.level("now"), stage.level("before"), ratio)
                 movement = Stage(*place, ahead[None])
-            taken = products[:0]
-            if sweeps and sweeps.prepare(movement, self.dt):
-                most = count - done if sweeps.nodal.steady and not harvest.moving else 1
-                taken = sweeps.march(stage, most, harvest.weights(stage.t), self._weighed)
+            taken = sweeps.march(stage, movement, count - done, self.dt) if sweeps else products[:0]
             if not len(taken):
                 try:
                     for bundle in self.bundles:
@@ -166,5 +158,5 @@ class FixedStepper(Stepper):
         for bundle in self.bundles:
             bundle.close()
         if self.sweeps:
-            self.sweeps.exchange.close()
+            self.sweeps.close()
         self.bundles, self.sweeps = [], None
