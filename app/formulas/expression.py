@@ -6,6 +6,7 @@ compiled from it stays valid.
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -67,18 +68,19 @@ class Expr:
 
     def __init__(self, op: str, *args: Expr, value: Any = None) -> None:
         self.op, self.args, self.value = op, args, value
-        self.needs: int = _LEAVES.get(op, 0)
+        needs, size, depth = _LEAVES.get(op, 0), 0, 0
         for arg in args:
-            self.needs |= arg.needs
-        self.size: int = 1 + sum(arg.size for arg in args)
-        self.depth: int = 1 + max((arg.depth for arg in args), default=0)
+            needs, size, depth = needs | arg.needs, size + arg.size, max(depth, arg.depth)
+        self.needs: int = needs
+        self.size: int = 1 + size
+        self.depth: int = 1 + depth
         self._hash = hash((op, args, value))
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return (
+        return self is other or (
             isinstance(other, Expr)
             and self._hash == other._hash
             and (self.op, self.value, self.args) == (other.op, other.value, other.args)
@@ -105,6 +107,11 @@ class Expr:
 
     def __neg__(self) -> Expr:
         return Expr("neg", self)
+
+    def mapped(self, change: Callable[[Expr], Expr]) -> Expr:
+        """With each argument changed. A node that stays as it is is not built again."""
+        args = tuple(map(change, self.args))
+        return self if all(map(operator.is_, args, self.args)) else Expr(self.op, *args)
 
     def nodes(self) -> Iterator[Expr]:
         seen, stack = set(), [self]
@@ -157,7 +164,7 @@ def substitute(expr: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
         if not node.args:
             return replacements.get(node, node)
         if id(node) not in done:
-            done[id(node)] = Expr(node.op, *map(visit, node.args))
+            done[id(node)] = node.mapped(visit)
         return done[id(node)]
 
     return visit(expr)
@@ -165,6 +172,8 @@ def substitute(expr: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
 
 def evaluate(expr: Expr, lookup: Callable[[Expr], Any] = lambda node: None) -> Any:
     """The value of a tree. `lookup` supplies any node it knows, and None for the rest."""
+    if expr.op == "number":
+        return expr.value
     done: dict[int, Any] = {}
 
     def visit(node: Expr) -> Any:

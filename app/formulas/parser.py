@@ -9,11 +9,13 @@ import math
 import re
 import zlib
 from collections.abc import Callable, Collection
+from functools import lru_cache
 
 from ecotone.errors import InputError, suggest
 from ecotone.formulas.expression import DENSITY, ZERO, Expr, T, combine, evaluate, leaf, number
 
 MOST_CHARACTERS, MOST_DEPTH, MOST_OPERATIONS = 10_000, 100, 20_000  # far above real use
+_KEPT_TEXTS = 256  # a fit reads the same formulas again and again, with other parameters
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
@@ -92,12 +94,49 @@ def parse(
     return _Parser(key, names, meaning).parse(text)
 
 
+@lru_cache(maxsize=_KEPT_TEXTS)
+def _syntax(text: str, key: str, names: frozenset[str]) -> tuple[ast.expr, list[str], str]:
+    """Python's tree of placeholders, the words that they stand for, and a hint about commas."""
+    plain = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda m: f"^({m[0].translate(_SUPERSCRIPTS)})", text)
+    plain = plain.translate(_PASTED)
+    code: list[str] = []
+    words: list[str] = []
+    last_kind, last = "sign", "("
+    for token in _TOKEN.finditer(plain):
+        kind, word = str(token.lastgroup), token[0]
+        if kind == "other":
+            hint = _HINTS.get(word, "use numbers, names, + - * / ^ and round brackets")
+            raise InputError(f"{key}: {word!r} is not allowed in a formula; {hint}")
+        if word.lower() in ("and", "or", "not") and word not in names:
+            kind, word = "sign", word.lower()
+        ends, starts = last_kind != "sign" or last == ")", kind != "sign" or word == "("
+        if ends and starts and (last_kind, word) != ("name", "("):
+            called = last_kind == "name" and last.lower() in _FUNCTIONS
+            fix = f"{last}({word})" if called else f"{last}*{word}"
+            raise InputError(f"{key}: nothing joins '{last}' and '{word}'; did you mean {fix}?")
+        if kind == "sign":
+            code.append("**" if word == "^" else word)
+        else:
+            code.append(f"_{len(words)}")
+            words.append(word)
+        last_kind, last = kind, word
+    if not code:
+        raise InputError(f"{key}: the formula is empty; give a number or a formula")
+    try:
+        tree = ast.parse(" ".join(code), mode="eval").body
+    except SyntaxError as error:
+        if "too many nested" in str(error):
+            raise RecursionError from None
+        raise
+    comma = re.search(r"(\d+),(\d+)", plain)
+    return tree, words, f"; for a decimal, write {comma[1]}.{comma[2]}" if comma else ""
+
+
 class _Parser:
     def __init__(
         self, key: str, names: Collection[str], meaning: Callable[[str], Expr] | None
     ) -> None:
         self.key, self.names, self.meaning = key, names, meaning
-        self.words: list[str] = []
         self.draws = 0
 
     def error(self, message: str) -> InputError:
@@ -110,15 +149,13 @@ class _Parser:
                 " put data in a map or a table"
             )
         too_deep = self.error(f"the formula is nested more than {MOST_DEPTH} deep; simplify it")
-        code = self.placeholders(text)
         try:
-            tree = self.build(ast.parse(code, mode="eval").body)
+            syntax, self.words, self.comma_hint = _syntax(text, self.key, frozenset(self.names))
+            tree = self.build(syntax)
         except (RecursionError, MemoryError):
             raise too_deep from None
-        except SyntaxError as error:
-            if "too many nested" in str(error):
-                raise too_deep from None
-            cause = "unbalanced brackets" if code.count("(") != code.count(")") else "a gap"
+        except SyntaxError:
+            cause = "unbalanced brackets" if text.count("(") != text.count(")") else "a gap"
             raise self.error(
                 f"cannot read '{text[:80]}', which has {cause}; write it like 2*(x + 1)^2"
             ) from None
@@ -132,36 +169,6 @@ class _Parser:
         if not tree.needs and not math.isfinite(evaluate(tree)):
             raise self.error(f"'{text[:80]}' is not a finite number; check powers and divisions")
         return tree
-
-    def placeholders(self, text: str) -> str:
-        text = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda m: f"^({m[0].translate(_SUPERSCRIPTS)})", text)
-        text = text.translate(_PASTED)
-        if comma := re.search(r"(\d+),(\d+)", text):
-            self.comma_hint = f"; for a decimal, write {comma[1]}.{comma[2]}"
-        else:
-            self.comma_hint = ""
-        code, last_kind, last = [], "sign", "("
-        for token in _TOKEN.finditer(text):
-            kind, word = str(token.lastgroup), token[0]
-            if kind == "other":
-                hint = _HINTS.get(word, "use numbers, names, + - * / ^ and round brackets")
-                raise self.error(f"{word!r} is not allowed in a formula; {hint}")
-            if word.lower() in ("and", "or", "not") and word not in self.names:
-                kind, word = "sign", word.lower()
-            ends, starts = last_kind != "sign" or last == ")", kind != "sign" or word == "("
-            if ends and starts and (last_kind, word) != ("name", "("):
-                called = last_kind == "name" and last.lower() in _FUNCTIONS
-                fix = f"{last}({word})" if called else f"{last}*{word}"
-                raise self.error(f"nothing joins '{last}' and '{word}'; did you mean {fix}?")
-            if kind == "sign":
-                code.append("**" if word == "^" else word)
-            else:
-                code.append(f"_{len(self.words)}")
-                self.words.append(word)
-            last_kind, last = kind, word
-        if not code:
-            raise self.error("the formula is empty; give a number or a formula")
-        return " ".join(code)
 
     def build(self, node: ast.expr) -> Expr:
         match node:

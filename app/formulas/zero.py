@@ -46,11 +46,11 @@ def without_cancellation(expr: Expr) -> Expr:
     """1 - exp(x) and log(1 + x) in equal forms that keep their digits as x tends to 0."""
     if not expr.needs & DENSITY or not expr.args:
         return expr
-    expr = Expr(expr.op, *map(without_cancellation, expr.args))
+    expr = expr.mapped(without_cancellation)
     for a, b in (expr.args, expr.args[::-1]) if expr.op == "+" else ():
         if a == ONE and b.op == "neg" and b.args[0].op == "exp":
             return -_exp_less_one(b.args[0].args[0])
-        if a == -ONE and b.op == "exp":
+        if b.op == "exp" and a == -ONE:
             return _exp_less_one(b.args[0])
     if expr.op == "log" and (inner := expr.args[0]).op == "+" and ONE in inner.args:
         x = inner.args[inner.args[0] == ONE]
@@ -87,8 +87,8 @@ def _floored(expr: Expr, names: set[Any], keep_sign: bool = False) -> Expr:
 def _guarded(expr: Expr) -> Expr:
     if not expr.needs & DENSITY or not expr.args:
         return expr
-    args = [_guarded(arg) for arg in expr.args]
-    whole, base = Expr(expr.op, *args), args[-1] if expr.op == "/" else args[0]
+    whole = expr.mapped(_guarded)
+    args, base = whole.args, whole.args[-1 if expr.op == "/" else 0]
     if expr.op not in ("/", "log", "sqrt", "^") or not _vanishes(base):
         return whole
     names = base.leaves("density")

@@ -1,5 +1,6 @@
 """Which values each key of the equations may take."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,15 @@ _ROUNDING = 1e-12  # sin(pi*x) is slightly negative at x = 1
 
 def range_problem(setup: Setup, key: str, values: Any) -> str | None:
     """The remedy, if some of `values` are not allowed for `key`."""
-    if not np.isfinite(values).all():
+    ends = (values, values) if isinstance(values, float) else (np.min(values), np.max(values))
+    if not all(map(math.isfinite, ends)):
         return "make it finite everywhere: look for a division by 0, or a log or root below 0"
-    parts, lowest = key.split("."), np.min(values)
+    parts, lowest = key.split("."), ends[0]
     if parts[0] == "model":
         return "make it positive everywhere" if lowest <= 0 else None
     if parts[0] != "species" or parts[2] in ("interaction", "taxis"):
         return None
-    if lowest >= -_ROUNDING * np.max(np.abs(values)):
+    if lowest >= -_ROUNDING * max(map(abs, ends)):
         return None
     positive = setup.method.scheme == "positive"
     match parts[-1]:

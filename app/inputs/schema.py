@@ -257,11 +257,13 @@ def normalised(data: Any, path: tuple[str, ...] = ()) -> Any:
     """A copy in plain Python types, with Ecotone's own keys in lower case."""
     if len(path) > 8:
         raise InputError(f"{'.'.join(path)}: nested too deeply; see docs/scenarios.md")
+    if type(data) in (str, int, float):
+        return data
     if isinstance(data, Mapping):
-        result = {}
+        result, named = {}, holds_names(path)
         for name, value in data.items():
             key = str(name).strip()
-            key = key if holds_names(path) else key.lower().replace("-", "_")
+            key = key if named else key.lower().replace("-", "_")
             if key in result:
                 raise InputError(f"{'.'.join((*path, key))}: given twice; remove one")
             if value is not None:
@@ -281,11 +283,11 @@ def normalised(data: Any, path: tuple[str, ...] = ()) -> Any:
 def validate(data: dict[str, Any]) -> tuple[ScenarioFile, dict[str, str]]:
     """The valid part of `data`, and by key what is wrong with the rest."""
     problems: dict[str, str] = {}
-    data = normalised(data)
     while True:
         try:
             return ScenarioFile.model_validate(data), problems
         except ValidationError as failure:
+            data = normalised(data)  # the caller's stays whole
             for error in failure.errors():
                 path = _remove(data, error["loc"])
                 key, message = _explain(path, error)

@@ -1,11 +1,14 @@
 """Trees as plain Python functions of a few numbers, for well-mixed habitats.
 
 One point has nothing to vectorise, so this is as fast as compiled code behind a call from Python,
-and costs no compilation. The source holds numbers and operators, and nothing that the user wrote.
+and costs no compilation. The source holds operators, and nothing that the user wrote: no number
+either, so that it serves again when they change.
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
@@ -36,12 +39,14 @@ def scalar_function(
 ) -> Function:
     """`given` supplies the leaves that are neither time nor a density, such as tables."""
     leaves: list[Expr] = []
+    constants: dict[str, float] = {}
     lines: list[str] = []
     names: dict[Expr, str] = {}
 
     def emit(node: Expr) -> str:
         if not node.needs:
-            return f"({float(evaluate(node))!r})"
+            constants[name := f"c{len(constants)}"] = float(evaluate(node))
+            return name
         if node not in names:
             if node.op == "density":
                 code = f"u[{index[node.value[0]]}]"
@@ -58,21 +63,24 @@ def scalar_function(
 
     results = ", ".join(map(emit, trees))
     body = "".join(f"    {line}\n" for line in [*lines, f"return [{results}]"])
-    code = compile(f"def function(t, u):\n{body}", "<formulas>", "exec")
-    known = {"given": given, "leaves": leaves, "inf": math.inf, "nan": math.nan}
-    quick, careful = known | {"math": math}, known | {"math": _Unraising}
-    exec(code, quick)
-    exec(code, careful)
+    code = _compiled(f"def function(t, u):\n{body}")
+    known = {"given": given, "leaves": leaves, **constants}
+    quick, careful = (FunctionType(code, known | {"math": each}) for each in (math, _Unraising))
 
     def function(t: float, u: Sequence[float]) -> list[float]:
         try:
-            return quick["function"](t, u)  # type: ignore[operator]
+            return quick(t, u)
         except (ArithmeticError, ValueError):  # perhaps in a branch that is not taken
             with np.errstate(all="ignore"):
-                values = careful["function"](np.float64(t), np.array(u))  # type: ignore[operator]
-            return list(map(float, values))
+                return list(map(float, careful(np.float64(t), np.array(u))))
 
     return function
+
+
+@lru_cache(maxsize=64)
+def _compiled(source: str) -> CodeType:
+    exec(compile(source, "<formulas>", "exec"), defined := dict[str, Any]())
+    return defined["function"].__code__
 
 
 # NumPy's functions give infinities and NaN where those of `math` raise.

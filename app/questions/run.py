@@ -30,6 +30,7 @@ from ecotone.steppers.watch import Unsuited, Watch
 Progress = Callable[[float, float], None]  # (done, total)
 _DRAWN_NODES = 2_000_000  # drawing takes about a kilobyte a node, all on rank 0
 _POLL_SECONDS = 0.2
+_EXPECTED_ROWS = 20_000  # of a point: so many are worked out and written between two polls
 
 
 def run(
@@ -193,7 +194,10 @@ class _Loop:
 
     def events(self, schedule: Schedule, stop: threading.Event, progress: Progress | None) -> None:
         stepper, budget, saved_at = self.stepper, 1, time.perf_counter()
-        for event in schedule.after(self.reached, stepper.t):
+        if not schedule.spatial and schedule.counts()[0] <= _EXPECTED_ROWS:
+            stepper.expect(schedule.times())
+        events = schedule.after(self.reached, stepper.t)
+        while event := next(events, None):
             moment = None
             while moment is None:
                 before = time.perf_counter()
@@ -217,15 +221,17 @@ class _Loop:
                     raise Interrupted(f"stopped at {when}; go on with --resume")
                 if progress:
                     progress(max(stepper.t, self.reached), schedule.end)
+            if self.reached > event.t:
+                events = schedule.after(self.reached)
         self.recorder.checkpoint(stepper, self.reached)
 
     def record(self, event: Event, moment: Moment) -> None:
         if event.row:
-            self.recorder.row(row := self.tally.row(moment))
-            self.watch(moment, row[self.lows], row[self.lows + 1])
+            self.recorder.rows(rows := self.tally.rows(moment))
+            self.watch(moment, rows[:, self.lows], rows[:, self.lows + 1])
         if event.snapshot:
             self.recorder.snapshot(moment)
-        self.reached = event.t
+        self.reached = float(moment.t[-1]) if np.ndim(moment.t) else event.t
 
     def describe(self, status: str, **more: Any) -> None:
         space, method = self.space, self.setup.method
@@ -253,6 +259,6 @@ class _Loop:
                 **self.stepper.statistics(),
                 "ranks": space.comm.size,
                 "timings": dict(self.seconds),
-                "versions": versions(),
+                "versions": dict(versions()),
             }
         )

@@ -2,7 +2,7 @@
 
 import json
 import os
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ from ecotone.version import VERSION
 FILES = [SCENARIO, RUN, SERIES, xdmf.INDEX, xdmf.POINTS, CHECKPOINT, "report.html"]
 
 
+@cache
 def versions() -> dict[str, str]:
     import dolfinx
     import numba
@@ -59,12 +60,12 @@ def _date_precision(setup: Setup) -> Any:
 class MemoryRecorder:
     def __init__(self, space: Space, columns: list[str]) -> None:
         self.space, self.columns = space, columns
-        self.rows: list[np.ndarray] = []
+        self.tables: list[np.ndarray] = []
         self.snapshots: dict[float, np.ndarray] = {}
         self.info: dict[str, Any] = {}
 
-    def row(self, values: np.ndarray) -> None:
-        self.rows.append(values)
+    def rows(self, table: np.ndarray) -> None:
+        self.tables.append(table)
 
     def snapshot(self, moment: Moment) -> None:
         self.snapshots[self.space.data.calendar.shown(moment.t)] = self.space.gathered(
@@ -81,7 +82,7 @@ class MemoryRecorder:
         space, stored = self.space, list(self.snapshots.values())
         own = space.nodes, space.node_ids
         patches = space.comm.allgather(own) if space.comm.size > 1 else [own]
-        series = dict(zip(self.columns, np.array(self.rows).T, strict=True))
+        series = dict(zip(self.columns, np.concatenate(self.tables).T, strict=True))
         series = with_dates(series, space.data.calendar)
         # No lambda: a well-mixed run's result is pickled for the other ranks.
         readers = stored.__getitem__, partial(_mesh_of, space.node_count, patches)
@@ -167,21 +168,24 @@ class FolderRecorder:
                 ):
                     raise InputError("domain: now gives another mesh; start again with --overwrite")
 
-    def row(self, values: np.ndarray) -> None:
+    def _line(self, values: list[float]) -> str:
+        cells = list(map(repr, values))
+        if self.calendar.origin is not None:
+            date = self.calendar.dates(values[0])
+            cells.insert(1, str(np.datetime_as_string(date, self._precision)))
+        return ",".join(cells) + "\n"
+
+    def rows(self, table: np.ndarray) -> None:
         with agreed(self.comm):
             if self.folder:
-                cells = list(map(repr, values.tolist()))
-                if self.calendar.origin is not None:
-                    date = self.calendar.dates(values[0])
-                    cells.insert(1, str(np.datetime_as_string(date, self._precision)))
-                line = (",".join(cells) + "\n").encode()
+                lines = "".join(map(self._line, table.tolist())).encode()
                 try:
                     with (self.path / SERIES).open("ab") as file:
-                        file.write(line)
+                        file.write(lines)
                 except OSError:
                     os.truncate(self.path / SERIES, self._bytes)  # no half rows
                     raise
-                self._bytes += len(line)
+                self._bytes += len(lines)
 
     def _register(self, name: str) -> Path:
         with agreed(self.comm):

@@ -63,9 +63,12 @@ class Adviser:
             )
             _last_timeline[self.habitat] = key, timeline
         self.timeline: Timeline = _last_timeline[self.habitat][1]
-        self.times = sample_times(setup, 400)[:, None]
         if setup.method.scheme == "positive":
             self.require_sinks_vanish()
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        return sample_times(self.setup, 400)[:, None]
 
     @cached_property
     def sampler(self) -> Sampler:

@@ -9,7 +9,7 @@ import numpy as np
 class Moment(NamedTuple):
     """The arrays belong to the stepper, and change when it goes on."""
 
-    t: float
+    t: Any  # a number; after `Stepper.expect`, perhaps an array
     fields: np.ndarray  # (species, nodes), ghosts up to date
     catch: np.ndarray  # this rank's share of each species' harvest so far
 
@@ -27,6 +27,12 @@ class Stepper(ABC):
     @abstractmethod
     def start(self, fields: np.ndarray) -> None:
         """Go back to t = 0, with these densities."""
+
+    def expect(self, times: np.ndarray) -> None:  # noqa: B027
+        """On a point: only these will be asked for, so `advance` may answer several at once.
+
+        They are then its `t`, from the target on, and the last axis of its fields and catch.
+        """
 
     @abstractmethod
     def advance(self, target: float, budget: int) -> Moment | None:

@@ -4,6 +4,9 @@ import heapq
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
 
 from ecotone.inputs.values import Setup
 
@@ -32,11 +35,23 @@ class Schedule:
         output, self.end = setup.output, setup.clock.end
         rows = 200 if setup.method.scheme == "adaptive" else 2000
         self.series_every = output.series_every or _round_spacing(setup, rows)
-        self.fields_every, self.fields_at = output.fields_every, output.fields_at
-        if pictured and not (self.fields_every or self.fields_at):
-            self.fields_every = _round_spacing(setup, (0, 200, 40, 10)[dimension] or 1)
         self.spatial = dimension > 0
+        self.fields_every = output.fields_every if self.spatial else None
+        self.fields_at = output.fields_at if self.spatial else ()
+        if self.spatial and pictured and not (self.fields_every or self.fields_at):
+            self.fields_every = _round_spacing(setup, (200, 40, 10)[dimension - 1])
         self._slack = 1e-9 * min(self.series_every, self.end, setup.clock.step or self.end)
+
+    def __hash__(self) -> int:
+        return hash(tuple(vars(self).values()))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Schedule) and vars(self) == vars(other)
+
+    @lru_cache(maxsize=8)  # noqa: B019  (a fit asks for the same rows in every run)
+    def times(self) -> np.ndarray:
+        """Of all events. Do not write to it."""
+        return np.array([event.t for event in self.after(-1.0)])
 
     def _multiples(self, every: float | None, start: float) -> Iterator[float]:
         if every:

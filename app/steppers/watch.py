@@ -58,23 +58,24 @@ class Watch:
             warn(message)
 
     def __call__(self, moment: Moment, lows: np.ndarray, highs: np.ndarray) -> None:
-        self.peaks = np.maximum(self.peaks, highs)
-        negative = lows < -np.maximum(_NOTICEABLE * highs, _ROUNDING * self.peaks)
+        """`lows` and `highs` have a row for each time of the `moment`."""
+        peaks = np.maximum(self.peaks, np.maximum.accumulate(highs))
+        self.peaks = peaks[-1]
+        negative = lows < -np.maximum(_NOTICEABLE * highs, _ROUNDING * peaks)
         negative &= "negative" not in self.said
-        due = math.ceil(_LOOKS * moment.t / self.setup.clock.end)
-        if self.space.dimension and (due > self.looked or negative.any()):
-            self.looked = due
-            self._look(
-                moment,
-                np.maximum(highs, -lows),
-                lows < -np.maximum(_SUNK * highs, _ROUNDING * self.peaks),
-            )
-        for i in np.flatnonzero(negative)[:1]:
+        if self.space.dimension:
+            due = math.ceil(_LOOKS * moment.t / self.setup.clock.end)
+            if due > self.looked or negative.any():
+                self.looked = due
+                sunk = lows < -np.maximum(_SUNK * highs, _ROUNDING * peaks)
+                self._look(moment, np.maximum(highs, -lows)[0], sunk[0])
+        if negative.any():
+            k, i = np.argwhere(negative)[0]
+            when = self.space.data.calendar.spelt(np.ravel(moment.t)[k])
             self._object(
                 "negative",
-                f"species.{self.equations.names[i]}: went negative ({lows[i]:.3g} at"
-                f' {self.space.data.calendar.spelt(moment.t)}); use scheme = "positive", which'
-                " cannot, or a finer mesh and a shorter step",
+                f"species.{self.equations.names[i]}: went negative ({lows[k, i]:.3g} at {when});"
+                ' use scheme = "positive", which cannot, or a finer mesh and a shorter step',
             )
 
     def failed(self) -> None:

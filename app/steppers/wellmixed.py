@@ -2,14 +2,17 @@
 
 It runs in legs, each started afresh. A checkpoint holds the start of the leg under way, so a
 resumed run takes the very steps of an unbroken one. Outputs are read off its interpolant.
+
+Most legs are uneventful, and `odeint` takes the same steps through those in one call.
 """
 
 import math
 import warnings
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.integrate import LSODA, Radau
+from scipy.integrate import LSODA, Radau, odeint
 
 from ecotone.formulas.expression import density
 from ecotone.formulas.timeline import SAME_TIME
@@ -27,7 +30,23 @@ _LEG = 2000  # steps: starting afresh costs about 40
 _DEPTH = 1e-12  # errors are relative down to this share of a density at the leg's start
 _FALLEN = 1e-5  # a leg ends when a density has fallen to this share, to renew its tolerance
 _CAUGHT = 1e-6  # share of a density down to which errors in its catch are relative
+_FIRST_LOOK = 1024  # numbers that a leap sees before they are checked, and then twice as many
 _GLANCE = 1e-3  # of the shortest time scale: how far ahead a species at 0 is sized up
+
+
+class _Leap(NamedTuple):
+    """A whole leg, which stands in for the solver that has finished it."""
+
+    t: float
+    y: np.ndarray
+    times: np.ndarray
+    states: np.ndarray
+    steps: int
+    status: str = "finished"
+
+
+class _Eventful(Exception):
+    """The leg has to be taken step by step."""
 
 
 class WellMixedStepper(Stepper):
@@ -36,28 +55,38 @@ class WellMixedStepper(Stepper):
         trees = [reaction_of(system, name) for name in equations.names]
         trees += [harvest_of(system, name) * density(name) for name in equations.names]
         self._change = scalar_function(trees, equations.index, equations.space.sampler())
+        self._expected: np.ndarray | None = None
         self.start(equations.initial())
 
     def start(self, fields: np.ndarray) -> None:
         self.t, self.steps, self._implicit = 0.0, 0, 0
         self._state = np.append(fields, np.zeros(len(fields)))  # densities, then catches
         self._solver: Any = None
-        self._first, self._ended, self._peaks = (0, 0), False, np.zeros(0)  # of the leg under way
+        self._first, self._ended, self._peaks = (0, 0), False, [0.0]  # of the leg under way
+
+    def expect(self, times: np.ndarray) -> None:
+        self._expected = times
 
     def advance(self, target: float, budget: int) -> Moment | None:
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            while self.t < target and not (self._solver and self._solver.t >= target - self.t):
-                if (budget := budget - 1) < 0:
-                    return None
-                self._step(target)
-        state = self._state if self.t >= target else self._solver.dense_output()(target - self.t)
-        densities, catch = np.split(state, 2)
-        return Moment(target, densities[:, None], catch)
+        if not self._covers(target):
+            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                while not self._covers(target):
+                    if (budget := budget - 1) < 0:
+                        return None
+                    self._step(target)
+        count, solver = len(self.equations.names), self._solver
+        if isinstance(solver, _Leap):
+            states = solver.states[:, solver.times >= target]
+            return Moment(solver.times[solver.times >= target], states[:count], states[count:])
+        state = self._state if self.t >= target else solver.dense_output()(target - self.t)
+        return Moment(target, state[:count, None], state[count:])
+
+    def _covers(self, target: float) -> bool:
+        return self.t >= target or bool(self._solver and self._solver.t >= target - self.t)
 
     def _step(self, target: float) -> None:
-        if self._solver is None:
-            self._begin(LSODA, target)
-        solver, count = self._solver, len(self.equations.names)
+        if (solver := self._solver) is None:
+            return self._begin(LSODA, target)
         if self._ended:
             self.t = self._until if solver.status == "finished" else self.t + solver.t
             self._state, self._solver = solver.y, None
@@ -67,18 +96,22 @@ class WellMixedStepper(Stepper):
             solver.step()
         except ValueError:  # Radau's Jacobian is not finite
             solver.status = "failed"
-        sizes = np.abs(solver.y[:count])
-        if solver.status == "failed" or not sizes.max() < TOO_LARGE or solver.t == before[0]:
+        sizes = list(map(abs, solver.y.tolist()[: len(self._peaks)]))
+        if (
+            solver.status == "failed"
+            or not all(u < TOO_LARGE for u in sizes)
+            or solver.t == before[0]
+        ):
             self.t, self._state = self.t + before[0], before[1]
             if isinstance(solver, Radau):
                 raise self._failure()
             return self._begin(Radau, target)  # slower, but it keeps its head at a kink
         self.steps, self._implicit = self.steps + 1, self._implicit + bool(solver.njev)
-        self._peaks = np.maximum(self._peaks, sizes)
+        self._peaks = list(map(max, self._peaks, sizes))
         self._ended = (
             solver.status == "finished"
             or self.steps - self._first[0] >= _LEG
-            or bool(((sizes < _FALLEN * self._peaks) & (sizes > 0)).any())
+            or any(0 < u < _FALLEN * peak for u, peak in zip(sizes, self._peaks, strict=True))
         )
 
     def _failure(self) -> Exception:
@@ -93,34 +126,78 @@ class WellMixedStepper(Stepper):
         span, count = self._until - start, len(self.equations.names)
 
         def change(t: float, state: np.ndarray) -> list[float]:
-            return self._change(min(max(start + t, first), last), state.tolist())
+            t += start
+            return self._change(first if t < first else last if t > last else t, state.tolist())
 
         sizes, slopes = np.abs(self._state[:count]), np.abs(change(0.0, self._state))[:count]
         if not np.isfinite(slopes).all():
             raise self._failure()
         glance = _GLANCE / max(1 / span, self._speed(change))
-        self._peaks = sizes
-        for _ in range(count if not sizes.all() else 0):  # a species may be fed through others
-            ahead = np.where(self._peaks > 0, self._state[:count], sizes)
+        self._peaks, present = sizes.tolist(), sizes > 0
+        for _ in range(0 if present.all() else count):  # a species may be fed through others
+            ahead = np.where(present, self._state[:count], sizes)
             gains = np.abs([change(t, ahead) for t in np.linspace(0, span, 5).tolist()])
             sizes = np.where(sizes > 0, sizes, glance * np.nan_to_num(gains).max(axis=0)[:count])
         sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
         rtol = max(_STRICTER * self.clock.tolerance, _FINEST)
         # A species that dies out in finite time gets there once its error is time's own.
-        atol = rtol * _DEPTH * sizes + SAME_TIME * start * slopes * (self._peaks > 0)
-        self._solver = method(
+        atol = rtol * _DEPTH * sizes + SAME_TIME * start * slopes * present
+        atol = np.append(atol, rtol * _CAUGHT * sizes) + 1e-300
+        first_step = glance * (_GLANCE if present.all() else _GLANCE**3)
+        longest = self.clock.longest_step
+        self._first, self._solver = (self.steps, self._implicit), None
+        short = self.steps * span <= _LEG * start  # at the pace so far
+        if method is LSODA and short and self._expected is not None:
+            options = {"h0": first_step, "hmax": longest or 0.0, "rtol": rtol, "atol": atol}
+            with suppress(_Eventful):
+                self._solver = self._leap(change, self._expected, options)
+                self.steps += self._solver.steps
+        self._ended = self._solver is not None
+        self._solver = self._solver or method(
             change, 0.0, self._state, span,
-            first_step=glance * (_GLANCE if self._peaks.all() else _GLANCE**3),
-            max_step=self.clock.longest_step or math.inf,
-            rtol=rtol, atol=np.append(atol, rtol * _CAUGHT * sizes) + 1e-300,
+            first_step=first_step, max_step=longest or math.inf, rtol=rtol, atol=atol,
         )  # fmt: skip
-        self._first, self._ended = (self.steps, self._implicit), False
+
+    def _leap(self, change: Any, times: np.ndarray, options: Any) -> _Leap:
+        """Raises _Eventful where `_step` might end the leg early, or count an implicit step."""
+        start, span = self.t, self._until - self.t
+        times = times[(times > start) & (times - start <= span)]
+        seen, due = self._state.tolist(), _FIRST_LOOK
+
+        def look() -> None:
+            states = np.fromiter(seen, float).reshape(-1, len(self._state))
+            sizes = np.abs(states[:, : len(self._peaks)])
+            # These are trial states, so keep a margin.
+            fallen = (sizes > 0) & (sizes < 2 * _FALLEN * np.maximum.accumulate(sizes))
+            if fallen.any() or not sizes.max() < TOO_LARGE or len(sizes) > 2 * _LEG:
+                raise _Eventful
+
+        def watched(state: np.ndarray, t: float) -> list[float]:
+            nonlocal due
+            seen.extend(state.tolist())
+            if len(seen) > due:
+                due *= 2
+                look()
+            return change(t, state)
+
+        def jacobian(state: np.ndarray, t: float) -> None:
+            raise _Eventful
+
+        states, facts = odeint(
+            watched, self._state, np.concatenate([[0], times - start, [span]]), Dfun=jacobian,
+            tcrit=[span], mxstep=_LEG, full_output=True, **options,
+        )  # fmt: skip
+        seen.extend(states[-1])
+        if "success" not in facts["message"] or facts["nst"][-1] >= _LEG:
+            raise _Eventful
+        look()
+        return _Leap(span, states[-1], times, states[1:-1].T, int(facts["nst"][-1]))
 
     def _speed(self, change: Any) -> float:
         """Of the fastest species that is there, from how its own change answers a nudge."""
         state, speed = self._state, 0.0
         now = change(0.0, state)
-        for i in np.flatnonzero(np.abs(np.split(state, 2)[0]) > 1e-280):
+        for i in np.flatnonzero(np.abs(state[: len(self.equations.names)]) > 1e-280):
             nudged = change(0.0, state * (1 + _GLANCE * (np.arange(len(state)) == i)))
             rates = abs(now[i] / state[i]), abs((nudged[i] - now[i]) / state[i]) / _GLANCE
             speed = max(speed, *(rate for rate in rates if rate < math.inf))

@@ -186,3 +186,27 @@ def test_a_spreadsheet_cannot_run_a_users_text():
     rows = rows_of("out/sweep.csv")
     assert [row["title"] for row in rows] == ["'=1+1"] * 2 + ["'@x"] * 2
     assert [row["species.u.reaction"] for row in rows[:2]] == ["-1", "'-u"]
+
+
+def test_other_numbers_in_the_same_formulas_give_their_own_run():
+    """Traces and compiled code are shared between models of one shape."""
+    for rate, capacity, effort in ((1, 2, 0.5), (2, 2, 0), (0.5, 0.5, 0.25), (3, 1, 1)):
+        keys = {"reaction": f"{rate}*u*(1 - u/{capacity})", "effort": effort, "initial": 0.1}
+        series = ecotone.run(custom(POINT, end=4, u=keys)).series
+        net = rate - effort
+        level = capacity * net / rate
+        truth = level / (1 + (level / 0.1 - 1) * np.exp(-net * series["t"]))
+        for column, value in (("mean", truth), ("energy", truth**2 / 2), ("yield", effort * truth)):
+            np.testing.assert_allclose(series[f"u_{column}"], value, rtol=1e-6)
+
+
+@pytest.mark.parametrize("reaction", ["u*(1 - u)", "-3*u", "1e4*(2 + cos(t) - u)"])
+def test_a_point_takes_the_same_steps_in_one_call_as_one_by_one(reaction, monkeypatch):
+    keys = {"reaction": reaction, "effort": "0.5*(mod(t, 6) < 1)"}
+    scenario = custom(POINT, end=14, changes={"output.fields_every": 0.77}, u=keys)
+    at_once = ecotone.run(scenario, "out")
+    monkeypatch.setattr("ecotone.steppers.wellmixed.WellMixedStepper.expect", lambda *_: None)
+    stepwise = ecotone.run(scenario)
+    for count in ("steps", "implicit_steps"):
+        assert at_once.info[count] == stepwise.info[count]
+    assert_same_run(at_once, stepwise, 1e-8)

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,9 +25,10 @@ from ecotone.formulas.expression import (
 )
 from ecotone.formulas.symbolic import Builder, Lift, NotDifferentiable, derivative, to_ufl, trace
 from ecotone.formulas.terms import MOST_TERMS, expand, per_capita
-from ecotone.inputs.values import System
+from ecotone.inputs.values import Species, System
 
 RARE = 1e-100  # not 0, where abs and max have no one slope
+_KEPT_SPECIES = 128  # whose traces are remembered: those of a few models
 _NUDGE = 1e-6  # of a size, for slopes that only steer choices
 
 
@@ -128,7 +129,72 @@ def change_terms(system: System, name: str) -> Builder:
 
 
 def reaction_of(system: System, name: str) -> Expr:
-    return trace(change_terms(system, name))[1]
+    return _traced(_Same(system), name)[0]
+
+
+def harvest_of(system: System, name: str) -> Expr:
+    """What is harvested per capita and time."""
+    return _traced(_Same(system), name)[1]
+
+
+class _Same(NamedTuple):
+    """A system as a key: its mappings have no hash."""
+
+    system: System
+
+    def __hash__(self) -> int:
+        return id(self.system)
+
+
+class _Keys(dict[str, Any]):
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(tuple(self.items()))
+
+
+@lru_cache(maxsize=_KEPT_SPECIES)
+def _traced(key: _Same, name: str) -> list[Expr]:
+    """The whole reaction, and the harvest per capita.
+
+    UFL never looks into a formula without densities. With blanks for those, one trace serves
+    every model of the same shape, whatever its numbers.
+    """
+    blanks: dict[int, Expr] = {}
+    filling: dict[Expr, Expr] = {}
+
+    def blanked(value: Any) -> Any:
+        if not isinstance(value, Expr):
+            if isinstance(value, Mapping):
+                return _Keys(zip(value, map(blanked, value.values()), strict=True))
+            return value
+        if id(value) not in blanks:
+            if value.needs & DENSITY:
+                blanks[id(value)] = value.mapped(blanked)
+            else:
+                blanks[id(value)] = blank = leaf("input", len(filling))
+                filling[blank] = value
+        return blanks[id(value)]
+
+    system, species = key.system, key.system.species[name]
+    # Limits at zero do depend on the numbers.
+    own = _Keys(species.kinetics) if "limits" in species.kinetics else blanked(species.kinetics)
+    formulas = map(blanked, (system.model, species.effort, species.source))
+    trees = _trace_shape(system.kind, tuple(system.species), name, own, *formulas)
+    return [substitute(tree, filling) for tree in trees]
+
+
+@lru_cache(maxsize=_KEPT_SPECIES)
+def _trace_shape(
+    kind: str, names: tuple[str, ...], name: str,
+    own: _Keys, model: _Keys, effort: Expr | None, source: Expr | None,
+) -> list[Expr]:  # fmt: skip
+    system = System(kind, model, dict.fromkeys(names, Species(ZERO, ZERO, own, effort, source)))
+
+    def build(lift: Lift) -> Any:
+        u = densities(system, lift)
+        reaction = kinetics(system, name, lift)(u)
+        return reaction.change(u[name]), reaction.harvest
+
+    return trace(build)
 
 
 def per_capita_of(system: System, name: str) -> list[Expr]:
@@ -168,11 +234,6 @@ def slopes_at(
     with np.errstate(all="ignore"):
         slopes = (values[:, :-1] - values[:, -1:]) / nudges
     return np.asarray(np.nan_to_num(slopes.transpose(2, 0, 1), posinf=0, neginf=0))
-
-
-def harvest_of(system: System, name: str) -> Expr:
-    """What is harvested per capita and time."""
-    return trace(lambda lift: [kinetics(system, name, lift)(densities(system, lift)).harvest])[0]
 
 
 def manufactured(system: System, dimension: int) -> System:
