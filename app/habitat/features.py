@@ -1,37 +1,71 @@
 """Polygons and points from GIS files."""
 
+import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ecotone.errors import InputError, needed, suggest, warn
-from ecotone.habitat.archives import members
+from ecotone.habitat import archives
 from ecotone.habitat.frame import Frame, is_geographic, wrapped
 from ecotone.inputs import limits
-from ecotone.inputs.formats.text import read_text
+from ecotone.inputs.formats.text import decoded, read_text
 
-_PLAIN = (".shp", ".gpkg", ".geojson", ".json", ".kml")
-SUFFIXES = (*_PLAIN, ".zip", ".kmz")
+# GDAL goes by content, and some of its formats point to other files or to the network.
+_STARTS = {
+    ".shp": (b"\0\0\x27\x0a", "a shapefile"),
+    ".gpkg": (b"SQLite format 3", "a GeoPackage"),
+    ".geojson": (b"{", "GeoJSON"),
+    ".json": (b"{", "GeoJSON"),
+    ".kml": (b"<", "KML"),
+}
+_BINARY = (".shp", ".gpkg")
+SUFFIXES = (*_STARTS, ".zip", ".kmz")
+_LONG_WAY = 90  # degrees: an edge that is this long even across the antimeridian may not cross it
+_PIECES = 200  # of an outline's length, at least, so that its edges bend with a projection
 Features = tuple[np.ndarray, dict[str, np.ndarray], str | None]  # shapes, fields, and their crs
 
 
-def _sources(path: Path, key: str) -> list[Any]:
+def _sources(path: Path, key: str) -> Iterator[Path | bytes]:
     """What GDAL is to open."""
-    suffix = path.suffix.lower()
-    if suffix in (".zip", ".kmz"):
-        names = [name for name in members(path, key) if name.lower().endswith(_PLAIN)]
-        names = [name for name in names if not name.lower().endswith(".json")] or names
-        return [f"/vsizip/{{{path}}}/{name}" for name in names]
-    if suffix not in (".geojson", ".json", ".kml"):
-        return [path]
-    text = read_text(path, key, limits.TABLE_BYTES).lstrip()
-    if not text.startswith("<" if suffix == ".kml" else "{"):
-        kind = "KML" if suffix == ".kml" else "GeoJSON"
-        raise InputError(f"{key}: {path.name} is not {kind}; export it again")
-    # The text is UTF-8 now, whatever its declaration says.
-    return [(text.partition("?>")[2].lstrip() if text.startswith("<?xml") else text).encode()]
+    if path.suffix.lower() in _BINARY:
+        with path.open("rb") as file:
+            _checked(file.read(100), path, key)
+        yield path
+    elif path.suffix.lower() in _STARTS:
+        yield _text(read_text(path, key, limits.TABLE_BYTES), path, key)
+    else:
+        yield from _members(path, key)
+
+
+def _members(path: Path, key: str) -> Iterator[bytes]:
+    with archives.opened(path, key) as archive:
+        names = {member: archives.base_name(member) for member in archive.namelist()}
+        # macOS adds files that start with ._, and a .json beside a shapefile describes it.
+        usable = [m for m, n in names.items() if n.suffix.lower() in _STARTS and n.name[:2] != "._"]
+        for member in [m for m in usable if not m.lower().endswith(".json")] or usable:
+            name, content = names[member], archive.read(member)
+            if name.suffix.lower() not in _BINARY:
+                yield _text(decoded(content, name, key), name, key)
+            elif _checked(content, name, key) and name.suffix.lower() == ".shp":
+                yield archives.shapefile(archive, member, key)
+            else:
+                yield content
+
+
+def _text(text: str, name: Path, key: str) -> bytes:
+    """In UTF-8, without a declaration that may say otherwise."""
+    return _checked(re.sub(r"^\s*(<\?xml.*?\?>\s*)?", "", text).encode(), name, key)
+
+
+def _checked(content: bytes, name: Path, key: str) -> bytes:
+    start, kind = _STARTS[name.suffix.lower()]
+    if not content.startswith(start) or re.search(rb"OGRVRT|gdal_streamed", content[:10_000]):
+        raise InputError(f"{key}: {name.name} is not {kind}; export it again")
+    return content
 
 
 def read_features(path: Path, layer: str | None, key: str, dimension: int) -> Features:
@@ -93,20 +127,7 @@ def _in_one_piece(shapes: np.ndarray, key: str) -> np.ndarray:
     for part in sorted(parts, key=lambda part: -part.length):
         rings = [np.array(ring.coords) for ring in (part.exterior, *part.interiors)]
         for ring in rings:
-            jumps = np.diff(ring[:, 0], prepend=ring[0, 0])
-            laps = np.round(jumps / 360)
-            if np.any(np.abs(jumps - 360 * laps)[laps != 0] > 90):
-                warn(
-                    f"{key}.file: an edge spans over 180° of longitude, and was taken the short"
-                    " way, across the antimeridian; if the long way is meant, add points along it"
-                )
-            # A band or cap that is drawn from -180 to 180 is whole as it stands.
-            if np.ptp(unwrapped := ring[:, 0] - 360 * np.cumsum(laps)) > 0 and not laps.sum():
-                ring[:, 0] = unwrapped
-            elif laps.any():
-                raise InputError(
-                    f"{key}.file: goes round a pole; save it in a polar projection instead"
-                )
+            ring[:, 0] = _unwrapped(ring[:, 0], key)
             centre = (ring[:, 0].min() + ring[:, 0].max()) / 2
             middle = centre if middle is None else middle
             ring[:, 0] += 360 * round((wrapped(centre, middle) - centre) / 360)
@@ -114,11 +135,25 @@ def _in_one_piece(shapes: np.ndarray, key: str) -> np.ndarray:
     return np.array(moved)
 
 
+def _unwrapped(longitudes: np.ndarray, key: str) -> np.ndarray:
+    jumps = np.diff(longitudes, prepend=longitudes[0])
+    laps = np.round(jumps / 360)
+    if np.any(np.abs(jumps - 360 * laps)[laps != 0] > _LONG_WAY):
+        warn(
+            f"{key}.file: an edge spans over 180° of longitude, and was taken the short"
+            " way, across the antimeridian; if the long way is meant, add points along it"
+        )
+    unwrapped = longitudes - 360 * np.cumsum(laps)
+    if laps.any() and (laps.sum() or not np.ptp(unwrapped)):
+        raise InputError(f"{key}.file: goes round a pole; save it in a polar projection instead")
+    return np.asarray(unwrapped)
+
+
 def placed(shape: Any, crs: str | None, frame: Frame) -> Any:
     """A shape in the habitat's coordinates. Long edges are cut first, as they may bend."""
     import shapely
 
-    shape = shapely.segmentize(shape, shape.length / 200)
+    shape = shapely.segmentize(shape, shape.length / _PIECES)
     moved = shapely.transform(shape, lambda xy: frame.inward(xy, crs))
     if not np.isfinite(shapely.get_coordinates(moved)).all():
         return shapely.Polygon()

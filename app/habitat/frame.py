@@ -1,5 +1,6 @@
 """How the habitat's x and y relate to the Earth."""
 
+import re
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -11,6 +12,8 @@ from ecotone.errors import InputError, needed, warn
 DEGREES = "EPSG:4326"
 _METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "mi": 1609.344}
 _DISTORTION = 0.01  # of areas, beyond which a projection is replaced
+_SAME_UNIT = 1e-4  # so that a survey foot is a foot
+_SAMPLES = 1000  # corners at which distortion is measured
 _STRETCH = 0.05  # of lengths, beyond which diffusion is noticeably faster one way
 
 
@@ -78,7 +81,8 @@ def wrapped(longitude: Any, middle: float) -> Any:
 
 def is_undefined(crs: str | None) -> bool:
     """As a GeoPackage's srs_id 0 and -1 are, though they pose as degrees and metres."""
-    return crs is None or needed("pyproj", "domain").CRS(crs).name.lower().startswith("undefined")
+    name = "undefined srs" if crs is None else needed("pyproj", "domain").CRS(crs).name
+    return bool(re.search(r"undefined.*srs", name, re.IGNORECASE))
 
 
 def earthly(crs: str | None) -> str | None:
@@ -108,36 +112,37 @@ def frame_for(source: str | None, xy: np.ndarray, unit: str | None) -> Frame:
     crs = pyproj.CRS(source)
     own = crs.axis_info[0].unit_conversion_factor
     if unit is None:
-        alike = [name for name, metres in _METRES.items() if abs(metres / own - 1) < 1e-4]
+        alike = [name for name, metres in _METRES.items() if abs(metres / own - 1) < _SAME_UNIT]
         unit = "km" if crs.is_geographic or not alike else alike[0]
     if crs.geodetic_crs is None:
         return Frame(None, _METRES[unit] / own, unit)
-    sample = xy[:: max(1, len(xy) // 1000)]
-    # The middle and points half-way to it too: a secant projection is worst between its lines.
-    inner = (sample + sample.mean(axis=0)) / 2
-    lons, lats = _between(source, DEGREES).transform(*sample.T.tolist())
-    if not np.isfinite([lons, lats]).all():
-        raise InputError(
-            f"domain.crs: these coordinates do not fit {crs.name}; state the right one"
-        )
+    sample = xy[:: max(1, len(xy) // _SAMPLES)]
+    lons, lats = _in_degrees(sample, source)
     # The mean direction, which stays right across the date line.
     lon, lat = np.angle(np.exp(1j * np.radians(lons)).mean(), deg=True), np.mean(lats)
-    frame = None
     if not crs.is_geographic:
-        within = _between(source, DEGREES).transform(*inner.T.tolist())
-        factors = pyproj.Proj(crs).get_factors([lon, *lons, *within[0]], [lat, *lats, *within[1]])
+        # The middle and points half-way to it too: a secant projection is worst between its lines.
+        inner = _in_degrees((sample + sample.mean(axis=0)) / 2, source)
+        factors = pyproj.Proj(crs).get_factors([lon, *lons, *inner[0]], [lat, *lats, *inner[1]])
         if np.abs(np.subtract(factors.areal_scale, 1)).max() <= _DISTORTION:
-            frame = Frame(source, _METRES[unit] / own, unit, source)
-        else:
-            warn("domain.file: its projection distorts areas; x and y now count from its centre")
-    if frame is None:
-        local = pyproj.CRS(proj="laea", lon_0=round(lon, 4), lat_0=round(lat, 4), datum="WGS84")
-        frame = Frame(local.to_wkt(), _METRES[unit], unit, source)
-        factors = pyproj.Proj(local).get_factors(lons, lats)
+            _warn_of_stretch(factors, "save it in degrees")
+            return Frame(source, _METRES[unit] / own, unit, source)
+        warn("domain.file: its projection distorts areas; x and y now count from its centre")
+    local = pyproj.CRS(proj="laea", lon_0=round(lon, 4), lat_0=round(lat, 4), datum="WGS84")
+    _warn_of_stretch(pyproj.Proj(local).get_factors(lons, lats), "no plane fits so large a habitat")
+    return Frame(local.to_wkt(), _METRES[unit], unit, source)
+
+
+def _in_degrees(xy: np.ndarray, source: str) -> Any:
+    if not np.isfinite(found := _between(source, DEGREES).transform(*xy.T.tolist())).all():
+        name = needed("pyproj", "domain").CRS(source).name
+        raise InputError(f"domain.crs: these coordinates do not fit {name}; state the right one")
+    return found
+
+
+def _warn_of_stretch(factors: Any, remedy: str) -> None:
     if (stretch := np.max(factors.tissot_semimajor) - 1) > _STRETCH:
-        remedy = "save it in degrees" if frame.crs == source else "no plane fits so large a habitat"
         warn(
             f"domain.file: its plane is true to area, but distorts distances by up to"
             f" {stretch:.0%}, and movement with them; {remedy}"
         )
-    return frame

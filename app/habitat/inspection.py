@@ -6,6 +6,7 @@ import numpy as np
 
 from ecotone.errors import InputError
 from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr
+from ecotone.habitat.data.timing import SLACK
 from ecotone.habitat.sampling import Sampler
 from ecotone.habitat.survey import Habitat, require_axes
 from ecotone.inputs.ranges import range_problem
@@ -65,7 +66,7 @@ def _structure(setup: Setup, habitat: Habitat) -> Iterator[str]:
     spelt = habitat.data.calendar.spelt
     for name, timing in habitat.data.timings.items():
         key = f"{'maps' if name in habitat.data.maps else 'tables'}.{name}"
-        first, last, slack = timing.times[0], timing.times[-1], 1e-9 * setup.clock.end
+        first, last, slack = timing.times[0], timing.times[-1], SLACK * setup.clock.end
         if not timing.period and (first > slack or last < setup.clock.end - slack):
             ends = [spelt(t).removeprefix("t = ") for t in (last, 0, setup.clock.end)]
             yield (

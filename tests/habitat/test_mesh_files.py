@@ -109,3 +109,29 @@ def test_either_order_of_imports_works(order):
     assert (
         python("-c", f"{order}; print(ecotone.run('s.toml', 'out').info['status'])") == "finished\n"
     )
+
+
+def test_gmsh_comments_and_a_name_in_two_dimensions():
+    Path("a.msh").write_text(
+        "$Comments\nby hand\n$EndComments\n$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"
+        '$PhysicalNames\n2\n1 1 "river"\n2 2 "river"\n$EndPhysicalNames\n'
+        "$Nodes\n4\n1 0 0 0\n2 3 0 0\n3 3 2 0\n4 0 2 0\n$EndNodes\n"
+        "$Elements\n3\n1 1 2 1 1 4 1\n2 2 2 2 1 1 2 3\n3 2 2 2 1 1 3 4\n$EndElements\n"
+    )
+    result = inflow_and_region("a.msh", "river", {}, "river")
+    assert result.series["u_total"][[0, -1]] == pytest.approx([3 * 6, 3 * 6 + 0.5 * 2])
+
+
+def test_an_xdmf_collection_with_nodes_counted_from_one():
+    def square(x):
+        return f"""<Grid><Topology TopologyType="Triangle" BaseOffset="1">
+        <DataItem Dimensions="2 3" DataType="Int" Format="XML">1 2 3 1 3 4</DataItem></Topology>
+        <Geometry GeometryType="XY"><DataItem Dimensions="4 2" Format="XML">
+        {x} 0 {x + 1} 0 {x + 1} 1 {x} 1</DataItem></Geometry></Grid>"""
+
+    Path("a.xdmf").write_text(
+        '<Xdmf Version="3.0"><Domain><Grid GridType="Collection" CollectionType="Spatial">'
+        f"{square(0)}{square(1)}</Grid></Domain></Xdmf>"
+    )
+    found = ecotone.check(custom({"file": "a.xdmf"}, u={}))
+    assert (found["measure"], found["unknowns"]) == (pytest.approx(2), 6)

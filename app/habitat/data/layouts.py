@@ -71,11 +71,15 @@ class Curvilinear:
         self.nodes, self.first = nodes, np.array(first)
         self._known = np.flatnonzero(np.isfinite(nodes).all(axis=2))
         self._tree = KDTree(nodes.reshape(-1, 2)[self._known])
+        sides = np.linalg.norm(np.diff(nodes, axis=1), axis=2)
+        self._spacing = sides.max(initial=0, where=np.isfinite(sides))
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         nodes, points = self.nodes, points[:, :2]
-        nearest = self._known[self._tree.query(points)[1]]
-        at = start = np.column_stack(np.divmod(nearest, nodes.shape[1])[::-1]).astype(float)
+        distance, nearest = self._tree.query(points)
+        at = np.column_stack(np.divmod(self._known[nearest], nodes.shape[1])[::-1]).astype(float)
+        # Where a cell has no shape, the nearest node stands in, or if far a place off the grid.
+        start = np.where(distance[:, None] > NEAR * self._spacing, -2 * NEAR, at)
         for _ in range(_NEWTON_STEPS):
             i, j = cell = np.clip(at, 0, np.array(nodes.shape[1::-1]) - 2).astype(int).T
             p, q = inside = np.clip(at.T - cell, 0, 1)[..., None]

@@ -12,6 +12,9 @@ from ecotone.inputs.values import MapSource
 
 Valid = Callable[[np.ndarray], np.ndarray]
 _VERTICAL = r"z|z_\w+|depth\w*|lev(el)?\w*|layer|height|altitude|s_rho|s_w|sig(ma|lay)\w*|zlev"
+_METRES = {"cm": 0.01, "centimeter": 0.01, "centimetre": 0.01, "km": 1000.0, "ft": 0.3048}
+_ROUNDING = 1e-3  # a depth this near the last level is that level, as a person would type it
+_CALENDARS = {"360": "360_day", "365": "365_day", "no_leap": "noleap"}  # as older files have them
 
 
 def level_weights(
@@ -21,7 +24,10 @@ def level_weights(
 
     `dims` are neither horizontal nor time, and `cut` gives a variable's horizontal window.
     """
+    numeric = isinstance(source.depth, float)
     single = {dim: 0 for dim in dims if field.sizes[dim] == 1}
+    if numeric:  # a file's only level must be the one that is asked for
+        single = {dim: 0 for dim in single if _depths(file, dim, cut, numeric) is None}
     dims = [dim for dim in dims if dim not in single]
     if len(dims) > 1:
         raise InputError(f"{key}: has the further axes {', '.join(dims)}; export one of each")
@@ -30,10 +36,10 @@ def level_weights(
             raise InputError(f"{key}.depth: {field.name} has no levels; remove depth or level")
         return lambda item, valid: valid(item.isel(single).values)
     dim, count = dims[0], field.sizes[dims[0]]
-    depths = None if source.level is not None else _depths(file, dim, cut)
+    depths = None if source.level is not None else _depths(file, dim, cut, numeric)
     if depths is None:
         if not 1 <= (source.level or 0) <= count:
-            raise InputError(f"{key}.level: give 1 to {count}, along the axis '{dim}'")
+            raise InputError(f"{key}.level: give 1 to {count}, along '{dim}', which has no depths")
         return lambda item, valid: valid(item.isel(single | {dim: (source.level or 0) - 1}).values)
     order = np.argsort(np.nanmean(depths.reshape(count, -1), axis=1))  # from the top down
     if source.depth is None:
@@ -55,8 +61,8 @@ def level_weights(
     return between
 
 
-def _depths(file: Any, dim: str, cut: Callable[[Any], Any]) -> np.ndarray | None:
-    """Of each level below the surface: (levels), or (levels, rows, columns). None if not known."""
+def _depths(file: Any, dim: str, cut: Callable[[Any], Any], true: bool) -> np.ndarray | None:
+    """In metres: (levels), or (levels, rows, columns). Unless `true`, only their order counts."""
     if dim not in file.variables:
         return None
     axis, name = file[dim], str(file[dim].attrs.get("standard_name"))
@@ -71,17 +77,21 @@ def _depths(file: Any, dim: str, cut: Callable[[Any], Any]) -> np.ndarray | None
         s, C, h, hc = (terms[term] for term in ("s", "C", "depth", "depth_c"))
         z = s * hc + C * (h - hc) if name.endswith("1") else (s * hc + C * h) * h / (hc + h)
         return np.asarray(-z.values)
+    unit = str(axis.attrs.get("units")).lower().removesuffix("s")
+    scaled = name.endswith("_coordinate") or re.match("s_|sig", dim)
+    if unit in ("pa", "hpa", "mbar", "millibar") or (scaled and true):
+        return None
     # Heights in the air and depths in the water both count from the surface.
-    return np.asarray(np.abs(axis.values).astype(float))
+    return np.asarray(np.abs(axis.values).astype(float) * _METRES.get(unit, 1.0))
 
 
 def _hats(key: str, depths: np.ndarray, wanted: float) -> np.ndarray:
     """Weights of the levels, linear in depth. The top one holds above; below the last is NaN."""
-    if not 0 <= wanted <= np.nanmax(depths):
+    if not 0 <= wanted <= np.nanmax(depths) * (1 + _ROUNDING):
         raise InputError(f"{key}.depth: is {wanted:g}; give 0 to {np.nanmax(depths):.6g}")
     passed = np.clip((wanted - depths[:-1]) / np.diff(depths, axis=0), 0, 1)
     weights = -np.diff(passed, axis=0, prepend=1, append=0)
-    return np.where(wanted > depths[-1], np.nan, weights)
+    return np.where(wanted > depths[-1] * (1 + _ROUNDING), np.nan, weights)
 
 
 def _deepest(values: np.ndarray) -> np.ndarray:
@@ -92,6 +102,7 @@ def _deepest(values: np.ndarray) -> np.ndarray:
 def record_times(key: str, time: Any, calendar: Calendar, period: float | None) -> np.ndarray:
     """On the steppers' clock."""
     numbers, units = time.values.astype(float), str(time.attrs.get("units", "")).strip()
+    units = re.sub(r"(?i)\s+since\s+", " since ", units)
     if not np.isfinite(numbers).all():
         raise InputError(f"{key}: some of its records have no time; export it again")
     name, unit = str(time.name).lower(), units.lower().partition(" ")[0].removesuffix("s")
@@ -99,7 +110,8 @@ def record_times(key: str, time: Any, calendar: Calendar, period: float | None) 
     if dated and not calendar.knows_dates:
         raise InputError(f"{key}: its records have dates; give time.start as a date, or as a year")
     if " since " in units:
-        dates = _dates(key, numbers, units, str(time.attrs.get("calendar", "standard")).lower())
+        kind = str(time.attrs.get("calendar", "standard")).lower()
+        dates = _dates(key, numbers, units, _CALENDARS.get(kind, kind))
     elif name == "month":  # a climatology's means stand for the middles of their months
         dates = first_of(calendar.year, numbers) + np.timedelta64(15, "D")
     elif name == "dayofyear":
@@ -108,6 +120,10 @@ def record_times(key: str, time: Any, calendar: Calendar, period: float | None) 
         return np.asarray(numbers - calendar.start)
     elif name == "year" and int(numbers[0]) in YEARS:
         dates = first_of(numbers)
+    elif units and (unit not in SECONDS or " " in units):
+        raise InputError(
+            f"{key}: its times are in '{units}'; write them like 'days since 2020-1-1'"
+        )
     else:
         return np.asarray(numbers * SECONDS.get(unit, calendar.seconds) / calendar.seconds)
     return calendar.elapsed(dates, period)

@@ -14,14 +14,15 @@ from ecotone.habitat.data.layouts import Curvilinear, Grid, Rectilinear, Scatter
 from ecotone.habitat.data.levels import level_weights, record_times
 from ecotone.habitat.data.maps import Fitting, Map
 from ecotone.habitat.data.spool import Spool
-from ecotone.habitat.data.timing import Timing, ordered
-from ecotone.habitat.frame import DEGREES, earthly, read_crs
+from ecotone.habitat.data.timing import SLACK, Timing, ordered
+from ecotone.habitat.frame import DEGREES, earthly, is_geographic, read_crs
 from ecotone.inputs.calendar import Calendar
 from ecotone.inputs.formats.netcdf import coordinate, is_mask, opened, unreadable
 from ecotone.isolation import HelperFailed
 
 _METRES = {"km": 1000.0, "kilometer": 1000.0, "kilometre": 1000.0}
 _SAME_PLACE = 1e-3  # of a cell: a last longitude this near the first repeats it
+_OPEN = 1.5  # times any other step between longitudes: such a gap lacks a column, and is the edge
 
 
 def read_netcdf(fit: Fitting, calendar: Calendar) -> Map:
@@ -43,22 +44,7 @@ def _write(fit: Fitting, calendar: Calendar, path: str) -> tuple[Map, np.ndarray
             times = record_times(key, field.time, calendar, source.period)
             wanted = ordered(key, place, times, None, calendar)[0]
         kept: list[int] = []
-
-        def records() -> Iterator[np.ndarray]:
-            """From the last that the run starts after, to the first that it ends before."""
-            first = np.searchsorted(times[wanted], 0, side="right") - 1 if source.until else 0
-            while first > 0 and np.isnan(field.record(wanted[first])).all():
-                first -= 1
-            for k in wanted[max(0, min(first, len(wanted) - 2)) :].tolist():
-                if np.isnan(values := field.record(k)).all():
-                    field.empty += 1
-                    continue
-                kept.append(k)
-                yield values
-                if source.until and times[k] >= source.until and len(kept) > 1:
-                    return
-
-        for values in fit.filled(field.layout, records()):
+        for values in fit.filled(field.layout, _needed(field, times, wanted, kept)):
             values.tofile(out)
     if len(kept) < 1 + changing:
         raise fit.missed()
@@ -74,6 +60,27 @@ def _write(fit: Fitting, calendar: Calendar, path: str) -> tuple[Map, np.ndarray
         order = np.append(order, order[-1])
     found.timing = Timing(times, source.period, found.nearest)
     return found, order, len(values)
+
+
+def _needed(
+    field: "_Field", times: np.ndarray, order: np.ndarray, kept: list[int]
+) -> Iterator[np.ndarray]:
+    """The records with data that span the run. Their numbers are added to `kept`."""
+    until = field.fit.source.until
+    if until and (times.min() > SLACK * until or times.max() < (1 - SLACK) * until):
+        order, until = order[[0, -1]], None  # enough for `inspect` to say what the file covers
+    first = np.searchsorted(times[order], 0, side="right") - 1 if until else 0
+    first = max(0, min(first, len(order) - 2))
+    while first > 0 and np.isnan(field.record(order[first])).all():
+        first -= 1
+    for k in order[first:].tolist():
+        if np.isnan(values := field.record(k)).all():
+            field.empty += 1
+            continue
+        kept.append(k)
+        yield values
+        if until and times[k] >= until and len(kept) > 1:
+            return
 
 
 class _Field:
@@ -102,14 +109,16 @@ class _Field:
         fit, frame = self.fit, self.fit.geometry.frame
         x, y, lon, lat = (coordinate(self.file, self.name, k) for k in ("x", "y", "lon", "lat"))
         crs, degrees = self._mapping(), lon is not None and lat is not None
+        stated = read_crs(fit.source.crs, f"{fit.key}.crs")
+        plane = crs or not degrees or (stated and not is_geographic(stated))
         straight = degrees and lon.ndim == 1 and lon.dims != lat.dims
-        if not straight and x is not None and y is not None and (crs or not degrees):
+        if not straight and x is not None and y is not None and plane:
             degrees = False
         elif degrees:
             x, y, crs = lon, lat, DEGREES
         else:
             raise InputError(f"{fit.key}: {self.name} is not georeferenced; add its coordinates")
-        self.crs = crs if fit.source.crs is None else read_crs(fit.source.crs, f"{fit.key}.crs")
+        self.crs = crs if fit.source.crs is None else stated
         unit = str(x.attrs.get("units")).lower().removesuffix("s")
         scale = _METRES.get(unit, 1.0) if self.crs or frame.crs else 1.0
         xs, ys = scale * x.values.astype(float), scale * y.transpose(..., *x.dims[1:]).values
@@ -138,18 +147,17 @@ class _Field:
     def _rectilinear(self, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
         if min(len(x), len(y)) < 2 or not np.isfinite([*x, *y]).all():
             raise self.fit.missed()
-        round_the_earth = self.axes.meridian is not None
-        (x, columns), (y, rows) = (
-            np.unique(axis, return_index=True)
-            for axis in (np.unwrap(x, period=360) if round_the_earth else x, y)
-        )
-        self.axes, lap, widest = self.fit.projected(self.crs, x.mean()), 0, np.diff(x).max()
-        if round_the_earth and x[-1] - x[0] + 1.5 * widest > 360:
-            lap = int(np.searchsorted(x, x[0] + 360 - _SAME_PLACE * widest))
-            x = (x[:lap] + 360 * np.arange(-2, 3)[:, None]).ravel()
+        (y, rows), lap = np.unique(y, return_index=True), 0
+        if self.axes.meridian is None:
+            x, columns = np.unique(x, return_index=True)
+        else:
+            x, columns, lap = _meridians(x)
+        self.axes = self.fit.projected(self.crs, x.mean())
+        if lap:
+            x = (x + 360 * np.arange(-2, 3)[:, None]).ravel()
         cells = Rectilinear(self.axes, x, y, -2 * lap)
         self.layout = grid = self.fit.window(cells, (len(rows), len(columns)), lap)
-        across = np.arange(grid.low[0], grid.high[0]) % (lap or len(columns))
+        across = np.arange(grid.low[0], grid.high[0]) % len(columns)
         return [rows[grid.low[1] : grid.high[1]], columns[across]]
 
     def _irregular(self, xy: np.ndarray) -> list[Any]:
@@ -183,26 +191,22 @@ class _Field:
         for name in (name for name in names if name != self.name):
             item = self.cut(file[name])
             flags = item.isel(dict.fromkeys(item.dims[: -len(self.picks)], 0)).values.round()
-            if np.isin(np.nan_to_num(flags), (0, 1)).all():
-                return np.asarray(np.nan_to_num(flags) != self._kept_flag(item, flags))
+            flags, sea = _binary(item, np.nan_to_num(flags).astype(int))
+            if np.isin(flags, (0, 1)).all():
+                return np.asarray(flags != self._kept_flag(name, flags, sea))
             if given:
                 raise InputError(f"{key}.mask: {name} holds more than 0 and 1; name one that does")
         return False
 
-    def _kept_flag(self, item: Any, flags: np.ndarray) -> int:
-        meanings = str(item.attrs.get("flag_meanings")).lower().split()
-        if re.fullmatch(r"mask_(rho|u|v|psi)|[tuv]mask(util)?", item.name) or meanings[0] == "land":
+    def _kept_flag(self, name: str, flags: np.ndarray, sea: int | None) -> int:
+        if re.fullmatch(r"mask_(rho|u|v|psi)|[tuv]mask(util)?", name):  # of ocean models
             return 1
         # Conventions differ, and a habitat may be on land: keep the side that most of it is on.
         weights = self.layout.weights(self.fit.geometry.points, nearest=True)
-        kept = int(np.mean(weights @ np.nan_to_num(flags).ravel()) > 0.5)
-        names = f"{item.attrs.get('standard_name')}"
-        if self.fit.source.mask is None and "binary_mask" not in names and np.ptp(flags) != 0:
-            key = self.fit.key
-            warn(
-                f"{key}: only cells where {item.name} is {kept} are used; set {key}.mask to"
-                f' "{item.name}" if so, or to false'
-            )
+        kept, key = int(np.mean(weights @ flags.ravel()) > 0.5), self.fit.key
+        if self.fit.source.mask is None and kept != sea and np.ptp(flags):
+            cells = f"where {name} is {kept}" if sea is None else f"that {name} calls land"
+            warn(f'{key}: only cells {cells} are used; set {key}.mask to "{name}" if so, or false')
         return kept
 
     def record(self, k: int) -> np.ndarray:
@@ -214,18 +218,41 @@ class _Field:
         """xarray has unpacked the values, and masked those that are declared as fill."""
         attrs, encoding, values = self.values.attrs, self.values.encoding, values.astype(float)
         raw = (values - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1)
-        packed = np.dtype(encoding.get("dtype", float)).kind in "iu"
-        raw = raw.round() if packed else raw
+        raw = raw.round() if np.dtype(encoding.get("dtype", float)).kind in "iu" else raw
         low, high = attrs.get("valid_range", (-np.inf, np.inf))
-        limits = attrs.get("valid_min", low), attrs.get("valid_max", high)
-        # CF wants them packed, but files often give them unpacked, as their type shows.
-        low, high = (
-            (raw if np.asarray(each).dtype.kind in "iu" else values, each) for each in limits
-        )
-        invalid = (low[0] < low[1]) | (high[0] > high[1])
+        invalid = np.zeros(values.shape, bool)
+        for name, limit, beyond in (("valid_min", low, np.less), ("valid_max", high, np.greater)):
+            limit = np.asarray(attrs.get(name, limit))
+            # CF wants them packed, but files often give them unpacked, as their type shows.
+            invalid |= beyond(raw if limit.dtype.kind in "iu" else values, limit)
         declared = self.fit.source.nodata
         filled = fill_values(np.where(invalid, np.nan, raw), declared)
-        if declared is None and filled.any() and not self._warned:
+        if declared is not None:
+            filled |= fill_values(values, declared)
+        elif filled.any() and not self._warned:
             self._warned = True
             warn_of_fill(self.fit.key, raw[filled][0])
         return np.where(invalid | filled, np.nan, values)
+
+
+def _meridians(longitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """Rising from the grid's western edge; their columns; and their number if they close up."""
+    x, columns = np.unique(longitudes % 360, return_index=True)
+    steps = np.diff(x, append=x[0] + 360)
+    x, columns, steps = (
+        a[steps > _SAME_PLACE * np.median(steps[:-1])] for a in (x, columns, steps)
+    )
+    if steps.max() < _OPEN * np.sort(steps)[-2]:
+        return x, columns, len(x)
+    x, columns = (np.roll(a, -1 - steps.argmax()) for a in (x, columns))
+    return x + 360 * (x < x[0]), columns, 0
+
+
+def _binary(mask: Any, flags: np.ndarray) -> tuple[np.ndarray, int | None]:
+    """A mask's flags, as 0 and 1 if it names that of land; and the one of the sea, if known."""
+    attrs, meanings = mask.attrs, str(mask.attrs.get("flag_meanings")).lower().split()
+    codes = np.ravel(attrs.get("flag_masks", attrs.get("flag_values", range(len(meanings)))))
+    if "land" in meanings and len(codes) == len(meanings):
+        code = int(codes[meanings.index("land")])
+        return 1 * (flags & code == 0 if "flag_masks" in attrs else flags != code), 1
+    return flags, {"land_binary_mask": 0, "sea_binary_mask": 1}.get(attrs.get("standard_name"))

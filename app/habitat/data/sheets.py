@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from ecotone.errors import InputError, suggest
-from ecotone.habitat.archives import members
+from ecotone.habitat import archives
 from ecotone.habitat.data.gaps import MISSING
 from ecotone.inputs import limits
-from ecotone.inputs.formats.dates import month_number, parse_date
+from ecotone.inputs.formats.dates import is_date, month_number
 from ecotone.inputs.formats.text import read_text
 from ecotone.inputs.values import SheetSource
 
@@ -43,6 +43,9 @@ class Sheet:
         if self.header:
             return [i for i, title in enumerate(self.header) if title]
         return [i for i in range(len(self.rows[0][1])) if any(row[i] for _, row in self.rows)]
+
+    def title(self, column: int) -> str:
+        return plain(self.header[column]) if self.header else ""
 
     def named(self, *words: str) -> list[int]:
         exact = [i for i, title in enumerate(self.header) if title in words]
@@ -156,39 +159,44 @@ def _from_text(
 
 
 def _from_workbook(key: str, path: Path, source: SheetSource, wanted: str) -> Sheet | None:
-    import openpyxl
-
-    def text(value: object) -> str:
-        if isinstance(value, datetime.date | datetime.time):
-            return value.isoformat()
-        if isinstance(value, float) and source.decimal == ",":
-            return repr(value).replace(".", ",")
-        return "" if value is None else _cell(str(value))
-
-    members(path, key)
-    sheets = {}
-    try:
-        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            names = [page.title for page in book.worksheets]
-            for page in (p for p in book.worksheets if source.sheet in (None, p.title)):
-                page.reset_dimensions()  # some programs state them wrongly
-                rows = [(n, list(map(text, row))) for n, row in enumerate(page.values, start=1)]
-                if layout := _layout(rows, wanted):
-                    place = f"{key}: {path.name}, sheet {page.title}"
-                    sheets[page.title] = Sheet(key, place, *layout, "", source.decimal)
-    except Exception as error:  # openpyxl passes on whatever its parsers raise
-        raise InputError(f"{key}: cannot read {path.name} ({error}); save it again") from None
-    if source.sheet is not None and source.sheet not in names:
-        raise InputError(f"{key}.sheet: no '{source.sheet}'; {suggest(source.sheet, names)}")
+    with archives.opened(path, key):
+        pages = _pages(key, path, source.decimal)
+    if source.sheet is not None and source.sheet not in pages:
+        raise InputError(f"{key}.sheet: no '{source.sheet}'; {suggest(source.sheet, pages)}")
+    sheets = {
+        name: Sheet(key, f"{key}: {path.name}, sheet {name}", *layout, "", source.decimal)
+        for name, rows in pages.items()
+        if source.sheet in (None, name) and (layout := _layout(rows, wanted))
+    }
     found = [sheet for sheet in sheets.values() if sheet.named(wanted)] or list(sheets.values())
     if len(found) > 1:
         raise InputError(f"{key}.sheet: missing; choose from {', '.join(sheets)}")
     return found[0] if found else None
 
 
+def _pages(key: str, path: Path, decimal: str | None) -> dict[str, list[Row]]:
+    import openpyxl
+
+    def text(value: object) -> str:
+        if isinstance(value, datetime.date | datetime.time):
+            return value.isoformat()
+        if isinstance(value, float) and decimal == ",":
+            return repr(value).replace(".", ",")
+        return "" if value is None else _cell(str(value))
+
+    pages = {}
+    try:
+        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+            for page in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
+                page.reset_dimensions()  # some programs state them wrongly
+                pages[page.title] = [(n, [*map(text, row)]) for n, row in enumerate(page.values, 1)]
+    except Exception as error:  # openpyxl passes on whatever its parsers raise
+        raise InputError(f"{key}: cannot read {path.name} ({error}); save it again") from None
+    return pages
+
+
 def _is_value(cell: str) -> bool:
-    return bool(NUMERIC.fullmatch(cell) or parse_date(cell) or parse_date(cell, "mdy"))
+    return bool(NUMERIC.fullmatch(cell) or is_date(cell))
 
 
 def _layout(rows: list[Row], wanted: str) -> tuple[list[str], list[Row]] | None:

@@ -8,7 +8,7 @@ import numpy as np
 from ecotone.errors import InputError
 from ecotone.inputs.calendar import Calendar
 
-_ROUNDING = 1e-9  # of a period
+SLACK = 1e-9  # of a period or a run, for the rounding of times
 _LEAP = 1 / 365  # a span that exceeds a period by this share is a leap year's
 
 
@@ -43,8 +43,8 @@ def ordered(
     if not period:
         return order, times
     span = times[-1] - times[0]
-    if span > period * (1 + (_LEAP if calendar.knows_dates else 0) + _ROUNDING):
+    if span > period * (1 + (_LEAP if calendar.knows_dates else 0) + SLACK):
         raise InputError(f"{place} spans {span:g}, more than one period; check {key}.repeat")
-    if span < period * (1 - _ROUNDING):
+    if span < period * (1 - SLACK):
         return np.append(order, order[0]), np.append(times, times[0] + period)
     return order, times

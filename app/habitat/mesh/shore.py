@@ -18,7 +18,7 @@ def faces(shape: Any, size: float, regions: dict[str, Any], metres: float | None
     """The habitat in pieces that share their corners. `metres` are those in a unit, if known."""
     hair = min(_HAIR * _diameter(shape), _WIDEST_HAIR / metres if metres else np.inf)
     exact = _closed(shape, hair, limit=1000)
-    if shapely.minimum_clearance(exact) < (neck := _NECK * hair):
+    if _clearance(exact) < (neck := _NECK * hair):
         # Shrinking cuts spikes off and parts what only touches; it is not quite undone.
         exact = exact.buffer(-neck, join_style="mitre").buffer(0.9 * neck, join_style="bevel")
     thin = {name: each for name, each in regions.items() if _is_thin(each, exact, size)}
@@ -40,6 +40,11 @@ def faces(shape: Any, size: float, regions: dict[str, Any], metres: float | None
 def _diameter(shape: Any) -> float:
     west, south, east, north = shape.bounds
     return float(np.hypot(east - west, north - south))
+
+
+def _clearance(shape: Any) -> float:
+    """The narrowest place, which is 0 where rings share a corner: a mesh would leak there."""
+    return float(shapely.minimum_clearance(shape)) if shape.boundary.is_simple else 0.0
 
 
 def _closed(shape: Any, gap: float, limit: float = 5) -> Any:
@@ -82,7 +87,7 @@ def _keeps_connections(
     return (
         holes(smooth) == holes(_without_specks(exact, tolerance, size))
         and all(_diameter(part) <= size for part in shapely.get_parts(flooded) if part.area)
-        and shapely.minimum_clearance(smooth) > neck
+        and _clearance(smooth) > neck
     )
 
 

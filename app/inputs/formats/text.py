@@ -38,6 +38,10 @@ def read_text(path: Path, key: str, most: int, encoding: str | None = None) -> s
         raise InputError(f"{key}: cannot read {path} ({error.strerror}); check the path") from None
     if len(data) > most:
         raise InputError(f"{key}: {path.name} is larger than {most:,} bytes; is it the right file?")
+    return decoded(data, path, key, encoding)
+
+
+def decoded(data: bytes, path: Path, key: str, encoding: str | None = None) -> str:
     if data.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"{\\rtf")):
         raise InputError(f"{key}: {path.name} is a document or an archive; save it as plain text")
     try:
