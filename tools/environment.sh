@@ -29,6 +29,12 @@ once() {
     [ "$(cat "$stamp" 2>/dev/null)" = "$state" ] || { "$@" && echo "$state" >"$stamp"; }
 }
 
+# Devito needs an older NumPy than Ecotone's.
+make_rivals() {
+    .venv/bin/python -m venv --clear .venv/rivals &&
+        .venv/rivals/bin/python -m $install --no-compile -r benchmarks/rivals.txt
+}
+
 if ! suitable .venv/bin/python; then
     if [ "$(uname -sm)" != "Linux x86_64" ]; then
         echo "The DOLFINx wheel is for Linux on x86-64. See docs/clusters.md for other ways." >&2
@@ -37,11 +43,16 @@ if ! suitable .venv/bin/python; then
     python=$(find_python)
     "$python" -m venv --clear .venv
 fi
-pip=".venv/bin/python -m pip install --quiet --disable-pip-version-check"
+install="pip install --quiet --disable-pip-version-check"
+pip=".venv/bin/python -m $install"
 once packages $pip --no-compile -r requirements.txt <requirements.txt
 # A strict editable install links each file, so it is repeated when the set of files changes.
 { pwd; cat pyproject.toml; find app forms scenarios -type f ! -name '*.pyc' | sort; } |
     once ecotone $pip --no-deps --no-build-isolation -e . --config-settings editable_mode=strict
 for extra in "$@"; do
-    once "$extra" $pip --no-compile -r "$extra/requirements.txt" <"$extra/requirements.txt"
+    if [ "$extra" = rivals ]; then
+        once rivals make_rivals <benchmarks/rivals.txt
+    else
+        once "$extra" $pip --no-compile -r "$extra/requirements.txt" <"$extra/requirements.txt"
+    fi
 done
