@@ -1,5 +1,8 @@
 BIN := .venv/bin
 
+# Packages are installed uncompiled. Without byte-code, every process would start seconds later.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test lint test-full bench studies
 
 run:  ## The three-species harvesting scenario, to t = 80
@@ -7,7 +10,7 @@ run:  ## The three-species harvesting scenario, to t = 80
 	$(BIN)/ecotone run harvesting --out results/harvesting --resume
 
 test: lint  ## Everything that CI checks
-	$(BIN)/pytest -q -n 2 -m "not ranks and not full"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not ranks and not full"
 	$(BIN)/pytest -q -rs -m "ranks and not full"
 
 lint:
@@ -23,7 +26,7 @@ test-full:  ## The reference values at their published size, more killed runs, 5
 	$(BIN)/pytest -q -m full
 
 bench:  ## Against the rivals. JOBS="small spiral" picks some; run nothing beside it
-	@tools/environment.sh benchmarks
+	@tools/environment.sh benchmarks rivals
 	$(BIN)/python benchmarks/bench.py $(JOBS)
 
 studies:  ## Every published study at full size

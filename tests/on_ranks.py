@@ -1,5 +1,9 @@
-"""Run under mpiexec by test_ranks.py: saves, by name, what each job gives."""
+"""Run by test_ranks.py, alone and under mpiexec: saves, by name, what each job gives.
 
+python on_ranks.py FOLDER PART PARTS
+"""
+
+import os
 import pickle
 import sys
 import warnings
@@ -102,7 +106,15 @@ ANSWERS = {
 }
 
 if __name__ == "__main__":
-    found = {name: job(f"run{k}") for k, (name, job) in enumerate(RUNS.items())}
-    found |= {name: job() for name, job in ANSWERS.items()}
+    os.chdir(sys.argv[1])
+    part, found = slice(int(sys.argv[2]), None, int(sys.argv[3])), {}
+    if MPI.COMM_WORLD.size == 1:  # as strict as pytest is
+        warnings.simplefilter("error", ecotone.EcotoneWarning)
+        warnings.filterwarnings("error", category=RuntimeWarning, module="ecotone")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*too coarse")
+        for k, name in enumerate(list(RUNS)[part]):
+            found[name] = RUNS[name](f"run{k}")
+    found |= {name: ANSWERS[name]() for name in list(ANSWERS)[part]}
     if MPI.COMM_WORLD.rank == 0:
-        Path(sys.argv[1]).write_bytes(pickle.dumps(found))
+        Path("found.pickle").write_bytes(pickle.dumps(found))

@@ -80,17 +80,23 @@ def test_two_nodes_share_a_cold_cache_and_give_one_rank_answers():
 UNDER_WAY = (
     "until [ $(cat results/job-*/series.csv 2>/dev/null | wc -l) -gt 100 ]; do sleep 0.05; done"
 )
-SUBMIT = f"job=$(sbatch --parsable -N2 -n2 {ROOT}/docs/requeue.sbatch s.toml)"
+SCRIPT = ROOT / "docs/requeue.sbatch"
+SUBMIT = "job=$(sbatch --parsable -N2 -n2 {} s.toml)"
+# Slurm dates credentials by the second, so a job must not start again in the one it ended in.
 ENDED = """while [ -n "$(squeue -h)" ]; do
-    scontrol update job=$job StartTime=now 2>/dev/null || sleep 0.2
+    [ -z "$(squeue -h -t pending)" ] || { sleep 1.5; scontrol update job=$job StartTime=now || :; }
+    sleep 0.2
 done"""
 
 
 @privileged
 def test_a_job_is_signalled_requeued_and_finished():
     scenario = saved(spiral("dbdf2", 20))
-    said = on_slurm(f"{SUBMIT}\n{UNDER_WAY}\nscancel -s USR1 $job\n{ENDED}\nscontrol show job $job")
-    assert "JobState=COMPLETED" in said
+    said = on_slurm(
+        f"""{SUBMIT.format(SCRIPT)}\n{UNDER_WAY}\nscancel -s USR1 $job\n{ENDED}
+        scontrol show job $job"""
+    )
+    assert "JobState=COMPLETED" in said, said
     assert "Restarts=1" in said
     (folder,) = Path("results").iterdir()
     assert ecotone.open_run(folder).info["resumed_at_step"] > 0
@@ -101,8 +107,9 @@ def test_a_job_is_signalled_requeued_and_finished():
 def test_a_killed_rank_ends_the_job_and_the_run_resumes():
     scenario = saved(spiral("dbdf2", 20))
     victim = "kill -KILL $(pgrep -n -f '^[^ ]*python[^ ]* [^ ]*ecotone run')"  # of this namespace
+    Path("impatient.sbatch").write_text(SCRIPT.read_text().replace("--wait=10", "--wait=1"))
     said = on_slurm(
-        f"""{SUBMIT}\n{UNDER_WAY}\n{victim}
+        f"""{SUBMIT.format("impatient.sbatch")}\n{UNDER_WAY}\n{victim}
         timeout 60 sh -c 'while [ -n "$(squeue -h)" ]; do sleep 0.2; done'
         scontrol show job $job
         {SRUN} run s.toml --out results/job-$job --resume"""
@@ -160,7 +167,7 @@ def test_a_file_system_without_locks(code, monkeypatch):
 
 
 def test_each_processor_has_its_own_compiled_code(monkeypatch):
-    script = "from ecotone.stepping import cache; print(cache._numba_folder(), cache.processor())"
+    script = "from ecotone.kernels import cache; print(cache._numba_folder(), cache.processor())"
     ours = python("-c", script).split()
     monkeypatch.setenv("NUMBA_CPU_NAME", "generic")
     assert not set(ours) & set(python("-c", script).split())

@@ -194,9 +194,13 @@ def test_a_killed_run_resumes_on_the_other_number_of_ranks(seed):
     assert_resumes(scenario, 3 - ranks)
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize(
-    ("number", "ranks"), [(signal.SIGINT, 1), (signal.SIGTERM, 1), (signal.SIGUSR1, 2)]
+    ("number", "ranks"),
+    [
+        (signal.SIGINT, 1),
+        (signal.SIGTERM, 1),
+        pytest.param(signal.SIGUSR1, 2, marks=pytest.mark.ranks),
+    ],
 )
 def test_a_signal_leaves_a_checkpoint(number, ranks):
     scenario = spiral("dbdf2", 30).replace({"output.checkpoint_seconds": 1e6})
@@ -235,5 +239,5 @@ def test_a_run_that_runs_out_of_room_resumes():
         "try: ecotone.run('s.toml', 'out')\n"
         "except ecotone.ComputationError as error: print(error)"
     )
-    assert "Make room" in python("-c", script)
+    assert "Make room" in python("-B", "-c", script)  # the cap would cut byte-code short too
     assert_resumes(scenario, 1)

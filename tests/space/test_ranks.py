@@ -1,9 +1,8 @@
 """Every feature gives the same answer on two ranks as on one."""
 
-import contextlib
 import pickle
 import subprocess
-from pathlib import Path
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -19,17 +18,28 @@ pytestmark = pytest.mark.ranks
 SHORT = "--set", "time.end=1", "--set", "output.report=false"
 
 
+def found_in(folder, part, parts, ranks=1):
+    python(TESTS / "on_ranks.py", folder, part, parts, ranks=ranks)
+    return pickle.loads((folder / "found.pickle").read_bytes())
+
+
+@pytest.fixture(scope="module")
+def on_one(tmp_path_factory):
+    """Half on each of the two cores that these tests have to themselves."""
+    folders = [tmp_path_factory.mktemp("one") for _ in range(2)]
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(found_in, folders, (0, 1), (2, 2))
+    return first | second
+
+
 @pytest.fixture(scope="module")
 def on_two(tmp_path_factory):
-    with contextlib.chdir(tmp_path_factory.mktemp("two")):
-        python(TESTS / "on_ranks.py", "found.pickle", ranks=2)
-        return pickle.loads(Path("found.pickle").read_bytes())
+    return found_in(tmp_path_factory.mktemp("two"), 0, 1, ranks=2)
 
 
 @pytest.mark.parametrize("name", RUNS)
-@pytest.mark.filterwarnings("ignore:.*too coarse")
-def test_runs(name, on_two):
-    alone = RUNS[name]("out")
+def test_runs(name, on_one, on_two):
+    alone = on_one[name]
     if name == "in memory":
         series, fields = on_two[name].series, on_two[name].fields()
         np.testing.assert_allclose(
@@ -44,8 +54,8 @@ def test_runs(name, on_two):
 
 
 @pytest.mark.parametrize("name", ANSWERS)
-def test_answers(name, on_two):
-    assert on_two[name] == pytest.approx(ANSWERS[name](), rel=1e-6)
+def test_answers(name, on_one, on_two):
+    assert on_two[name] == pytest.approx(on_one[name], rel=1e-6)
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
