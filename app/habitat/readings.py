@@ -10,7 +10,7 @@ from ecotone.habitat.data.timing import Timing
 from ecotone.habitat.inspection import at_vertices
 from ecotone.habitat.survey import Habitat
 
-_MOST_TIMES = 20_000  # a picture has fewer pixels across
+_MOST_TIMES = 2000  # of something that repeats; a picture has fewer pixels across
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from ecotone.inputs.formats.dates import parse_date
 
 SECONDS = {"second": 1, "hour": 3600, "day": 86400, "week": 604800, "year": 31557600}
 YEARS = range(1000, 3000)  # numbers that may be taken for years of the calendar
+_NEARLY = 0.02  # of a year, so that 360 days pass for one
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -56,7 +57,7 @@ class Calendar:
         """
         dates = np.asarray(dates, "M8[s]")
         years = (period or 0) * self.seconds / SECONDS["year"]
-        if round(years) and abs(years - round(years)) < 0.02:  # 360 days pass for a year
+        if round(years) and abs(years - round(years)) < _NEARLY:
             gap = self.year - 1970 - dates.min().astype("M8[Y]").astype(int)
             dates = add_months(dates, 12 * round(years) * (gap // round(years)))
         if self.origin is not None:

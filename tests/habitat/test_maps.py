@@ -50,6 +50,16 @@ def test_a_fill_value_that_is_not_declared():
     assert read("m.tif", nodata=False)[0] == pytest.approx(-9999)
 
 
+@pytest.mark.parametrize(
+    ("low", "high", "fill"), [(0, 3500, -999), (-6000, 0, -9999), (0, 3500, 9999)]
+)
+def test_a_fill_value_among_mountains_and_trenches(low, high, fill):
+    bed = np.linspace(low, high, 12).reshape(3, 4)
+    bed[1, 1] = fill
+    with pytest.warns(ecotone.EcotoneWarning, match="looks like a fill value"):
+        assert read(raster("m.tif", bed, 0, 3, 1))[::2] == pytest.approx([low, high])
+
+
 def test_a_real_depth_is_not_taken_for_a_fill_value():
     bed = np.linspace(-999, -100, 12).reshape(3, 4)
     assert read(raster("m.tif", bed, 0, 3, 1))[0] == pytest.approx(-999)

@@ -148,6 +148,19 @@ def test_a_depth_is_chosen():
         value(sea())
 
 
+def test_levels_that_follow_the_bed():
+    """The variable is each level's own depth, by the formula of the CF conventions."""
+    s, bed = np.linspace(-0.9, -0.1, 5), FIELD
+    terms = {
+        "standard_name": "ocean_s_coordinate_g2",
+        "formula_terms": "s: s_rho C: Cs eta: zeta depth: h depth_c: hc",
+    }
+    depth = -bed * (20 * s[:, None, None] + bed * s[:, None, None] ** 3) / (20 + bed)
+    variables = {"a": (("s_rho", *GRID), depth), "h": (GRID, bed), "Cs": ("s_rho", s**3), "hc": 20}
+    save(variables, AXES | {"s_rho": ("s_rho", s, terms)})
+    assert value(sea(depth=33)) == pytest.approx(33)
+
+
 @pytest.mark.parametrize(
     ("times", "units", "calendar", "expected"),
     [
@@ -176,6 +189,14 @@ def test_a_repeating_map_drives_growth():
     scenario = sea(time={"end": 8, "tolerance": 1e-9}, u={"reaction": "a*u"}, repeat=4)
     season = np.trapezoid([0.1, 0.5, -0.2, 0.1], [0, 1, 3, 4])
     assert last(ecotone.run(scenario)) == pytest.approx(np.exp(2 * season), rel=1e-7)
+
+
+def test_a_repeating_map_is_analysed():
+    records([0, 1, 3], [0.1, 0.5, -0.2])
+    keys = {"reaction": "a*u - u^2", "diffusion": 5000}
+    answer = ecotone.analyse(sea(time={"end": 8, "period": 4}, u=keys, repeat=True))
+    season = np.trapezoid([0.1, 0.5, -0.2, 0.1], [0, 1, 3, 4])
+    assert answer["persistence"]["u"] == pytest.approx(season / 4, rel=1e-4)
 
 
 def test_only_the_records_in_use_are_held():

@@ -49,6 +49,7 @@ def lines(header, form, dates):
         ("Year,Month,Day,heat", "%Y,%m,%d"),
         ("year,day,heat", "%Y,%j"),
         ("date,time,heat", "%d/%m/%Y,%H:%M"),
+        ("t,date,heat", "%j,%Y-%m-%d"),
         ("id,Sampled on,heat", "%j,%Y-%m-%d"),
         ("date,warmth\nUTC,degree_C", "%Y-%m-%d"),
     ],
@@ -160,6 +161,11 @@ def test_a_dated_run_speaks_in_dates_and_resumes():
     assert ecotone.open_run("out").series["date"][-1] == np.datetime64("2024-03-01")
     with pytest.raises(ecotone.InputError, match=r"time\.start: was"):
         ecotone.run(scenario.replace({"time.start": "2023-12-02"}), "out", resume=True)
+
+
+def test_without_a_start_a_column_of_dates_is_passed_over():
+    text = "date,day,heat\n2024-05-01,0,1\n2024-05-03,2,5\n"
+    assert table(text, {"end": 2}).times.tolist() == [0, 2]
 
 
 def test_a_start_of_zero_changes_nothing():

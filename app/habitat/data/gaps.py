@@ -16,7 +16,9 @@ _USUAL = (
     999, 999.9, 9999, 9999.9, 99999, 999999, 32767, 65535, -2147483648, -2147483647,
 )  # fmt: skip
 _HUGE = 1e20  # the least of the fill values that floating-point formats use
-_APART = 3  # times the spread of the other values, which a real one would seldom stand off
+# Times the furthest other value on its side of 0. Real values are more often large and positive.
+_BELOW, _ABOVE = 1.5, 2.5
+_SURE = -999  # from here down, a usual mark is one even with nothing beside it
 
 
 def fill_values(values: np.ndarray, declared: float | None) -> np.ndarray:
@@ -29,12 +31,9 @@ def fill_values(values: np.ndarray, declared: float | None) -> np.ndarray:
         return np.asarray(huge | (single == np.float32(np.clip(declared, -1e38, 1e38))))
     usual = np.isin(single, np.array(_USUAL, np.float32))
     rest = values[np.isfinite(values) & ~usual & ~huge]
-    if not len(rest):
-        return np.asarray(huge | (usual & (values <= -999)))
-    # A large count is a likelier value than a large negative one, so it must stand further off.
-    reach = _APART * np.ptp(rest)
-    low, high = rest.min() - reach, _APART * (abs(rest.max()) + reach)
-    return np.asarray(huge | (usual & ((values < min(low, 1.5 * rest.min())) | (values > high))))
+    low, high = _BELOW * rest.min(initial=0), _ABOVE * rest.max(initial=0)
+    apart = (values < low) | (values > high) if len(rest) else values <= _SURE
+    return np.asarray(huge | (usual & apart))
 
 
 def without_fills(key: str, values: np.ndarray, declared: float | None) -> np.ndarray:

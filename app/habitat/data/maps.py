@@ -57,12 +57,20 @@ class Track:
         return self._held[k]
 
     def __call__(self, t: Any) -> np.ndarray:
-        """`t` is one time, or a column of them."""
-        if np.ndim(t):
+        """`t` is one time, a column of them, or one for each point."""
+        if np.ndim(t) == 2:
             return np.array([self(each) for each in np.ravel(t)])
         k, share = self.timing.locate(t)
-        before = self.record(int(k))
-        return np.asarray(before + share * (self.record(int(k) + 1) - before))
+        if not np.ndim(t):
+            return self._between(int(k), share)
+        values = np.zeros(self._weights.shape[0])
+        for each in np.unique(k).tolist():
+            values = np.where(k == each, self._between(each, share), values)
+        return values
+
+    def _between(self, k: int, share: Any) -> np.ndarray:
+        before = self.record(k)
+        return np.asarray(before + share * (self.record(k + 1) - before))
 
 
 @dataclass
@@ -121,6 +129,10 @@ class Fitting:
             self._whole &= bool(np.all(values == np.round(values)))
             yield values
 
+    def has_classes(self, whole: bool) -> bool:
+        between = self.source.between
+        return between == "nearest" if between else self.source.compared and whole
+
     def map(self, layout: Grid | Scatter, records: Any, crs: str | None, axes: Coordinates) -> Map:
         """Once all records have been `filled`."""
         key, source = self.key, self.source
@@ -132,11 +144,10 @@ class Fitting:
                 f"{key}: {share:.0%} of the habitat is far from any data{when},"
                 " and took the nearest value"
             )
-        classes = source.between is None and source.compared and self._whole
-        if classes:
+        if (classes := self.has_classes(self._whole)) and source.between is None:
             warn(
                 f"{key}: holds whole numbers that a formula compares, so they are taken as classes"
                 f' and not interpolated; set {key}.between = "nearest" if so, or else "linear"'
             )
         size = float(np.ptp(self.geometry.points, axis=0).max())
-        return Map(layout, records, classes or source.between == "nearest", crs, axes, size)
+        return Map(layout, records, classes, crs, axes, size)

@@ -223,6 +223,8 @@ class _Field:
         invalid = np.zeros(values.shape, bool)
         for name, limit, beyond in (("valid_min", low, np.less), ("valid_max", high, np.greater)):
             limit = np.asarray(attrs.get(name, limit))
+            if encoding.get("_Unsigned") == "true" and limit.dtype.kind == "i":
+                limit = limit.astype(f"u{limit.itemsize}")
             # CF wants them packed, but files often give them unpacked, as their type shows.
             invalid |= beyond(raw if limit.dtype.kind in "iu" else values, limit)
         declared = self.fit.source.nodata

@@ -21,6 +21,7 @@ _HEADER = re.compile(
     r"\s*(ncols|nrows|[xy]ll(?:corner|center)|cellsize|dx|dy|nodata_value)[\s=:;]+(\S+?);*\s*",
     re.IGNORECASE,
 )
+_CLOSED = 0.1  # of a cell: columns that miss a full turn by less go round the Earth
 Read = Callable[[slice, slice], np.ndarray]  # rows and columns, with NaN for declared gaps
 
 
@@ -40,7 +41,7 @@ def _fitted(
     fit.extent = str(tuple(np.sort(corners).T.round(6).ravel().tolist()))
     projected, width = fit.projected(crs, corners[0].mean()), abs(transform[0, 0])
     lap = round(360 / width) if projected.meridian is not None and width else 0
-    lap *= lap <= shape[1] and abs(lap * width - 360) < width / 10
+    lap *= lap <= shape[1] and abs(lap * width - 360) < _CLOSED * width
     cells = Affine(projected, np.linalg.inv(transform)[:2] - [0, 0, 0.5])
     grid = fit.window(cells, shape, lap)
     columns = np.arange(grid.low[0], grid.high[0]) % (lap or shape[1])
@@ -57,9 +58,8 @@ def read_geotiff(fit: Fitting) -> Map:
 
     def read(rows: slice, columns: slice) -> np.ndarray:
         window = (rows.start, rows.stop), (columns.start, columns.stop)
-        return np.asarray(
-            raster.read(band, window=window, masked=True).astype(float).filled(np.nan)
-        )
+        values = raster.read(band, window=window, masked=True)
+        return np.asarray(values.astype(float).filled(np.nan))
 
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -130,7 +130,7 @@ def _numbers(text: str, place: str) -> np.ndarray:
 def _placement(header: dict[str, float], place: str) -> tuple[np.ndarray, tuple[int, int]]:
     def given(*names: str) -> float:
         value = next((header[name] for name in names if name in header), np.nan)
-        if not np.isfinite(value) or (value <= 0 and "ll" not in names[0][1:3]):
+        if not np.isfinite(value) or (value <= 0 and not names[0].endswith("corner")):
             raise InputError(f"{place}: its header lacks a usable {names[0]}; export it again")
         return value
 

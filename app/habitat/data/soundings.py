@@ -1,5 +1,7 @@
 """Scattered points as a map."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ecotone.errors import InputError, needed, suggest
@@ -19,8 +21,6 @@ _GLOBE = (
 
 
 def read_soundings(fit: Fitting) -> Map:
-    from scipy.spatial import QhullError
-
     key, source, frame = fit.key, fit.source, fit.geometry.frame
     read = _from_sheet if source.file.suffix.lower() in SHEETS else _from_features
     sites, values, crs = read(fit)
@@ -37,18 +37,19 @@ def read_soundings(fit: Fitting) -> Map:
         raise fit.missed()
     sites, numbers = np.unique(sites, axis=0, return_inverse=True)
     means = np.bincount(numbers, values) / np.bincount(numbers)
-    if source.between == "nearest" or (source.compared and np.all(values == np.round(values))):
+    if fit.has_classes(bool(np.all(values == np.round(values)))):
         means = _commonest(numbers, values)
-    try:
-        layout = Scatter(sites) if len(sites) > sites.shape[1] else None
-    except QhullError:
-        layout = None
-    if layout is None:
-        raise InputError(
-            f"{key}: the points of {source.file.name} are too few, or lie in a line;"
-            " add some to either side"
-        )
+    layout = _triangulated(sites, f"{key}: the points of {source.file.name}")
     return fit.map(layout, list(fit.filled(layout, [means])), crs, axes)  # type: ignore[arg-type]
+
+
+def _triangulated(sites: np.ndarray, subject: str) -> Scatter:
+    from scipy.spatial import QhullError
+
+    with suppress(QhullError):
+        if len(sites) > sites.shape[1]:
+            return Scatter(sites)
+    raise InputError(f"{subject} are too few, or lie in a line; add some to either side")
 
 
 def _commonest(numbers: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from ecotone.inputs.formats.dates import is_date
 from ecotone.inputs.values import TableSource
 
 _TIME_NAMES = ("day", "days", "week", "month", "year")
+_DECIMALS = 11  # that are left of a time once a year has been taken from it
 _LISTED = 5  # gaps that a warning names
 
 
@@ -43,7 +44,7 @@ def read_table(key: str, source: TableSource, calendar: Calendar) -> TimeTable:
     values = without_fills(key, values, source.nodata)
     known = np.flatnonzero(np.isfinite(values))
     if len(known) < 2:
-        raise InputError(f"{sheet.place} has one row of numbers; give two or more")
+        raise InputError(f"{sheet.place} has {len(known)} row(s) with a value; give two or more")
     if gaps := [str(sheet.rows[row][0]) for row in np.flatnonzero(np.isnan(values))]:
         lines = ", ".join(gaps[:_LISTED]) + ", ..." * (len(gaps) > _LISTED)
         warn(f"{sheet.place} has {len(gaps)} gap(s), at line {lines}; the rows beside bridge them")
@@ -70,34 +71,37 @@ def _columns(sheet: Sheet, source: TableSource, calendar: Calendar) -> tuple[dic
     """The column of the times, or those of a date's parts; and that of the values."""
     name = source.sheet.column
     value = sheet.chosen("column", name) if name else sheet.named(sheet.key.partition(".")[2])
-    others = [i for i in sheet.present if i not in value]
-
-    def named(*words: str) -> list[int]:
-        return [i for i in sheet.named(*words) if i not in value]
-
-    hours = [i for i in named("time") if _is_time_of_day(sheet.cells(i))]
-    time = sheet.chosen("time", source.time) if source.time else named("t", "time")
-    time = [i for i in time if i not in hours] or named(*DATE_NAMES)
-    if calendar.knows_dates and not time:
-        time = [i for i in others if is_date(sheet.cells(i)[0])]
-    clock = {part: found[0] for part, words in PARTS.items() if (found := named(*words))}
-    if calendar.knows_dates and "day" in clock and "month" not in clock:
-        clock["day of year"] = clock.pop("day")
-    whole = "year" in clock and ("month" in clock or "day of year" in clock)
-    if not (whole and set(time) <= {clock["year"]} and (calendar.knows_dates or not source.time)):
-        clock = {"time": sheet.single("time", time or named(*_TIME_NAMES) or others[:1])}
-        if hours and hours[0] != clock["time"]:
-            clock["of day"] = hours[0]
-    rest = [i for i in others if i not in clock.values()]
+    clock = _clock(sheet, source.time, value, calendar.knows_dates)
+    rest = [i for i in sheet.present if i not in clock.values()]
     return clock, sheet.single("column", value or rest)
 
 
-def _is_time_of_day(cells: list[str]) -> bool:
-    return all(":" in cell[:3] for cell in cells if cell)
+def _clock(sheet: Sheet, given: str | None, value: list[int], dated: bool) -> dict[str, int]:
+    def named(*words: str) -> list[int]:
+        return [i for i in sheet.named(*words) if i not in value]
+
+    others = [i for i in sheet.present if i not in value]
+    hours = [i for i in named("time") if all(":" in cell[:3] for cell in sheet.cells(i) if cell)]
+    time = [i for i in named("t", "time") if i not in hours]
+    if given:
+        time = sheet.chosen("time", given)
+    elif dated:  # dates go before numbers, which may count from another start
+        dates = [i for i in others if is_date(sheet.cells(i)[0])]
+        time = [i for i in time if i in dates] or named(*DATE_NAMES) or dates or time
+    parts = {part: found[0] for part, words in PARTS.items() if (found := named(*words))}
+    if dated and "day" in parts and "month" not in parts:
+        parts["day of year"] = parts.pop("day")
+    whole = "year" in parts and ("month" in parts or "day of year" in parts)
+    if whole and (not time or (dated and time == [parts["year"]])):
+        return parts
+    column = sheet.single("time", time or named(*_TIME_NAMES) or others[:1])
+    return {"time": column} | (
+        {"of day": hours[0]} if dated and hours and hours != [column] else {}
+    )
 
 
 def _elapsed(times: np.ndarray, title: str, calendar: Calendar) -> np.ndarray:
     """Numbers are in the model's unit, unless there are dates and their title names another."""
     if calendar.origin is not None and (unit := title.removesuffix("s")) in SECONDS:
         return times * SECONDS[unit] / calendar.seconds
-    return np.round(times - calendar.start, 11) if calendar.start else times
+    return np.round(times - calendar.start, _DECIMALS) if calendar.start else times

@@ -5,6 +5,7 @@ import copy
 import re
 import tempfile
 import xml.etree.ElementTree as ET
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -92,16 +93,16 @@ def _tagged_blocks(mesh: Any, names: dict[tuple[int, int], str]) -> list[Block]:
     return blocks
 
 
-def _read_xdmf(path: Path, scratch: Path) -> tuple[np.ndarray, list[Block]]:
-    """meshio reads one grid per file, and DOLFINx writes its tags as further grids."""
-    import meshio
+def _grids(path: Path) -> Iterator[tuple[ET.Element, int]]:
+    """Each grid as a document of its own, and the number of its first node.
 
+    meshio reads one grid per file, and DOLFINx writes its tags as further grids.
+    """
     root = ET.parse(path).getroot()
     for item in root.iter("DataItem"):
         if item.get("Format") in ("HDF", "Binary"):
-            item.text = str(path.parent / (item.text or "").strip().partition(":")[0]) + "".join(
-                (item.text or "").strip().partition(":")[1:]
-            )
+            name, *inside = (item.text or "").strip().partition(":")
+            item.text = "".join([str(path.parent / name), *inside])
     for series in root.iter("Grid"):
         if str(series.get("CollectionType")).lower() == "temporal":
             for later in series.findall("Grid")[1:]:
@@ -110,7 +111,6 @@ def _read_xdmf(path: Path, scratch: Path) -> tuple[np.ndarray, list[Block]]:
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     if geometry is None or not grids:
         raise InputError("domain.file: this XDMF file holds no mesh; name the one that does")
-    blocks, points = [], dict[bytes, tuple[int, np.ndarray]]()
     for grid in grids:
         own = grid.find("Geometry")
         geometry = own if own is not None and len(own) else geometry
@@ -120,9 +120,16 @@ def _read_xdmf(path: Path, scratch: Path) -> tuple[np.ndarray, list[Block]]:
         topology = copy.deepcopy(grid.findall("Topology")[0])
         kind = topology.attrib.pop("Type", None) or topology.get("TopologyType", "")
         topology.set("TopologyType", kind if kind.isupper() else kind.capitalize())
-        base = int(topology.attrib.pop("BaseOffset", 0))
         inner.extend([geometry, topology, *tags, *grid.findall("Information")])
-        ET.ElementTree(single).write(scratch / "grid.xdmf")
+        yield single, int(topology.attrib.pop("BaseOffset", 0))
+
+
+def _read_xdmf(path: Path, scratch: Path) -> tuple[np.ndarray, list[Block]]:
+    import meshio
+
+    blocks, points = [], dict[bytes, tuple[int, np.ndarray]]()
+    for grid, base in _grids(path):
+        ET.ElementTree(grid).write(scratch / "grid.xdmf")
         mesh = meshio.xdmf.read(scratch / "grid.xdmf")
         # Each grid of a collection may have nodes of its own.
         nodes = np.pad(mesh.points, [(0, 0), (0, 3 - mesh.points.shape[1])])

@@ -11,13 +11,17 @@ _HAIR = 2e-6  # of the outline's extent: a gap this narrow is the rounding of it
 _WIDEST_HAIR = 0.06  # metres: half of what six decimals of a degree can be out by
 _NECK = 5  # hairs: water that narrows to this is two bodies that touch
 _LONG = 3  # cells: a narrow part of a region that is longer is a fence, and not a sharp corner
+_VERY_NARROW = 0.25  # cells: twice what simplifying may move a region's border by
+_OVERLAP = 1.01  # so that shrinking and growing a region leaves no sliver along its border
+_CRACK = 20  # smoothing closes gaps this many times narrower than its tolerance
+_SHARP = 1000  # a limit of mitres that keeps the tip of every real corner
 Face = tuple[Any, list[str]]  # a polygon, and the thin regions that it lies in
 
 
 def faces(shape: Any, size: float, regions: dict[str, Any], metres: float | None) -> list[Face]:
     """The habitat in pieces that share their corners. `metres` are those in a unit, if known."""
     hair = min(_HAIR * _diameter(shape), _WIDEST_HAIR / metres if metres else np.inf)
-    exact = _closed(shape, hair, limit=1000)
+    exact = _closed(shape, hair, limit=_SHARP)
     if _clearance(exact) < (neck := _NECK * hair):
         # Shrinking cuts spikes off and parts what only touches; it is not quite undone.
         exact = exact.buffer(-neck, join_style="mitre").buffer(0.9 * neck, join_style="bevel")
@@ -74,7 +78,7 @@ def _without_specks(shape: Any, tolerance: float, longest: float = np.inf) -> An
 
 def _smoothed(shape: Any, tolerance: float) -> Any:
     """The first choice, as it also closes the cracks that a mesh would have to follow."""
-    return _without_specks(_closed(shape, tolerance / 20), tolerance).simplify(tolerance)
+    return _without_specks(_closed(shape, tolerance / _CRACK), tolerance).simplify(tolerance)
 
 
 def _keeps_connections(
@@ -83,7 +87,7 @@ def _keeps_connections(
     def holes(each: Any) -> list[int]:
         return sorted(shapely.get_num_interior_rings(shapely.get_parts(each)).tolist())
 
-    flooded = _closed(shape, tolerance / 20).difference(exact.buffer(2 * neck / _NECK))
+    flooded = _closed(shape, tolerance / _CRACK).difference(exact.buffer(2 * neck / _NECK))
     return (
         holes(smooth) == holes(_without_specks(exact, tolerance, size))
         and all(_diameter(part) <= size for part in shapely.get_parts(flooded) if part.area)
@@ -92,13 +96,22 @@ def _keeps_connections(
 
 
 def _is_thin(region: Any, shape: Any, size: float) -> bool:
-    """Whether some of it is narrower than a cell, and either long or the end of a passage."""
-    wide = region.buffer(-size / 2).buffer(size / 2 * 1.01, join_style="mitre")
-    narrow = [p for p in shapely.get_parts(region.difference(wide) & shape) if p.area]
-    if any(_diameter(part) > _LONG * size for part in narrow):
+    """Whether a part narrower than a cell divides the habitat, or is too long to lose.
+
+    Away from the shore, a border is followed well enough unless the part is very narrow.
+    """
+    narrow = _narrow_parts(region, shape, size)
+    lost = [part for part in narrow if part.distance(shape.boundary) < size / 2]
+    lost += _narrow_parts(region, shape, _VERY_NARROW * size)
+    if any(_diameter(part) > _LONG * size for part in lost):
         return True
     left = shape.difference(shapely.union_all(narrow)) if narrow else shape
     return _bodies(left, size) > _bodies(shape, size)
+
+
+def _narrow_parts(region: Any, shape: Any, width: float) -> list[Any]:
+    wide = region.buffer(-width / 2).buffer(width / 2 * _OVERLAP, join_style="mitre")
+    return [part for part in shapely.get_parts(region.difference(wide) & shape) if part.area]
 
 
 def _bodies(shape: Any, size: float) -> int:

@@ -105,9 +105,12 @@ def coordinate(file: Any, variable: str, kind: str, rank: int | None = None) -> 
     """The variable's coordinate of this kind, with `rank` dimensions; or None."""
     field = file[variable]
     listed = [*field.dims, *str(field.encoding.get("coordinates", "")).split()]
-    for name in (*listed, *file.variables):
-        item = file[name] if name in file.variables and name != variable else None
-        fits = item is not None and item.ndim and rank in (None, item.ndim)
-        if item is not None and fits and set(item.dims) <= set(field.dims) and _is(item, kind):
-            return item
-    return None
+    items = (file[n] for n in (*listed, *file.variables) if n in file.variables and n != variable)
+    found = [
+        item
+        for item in items
+        if item.ndim and rank in (None, item.ndim) and set(item.dims) <= set(field.dims)
+        if _is(item, kind)
+    ]
+    # A forecast also lists when it was made.
+    return min(found, key=lambda i: "reference" in i.attrs.get("standard_name", ""), default=None)
