@@ -15,9 +15,10 @@ from ecotone.longrun.fate import State, fate
 from ecotone.longrun.flows.flow import Averages, Flow, Group, Rate, Track
 from ecotone.longrun.flows.point import PointFlow
 from ecotone.longrun.flows.seasonal import Seasonal
+from ecotone.longrun.flows.spatial import Spatial
 from ecotone.longrun.flows.spectra import NoEigenvalue
 from ecotone.longrun.flows.steady import Steady
-from ecotone.longrun.meshing import for_drift
+from ecotone.longrun.meshing import coarser, for_drift
 from ecotone.longrun.roles import Roles
 from ecotone.parallel import Comm, largest
 from ecotone.solvers.single import BlowUp
@@ -72,8 +73,8 @@ class Community:
 
     def averages(self, state: State) -> Averages | None:
         if state.kind == "steady" and not state.averages:
-            found = self.flow_for(state.present).averages(state.fields)
-            there = np.isin(self.roles.everyone, state.present)
+            there, flow = np.isin(self.roles.everyone, state.present), self.flow_for(state.present)
+            found = flow.averages(state.fields) if state.present else np.zeros((3, len(there)))
             state.averages = Averages(*(values * there for values in found))
         return state.averages
 
@@ -216,10 +217,29 @@ def community(setup: Setup, comm: Comm, rough: bool = False) -> Iterator[Communi
     equations.timeline = equations.timeline.until(setup.clock.period or setup.clock.end)
     clock = replace(setup.clock, tolerance=min(1e-3, (50 if rough else 10) * setup.clock.tolerance))
     found = Community(equations, clock, rough, smeared)
+    if isinstance(found.flow, Spatial) and not found.roles.conserved:  # sketches would leak
+        _nest(found.flow, setup)
     try:
         yield found
     finally:
         found.close()
+
+
+def _nest(flow: Spatial, setup: Setup) -> None:
+    """Lets the flow make itself again on coarser meshes, when it first has a use for them."""
+
+    def make() -> Spatial | None:
+        if not (coarse := coarser(setup, flow.space)):
+            return None
+        try:
+            equations = discretise(coarse, flow.space.comm, advise=False)
+        except InputError:  # a region or a side may be too small for it
+            return None
+        equations.timeline, equations.signed = flow.equations.timeline, flow.signed
+        _nest(below := type(flow)(equations, flow.clock), coarse)
+        return below
+
+    flow.coarser = make
 
 
 def _require_seasons(setup: Setup, equations: Equations) -> None:

@@ -22,6 +22,8 @@ _SLIGHT = 1e-3  # of its size: how far below 0 a leap may carry a species, or ho
 _TURNS = 2  # leaps that may turn back before the path counts as lost
 _COLLAPSING = 0.1  # a species that two leaps in a row cut to this share is heading for 0
 _CREEPING = 1e-5  # as is one that Newton's steps have slowly brought down to this share
+_NOTICED = 1e-4  # and one that is dropped from above this share leaves a gap
+_REFIT = 10  # times its accuracy: how far from where it was fitted a flow still serves
 # A rising species must be let grow: below each relative rise, the next leap is so much longer.
 _LENGTHENING = (0.02, 30), (0.2, 4), (math.inf, 1.5)
 
@@ -39,6 +41,7 @@ def descend(
     span, longest = _FIRST / speed, _LONGEST / flow.noise / speed
     if flow.period:
         span, longest = max(span, _FIRST_SEASONS * flow.period), _LONGEST_SEASONS * flow.period
+    shortest = span
     if roles.conserved:  # rounding in a longer leap would change the total
         longest = min(longest, _CONSERVING / (flow.stiffness or speed))
     heading = np.clip(heading, -first, first) / first
@@ -63,6 +66,8 @@ def descend(
         creeping = (span == longest) & (shares < 1) & (flow.sizes(u) < _CREEPING * first)
         if not flow.signed:
             gone = [i for i in present if cuts[i] >= 2 or creeping[i] or not shares[i]]
+            if (flow.sizes(u) > _NOTICED * first)[gone].any():
+                span = shortest  # or the others' quick response would throw the slow leaps off
             if flow_for(present := roles.drop(gone, u, present)) is not flow:
                 return None  # only a plain run can tell a collapse
         last, progress = progress, float(moved[list(present)].max(initial=0))
@@ -70,6 +75,7 @@ def descend(
         stalled = last / 2 < progress < math.sqrt(flow.accuracy) / 100
         if not present or (span == longest and (progress < flow.accuracy or stalled)):
             return u, present
+        fitted = fitted and progress < _REFIT * flow.accuracy
         rising = moved[shares > 1].max(initial=0)
         span *= (
             1 / _SLIGHT if progress < _SLIGHT else next(f for r, f in _LENGTHENING if rising < r)

@@ -14,7 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from ecotone.longrun.descent import descend
-from ecotone.longrun.flows.flow import HUGE, RARE, Averages, Flow, Group, Rate, Track
+from ecotone.longrun.flows.flow import HUGE, SCARCE, Averages, Flow, Group, Rate, Track
 from ecotone.longrun.flows.spectra import NoEigenvalue
 from ecotone.longrun.roles import Roles
 from ecotone.parallel import largest
@@ -59,6 +59,7 @@ class State:
 
 class Ecology(Protocol):
     roles: Roles
+    states: dict[Group, State]  # that other starts have led to
     hasty: bool  # take any state that is found as stable
 
     def flow_for(self, present: Iterable[int]) -> Flow: ...
@@ -151,7 +152,7 @@ class _Search:
         flow, u = self.flow, self.u.copy()
         shares = np.maximum(sizes[fading] / flow.scales[fading], 1e-300)
         shares = np.maximum(shares / shares.max(), _FADED)
-        u[fading] = (RARE * shares * flow.scales[fading])[:, None]
+        u[fading] = (SCARCE * shares * flow.scales[fading])[:, None]
         changes = flow.reactions(u)[fading[shares.argmin()]]
         return bool(largest(flow.space.comm, changes.max(initial=-np.inf)) < 0)
 
@@ -201,7 +202,9 @@ class _Search:
             return None
         state = State("steady", *found)
         flow = self.ecology.flow_for(state.present)
-        if state.present and not self.ecology.hasty:
+        if twin := self.twin(flow, state):
+            state.exponents, state.rates = twin.exponents, dict(twin.rates)
+        elif state.present and not self.ecology.hasty:
             try:
                 state.exponents = flow.exponents(state.fields, state.present)
             except NoEigenvalue:
@@ -216,6 +219,15 @@ class _Search:
             self.gap, self.escape = gap, math.inf if top.imag else 0.5 / top.real
             return None
         return self.accepted(state)
+
+    def twin(self, flow: Flow, state: State) -> State | None:
+        """The same state, if another start has led to it and its rates are known already."""
+        for other in self.ecology.states.values():
+            if (other.kind, other.present) == ("steady", state.present) and (
+                flow.sizes(other.fields - state.fields) <= flow.accuracy * flow.sizes(state.fields)
+            ).all():
+                return other
+        return None
 
     def accepted(self, state: State) -> State | None:
         """Unless somebody who was lost on the way can come back. Those at 0 are then let in."""

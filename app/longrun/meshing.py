@@ -8,11 +8,14 @@ from ecotone.habitat.mesh.size import Machines, estimated_nodes
 from ecotone.habitat.survey import survey
 from ecotone.inputs.values import Setup
 from ecotone.parallel import Comm, machine_count, on_root
+from ecotone.space.space import Space
 from ecotone.steppers.resolution import Resolution
 from ecotone.steppers.verification import refined
 
 _PECLET = 0.25, 0.5  # aimed at on a line, and otherwise: drift's toll is then right to 2% and 7%
 _MOST_NODES = 20_000  # that a mesh is refined to on that account
+_FEW_NODES = 2000  # below which Python's overhead is most of the cost
+_MOST_GATHERED = 4e6  # nodes times ranks: to reach a coarser mesh, each rank holds whole fields
 
 
 def for_drift(setup: Setup, comm: Comm, refine: bool) -> tuple[Setup, bool]:
@@ -46,6 +49,14 @@ def for_drift(setup: Setup, comm: Comm, refine: bool) -> tuple[Setup, bool]:
         return setup, False
     method = replace(setup.method, scheme="adaptive", degree=1, lumped=True, upwind=True)
     return replace(setup, method=method), any(each.boundary for each in species)
+
+
+def coarser(setup: Setup, space: Space) -> Setup | None:
+    """On a mesh twice as coarse, if sketches there would save time."""
+    worth = (
+        space.dimension > 1 and _FEW_NODES < space.node_count <= _MOST_GATHERED / space.comm.size
+    )
+    return refined(setup, 0.5) if worth and min(setup.place.domain.cells, default=4) >= 4 else None
 
 
 def rougher(setup: Setup, comm: Comm) -> list[Setup]:

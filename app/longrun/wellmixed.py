@@ -9,7 +9,7 @@ import numpy as np
 from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr, density, evaluate, is_zero
 from ecotone.formulas.symbolic import derivative
 from ecotone.inputs.values import Setup
-from ecotone.longrun.flows.flow import RARE, Group
+from ecotone.longrun.flows.flow import SCARCE, Group
 from ecotone.longrun.roles import Roles
 from ecotone.space.operators.reactions import per_capita_of, reaction_of, values_at
 
@@ -103,7 +103,7 @@ class WellMixed:
                     break
         good = (reach[:, 0] < _CONVERGED) & (np.abs(f).max(axis=1) < 10 * _CONVERGED)
         if not self.flow.signed:  # one that is on its way to 0 belongs to a smaller subset
-            good &= (np.abs(u[:, present]) > np.sqrt(RARE) * self.scales[present]).all(axis=1)
+            good &= (np.abs(u[:, present]) > np.sqrt(SCARCE) * self.scales[present]).all(axis=1)
         roots: list[tuple[np.ndarray, bool]] = []
         for k in sorted(np.flatnonzero(good), key=lambda k: (u[k].min() < 0, *u[k])):
             continuum = bool(np.linalg.matrix_rank(slopes[k], rtol=_CONVERGED) < len(present))
@@ -114,7 +114,7 @@ class WellMixed:
         return roots
 
     def _described(self, u: np.ndarray, continuum: bool) -> dict[str, Any]:
-        jacobian = np.nan_to_num(self.jacobians(np.where(u == 0, RARE * self.scales, u)[None])[0])
+        jacobian = np.nan_to_num(self.jacobians(np.where(u == 0, SCARCE * self.scales, u)[None])[0])
         kept = [i for i in self.roles.everyone if u[i] or i not in self.roles.drained]
         values = np.linalg.eigvals(jacobian[kept][:, kept]).astype(complex).tolist()
         values = sorted(values, key=lambda v: (-v.real, -v.imag))
@@ -142,7 +142,7 @@ class WellMixed:
 
     def _has_slopes(self, u: np.ndarray, jacobian: np.ndarray) -> bool:
         """Whether they are the same however the absent species tend to 0."""
-        rarer = RARE * self.scales * 1e-3 ** (1 + np.arange(len(u)))
+        rarer = SCARCE * self.scales * 1e-3 ** (1 + np.arange(len(u)))
         other = self.jacobians(np.where(u == 0, rarer, u)[None])[0]
         return bool(np.allclose(other.diagonal(), jacobian.diagonal(), 1e-3, self.flow.negligible))
 

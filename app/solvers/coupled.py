@@ -73,7 +73,8 @@ class Coupled:
     def options(self, tolerance: float) -> dict[str, Any]:
         """Of a KSP for these systems, which must then be `split`."""
         if not self.iterative:
-            return pivoting()
+            # MUMPS's own choice of ordering takes longer than the factors of a flat mesh.
+            return pivoting() | ({"mat_mumps_icntl_7": 0} if self.space.dimension < 3 else {})
         cycle = multigrid() | {"pc_gamg_aggressive_coarsening": 1}
         krylov = {"ksp_type": "fgmres", "ksp_rtol": tolerance, "ksp_atol": 0, "ksp_max_it": 400}
         if len(self.species) == 1:

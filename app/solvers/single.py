@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 
 import numpy as np
+from petsc4py import PETSc
 
 from ecotone.errors import ComputationError
 from ecotone.inputs.values import Method
@@ -52,20 +53,32 @@ class SpeciesSolver:
             kind = "local"
         # Every tolerance is relative to this species, however rare it is.
         b = b[: self.space.owned]
-        scale = float(largest(self.space.comm, np.abs(b).max(initial=0)))
+        scale = float(np.abs(b).max(initial=0))
+        scale = float(largest(self.space.comm, scale)) if self.space.comm.size > 1 else scale
         if not scale < math.inf:
             raise BlowUp
         x[: self.space.owned] = scale * self._by(kind, b / scale) if scale else 0
         self.space.halo.forward(x)
 
-    def _by(self, kind: str, b: np.ndarray) -> np.ndarray:
+    def cycle(self, b: np.ndarray) -> np.ndarray:
+        """Roughly the solution on this rank's own nodes: the preconditioner, applied once."""
+        right, x = PETSc.Vec().createWithArray(b, comm=self.space.comm), np.zeros_like(b)
+        left = PETSc.Vec().createWithArray(x, comm=self.space.comm)
+        self._ready(self.kind).pc.apply(right, left)
+        left.destroy(), right.destroy()
+        return x
+
+    def _ready(self, kind: str) -> Solver:
         if kind not in self._solvers:
             user = self.method.petsc if kind == "user" else ()
             self._solvers[kind] = Solver(self.space, self.matrix.petsc, kind, self.symmetric, user)
-        solver = self._solvers[kind]
         if kind not in self._current:
-            solver.refresh()
+            self._solvers[kind].refresh()
             self._current.add(kind)
+        return self._solvers[kind]
+
+    def _by(self, kind: str, b: np.ndarray) -> np.ndarray:
+        solver = self._ready(kind)
         x = solver.solve(b)
         self.iterations += solver.ksp.getIterationNumber()
         if x is None and kind == "user":

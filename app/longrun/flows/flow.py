@@ -18,7 +18,7 @@ from ecotone.space.operators.reactions import reaction_of, slopes_at, values_at
 
 Group = tuple[int, ...]  # of species that are rare together
 
-RARE = 1e-40  # share of its scale at which a species affects nobody, itself included
+SCARCE = 1e-40  # share of its scale at which a species affects nobody, itself included
 HUGE = 1e30  # times its scale, or 1: a density beyond this grows without bound
 _TRACE = 1e-12
 _PROBES, _MOMENTS = 2000, 12  # nodes and times of a season at which the reactions are sampled
@@ -148,7 +148,7 @@ class Flow(ABC):
 
     def slopes(self, u: np.ndarray) -> np.ndarray:
         """The reactions' Jacobians, (samples, species, species), with the absent ones rare."""
-        u = np.where(self.sizes(u)[:, None] > 0, u, RARE * self.scales[:, None])
+        u = np.where(self.sizes(u)[:, None] > 0, u, SCARCE * self.scales[:, None])
         return slopes_at(self._probes[1], self.names, *self._sampled(u), self.sizes(u))
 
     def speed(self, u: np.ndarray) -> float:
@@ -176,7 +176,9 @@ class Flow(ABC):
         shape = 1 + 0 * u[members] if shape is None else shape / scales
         sizes = self.sizes(shape)[:, None]
         # A member that the shape leaves out gets a trace, so that it is there to be followed.
-        u[members] = RARE * scales * (shape / sizes.max() + _TRACE * (sizes < _TRACE * sizes.max()))
+        u[members] = (
+            SCARCE * scales * (shape / sizes.max() + _TRACE * (sizes < _TRACE * sizes.max()))
+        )
         return u
 
     @abstractmethod

@@ -15,7 +15,7 @@ from ecotone.formulas.timeline import SAME_TIME
 from ecotone.formulas.zero import FLOOR
 from ecotone.inputs.values import Clock
 from ecotone.kernels.scalar import Function, scalar_function
-from ecotone.longrun.flows.flow import HUGE, RARE, Flow, Group, Rate, Track
+from ecotone.longrun.flows.flow import HUGE, SCARCE, Flow, Group, Rate, Track
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import harvest_of, per_capita_of, reaction_of
 
@@ -177,7 +177,7 @@ class _Run:
             there = there | np.any([flow.change(t, trial)[:, 0] > 0 for t in flow.moments], axis=0)
         self.present = np.flatnonzero(there | flow.signed).tolist()
         levels = (
-            np.log(np.where(u > 0, u, _SEED * flow.scales * (RARE if rare else 1)))
+            np.log(np.where(u > 0, u, _SEED * flow.scales * (SCARCE if rare else 1)))
             if self.logged
             else u
         )

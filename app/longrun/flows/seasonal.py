@@ -1,20 +1,23 @@
 """Periodic habitats with space: the state that repeats, and Floquet exponents.
 
 An adaptive pass over one season chooses the steps. Replaying them makes the season a smooth map,
-which Newton-Krylov and SLEPc can then work on.
+which Newton-Krylov and SLEPc can then work on. They call it often, and so get a draft of it: far
+fewer steps, and at each node the factor that makes them end where the full pass did. A draft that
+was off by e before that correction is off by e d at a distance d from where it was made.
 """
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
 from ecotone.inputs.values import Clock
-from ecotone.longrun.flows.flow import Averages, Group, Rate
-from ecotone.longrun.flows.spatial import Spatial
-from ecotone.longrun.flows.spectra import Operator, dominant, release, shell
+from ecotone.longrun.flows.flow import Averages, Group, Rate, Track
+from ecotone.longrun.flows.spatial import Plan, Spatial
+from ecotone.longrun.flows.spectra import NoEigenvalue, Operator, dominant, krylov
 from ecotone.parallel import largest
 from ecotone.solvers.coupled import Coupled
 from ecotone.solvers.single import BlowUp
@@ -24,6 +27,17 @@ _NUDGE = 1e-6  # of a state, for the derivative of the season's map
 _RARE_NUDGE = 1e-2  # a rare group's map is linear, as long as its densities stay positive
 _WIDEST = 450  # in logs: weights beyond this would underflow beside a rare density
 _SAMPLES = 64  # of a season, for its mean and its lowest point
+_LOOSER, _FEWEST = 100, 16  # a draft's tolerance; and its steps, as longer ones couple the species
+_CORRECTION = 0.02  # the most that a draft may need, at any node
+_MARGIN = 10  # how many times a draft's error must fit into whatever is read from it
+_INEXACT, _PRODUCTS = 1e-2, 30  # of a leap's solve, and its calls: Newton's method does the rest
+_MULTIPLIERS = 1e-4  # their tolerance, in a state's stability
+
+
+class Season(NamedTuple):
+    plan: Plan
+    factors: np.ndarray | float = 1.0
+    error: float = 0.0  # of a mean density, relative, before those `factors`
 
 
 class Seasonal(Spatial):
@@ -33,52 +47,98 @@ class Seasonal(Spatial):
     def __init__(self, equations: Equations, clock: Clock) -> None:
         super().__init__(equations, clock)
         self.accuracy = 10 * clock.tolerance
+        self._seasons: list[Season] = []  # a draft of the last season, if any, and then itself
 
     def refit(self, u: np.ndarray) -> None:
-        self.follow(u, self.period, budget=math.inf)
+        self._once(u)
 
-    def _season(self, u: np.ndarray, rare: Group = ()) -> np.ndarray:
-        for step, factor in self.plan:
+    def _once(self, u: np.ndarray, rare: Group = (), **changes: float) -> Track:
+        """One season, with these `changes` to the clock."""
+        self.stepper.clock = replace(clock := self.stepper.clock, **changes)
+        try:
+            return self.follow(u, self.period, rare, math.inf)
+        finally:
+            self.stepper.clock = clock
+
+    def _loosely(self, u: np.ndarray, rare: Group) -> Track:
+        """Leaves the steps of the full pass as they were."""
+        control, longest = replace(self.stepper.control), self.clock.longest_step or math.inf
+        tolerance, longest = _LOOSER * self.clock.tolerance, min(longest, self.period / _FEWEST)
+        self.stepper.control.h = longest
+        track = self._once(u, rare, tolerance=tolerance, longest_step=longest)
+        self.stepper.control = control
+        return track
+
+    def _drafted(self, rare: Group = ()) -> list[Season]:
+        if not self._seasons or self._seasons[-1].plan is not self.plan:
+            full = Season(self.plan)
+            draft = self._draft(rare) if len(full.plan) > 2 * _FEWEST else None
+            self.plan, self._seasons = full.plan, [draft, full] if draft else [full]
+        return self._seasons
+
+    def _draft(self, rare: Group) -> Season | None:
+        count, end, gain = len(self.plan), self.stepper.fields, np.ones((len(self.names), 1))
+        track = self._loosely(self.began, rare)
+        with np.errstate(all="ignore"):
+            if members := list(rare):  # their map is linear, so a common factor is no error
+                gain[members] = (
+                    self.means(end)[members].sum() / self.means(track.end)[members].sum()
+                )
+            seen = gain * track.end
+            factors = np.where(end == seen, 1, end / seen)
+            errors = self.means(np.abs(end - seen)) / (self.means(np.abs(end)) + 1e-300)
+        near = largest(self.space.comm, np.abs(factors - 1).max(initial=0)) < _CORRECTION
+        useful = near and not track.trouble and len(self.plan) < count
+        return Season(self.plan, gain * factors, errors.max()) if useful else None
+
+    def _replayed(self, season: Season, u: np.ndarray, rare: Group = ()) -> np.ndarray:
+        for step, factor in season.plan:
             u = self.stepper.replay(step, u)
             if factor != 1:
                 u = u / np.where(np.isin(range(len(u)), rare), factor, 1)[:, None]
-        return u
+        return u * season.factors
 
     def _linearised(
-        self, system: Coupled, u: np.ndarray, weights: np.ndarray | float = 1.0, rare: Group = ()
+        self, season: Season, system: Coupled, u: np.ndarray, weights: Any = 1.0, rare: Group = ()
     ) -> tuple[Operator, np.ndarray]:
         """The derivative of the season's map, in densities over `weights`; and the map's value."""
-        end = self._season(u, rare)
+        end = self._replayed(season, u, rare)
 
         def apply(direction: np.ndarray) -> np.ndarray:
             size = float(largest(self.space.comm, np.abs(direction).max(initial=0)))
             nudge, nudged = (_RARE_NUDGE if rare else _NUDGE) / (size or 1), u.copy()
             nudged[system.species] += system.unpack(nudge * direction) * weights
-            return system.pack((self._season(nudged, rare) - end)[system.species] / weights) / nudge
+            moved = self._replayed(season, nudged, rare) - end
+            return system.pack(moved[system.species] / weights) / nudge
 
         return apply, end
 
     def leap(self, u: np.ndarray, present: Sequence[int], span: float) -> np.ndarray:
         system, change, inertia = Coupled(self.dynamics, present, u), 0 * u, self.period / span
+        comm, (season, *others) = self.space.comm, self._drafted()
         try:
-            season, end = self._linearised(system, u)
-            matrix = shell(self.space.comm, system.count, lambda v: (1 + inertia) * v - season(v))
-            solver, (x, b) = PETSc.KSP().create(self.space.comm), matrix.createVecs()
-            b.array[:] = system.pack((end - u)[present])
-            solver.setOperators(matrix)
-            solver.getPC().setType("none")
-            solver.setTolerances(rtol=1e-2, atol=1e-13, max_it=30)  # Newton's method does the rest
-            solver.solve(b, x)
-            change[present] = system.unpack(x.array_r)
-            release(matrix, solver, x, b)
+            slope, end = self._linearised(season, system, u)
+            drift = system.pack((end - u)[present])
+            step, _ = krylov(
+                comm, lambda v: (1 + inertia) * v - slope(v), drift, _INEXACT, _PRODUCTS
+            )
+            change[present] = system.unpack(step)
+            moved, drifted = largest(comm, [np.abs(v).max(initial=0) for v in (step, drift)])
         except BlowUp:
-            change += np.nan
+            change, moved, drifted = change + np.nan, math.inf, 0.0
+        if others and _MARGIN * season.error * moved > drifted:  # too slow a change for the draft
+            self._seasons = others
+            return self.leap(u, present, span)
         return change
 
     def exponents(self, u: np.ndarray, present: Sequence[int]) -> list[complex]:
         system = Coupled(self.dynamics, present, u)
         start = system.pack((u * (0.5 + self.noise_field(7)))[list(present)])
-        multipliers = dominant(self.space.comm, start, self._linearised(system, u)[0], 1e-4)[0]
+        for season in self._drafted():
+            slope = self._linearised(season, system, u)[0]
+            multipliers = dominant(self.space.comm, start, slope, _MULTIPLIERS)[0]
+            if abs(abs(multipliers[0]) - 1) > _MARGIN * season.error:
+                break
         return [complex(np.log(m or 1e-300)) / self.period for m in multipliers[:2]]
 
     def rare_rate(self, group: Group, u: np.ndarray) -> Rate:
@@ -88,25 +148,33 @@ class Seasonal(Spatial):
         weights, u = np.exp(logs), u.copy()
         u[members] *= weights
         self.equations.impose(0.0, u)
-        shape = u.copy()
-        for _ in range(2):  # the first season brings the group near its lasting shape
-            track = self.follow(shape, self.period, group, math.inf)
-            if track.trouble:
-                return Rate(math.nan, reason=track.trouble)
-            shape[members] = track.end[members] * size / (self.sizes(track.end[members]).max() or 1)
-        system = Coupled(self.dynamics, group, u)
-        season, start = self._linearised(system, u, weights, group)[0], shape[members] / weights
-        multipliers, mode = dominant(
-            self.space.comm, system.pack(start), season, self.clock.tolerance / 10
+        system, shape, sought = (
+            Coupled(self.dynamics, group, u),
+            u.copy(),
+            self.clock.tolerance / 10,
         )
+
+        def rescaled(fields: np.ndarray) -> np.ndarray:
+            return np.asarray(fields * size / (self.sizes(fields).max() or 1))
+
+        def leading(season: Season, tolerance: float) -> tuple[complex, np.ndarray]:
+            slope = self._linearised(season, system, u, weights, group)[0]
+            start = system.pack(shape[members] / weights)
+            multipliers, mode = dominant(self.space.comm, start, slope, tolerance)
+            return multipliers[0], rescaled(np.abs(system.unpack(mode)) * weights)
+
+        # Loose steps find the group's lasting shape, near enough to make a draft there.
+        shape[members] = rescaled(self._loosely(u, group).end[members])
+        with suppress(NoEigenvalue, BlowUp):
+            shape[members] = leading(Season(self.plan), math.sqrt(sought))[1]
+        if trouble := self._once(shape, group).trouble:
+            return Rate(math.nan, reason=trouble)
         scaled = sum(math.log(factor) for _, factor in self.plan)
-        rate = (math.log(abs(multipliers[0]) or 1e-300) + scaled) / self.period
-        return Rate(rate, 0.0, np.abs(system.unpack(mode)) * weights)
+        for season in self._drafted(group):
+            multiplier, mode = leading(season, sought)
+            if season.error * self.sizes(mode - shape[members]).max() <= sought * size:
+                break
+        return Rate((math.log(abs(multiplier) or 1e-300) + scaled) / self.period, 0.0, mode)
 
     def averages(self, u: np.ndarray) -> Averages:
-        clock = self.stepper.clock
-        self.stepper.clock = replace(clock, longest_step=self.period / _SAMPLES)
-        try:
-            return super().averages(u)
-        finally:
-            self.stepper.clock = clock
+        return self._once(u, longest_step=self.period / _SAMPLES).averages()

@@ -1,13 +1,16 @@
 """What steady and seasonal habitats with space share: plain runs by the adaptive scheme."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from ecotone.inputs.values import Clock
 from ecotone.longrun.flows.flow import HUGE, Flow, Group, Track
 from ecotone.longrun.flows.scaling import balancing
+from ecotone.longrun.flows.sketch import Sketch
 from ecotone.parallel import largest, reduced
 from ecotone.space.operators.equations import Equations
 from ecotone.steppers.adaptive.stepper import AdaptiveStepper, Step
@@ -16,6 +19,8 @@ from ecotone.steppers.failure import Diverged
 _BUDGET = 6000  # steps for one state
 _WANDER = 1e10  # how far a rare group may grow or fall before it is scaled back
 _SUNK = 1e-3  # of its start: a mean density this far below 0 is no rounding
+
+Plan = list[tuple[Step, float]]  # steps, and any scaling back after each
 
 
 class Spatial(Flow):
@@ -28,7 +33,13 @@ class Spatial(Flow):
         moved = self.dynamics.transport(self.dynamics.stage(0.0, self.initial))
         rates = abs(moved).max() / self.dynamics.mass.diagonal().min() if moved.shape[0] else 0
         self.stiffness = float(largest(self.space.comm, rates))
-        self.plan: list[tuple[Step, float]] = []  # the last season's steps, and any scaling back
+        self.plan: Plan = []  # of the last season
+        self.began = self.initial  # and its start
+        self.coarser: Callable[[], Self | None] = lambda: None  # makes it on a coarser mesh
+
+    @cached_property
+    def sketch(self) -> Sketch[Self] | None:
+        return Sketch(self, flow) if (flow := self.coarser()) else None
 
     def change(self, t: float, u: np.ndarray) -> np.ndarray:
         self.equations.impose(t, u := u.copy())
@@ -81,7 +92,7 @@ class Spatial(Flow):
         """At t = 0, but with the length and the kind of step that served last."""
         stepper, control = self.stepper, self.stepper.control
         stepper.start(u)
-        stepper.history, self.plan = [], []
+        stepper.history, self.plan, self.began = [], [], u
         stepper.control = replace(control, review_at=0, patience=stepper.control.patience)
         if self.period:  # so that one season is like the next
             stepper.control.h = min(control.h, self.period / 10)
@@ -105,3 +116,5 @@ class Spatial(Flow):
 
     def close(self) -> None:
         self.stepper.close()
+        if sketch := vars(self).get("sketch"):
+            sketch.flow.close()

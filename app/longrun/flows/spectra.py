@@ -1,4 +1,4 @@
-"""Eigenvalues, by SLEPc."""
+"""Eigenvalues, by SLEPc; and solves with an operator that has no matrix."""
 
 from collections.abc import Callable
 from functools import partial
@@ -39,19 +39,36 @@ class _Shell:
             self.failure, y.array[:] = error, 0
 
 
-def shell(comm: Comm, count: int, apply: Operator) -> Any:
-    """`apply` as a PETSc matrix. Finish with `release`."""
+def _shell(comm: Comm, count: int, apply: Operator) -> Any:
+    """`apply` as a PETSc matrix. Finish with `_release`."""
     matrix = PETSc.Mat().createPython(((count, PETSc.DECIDE),) * 2, _Shell(apply), comm=comm)
     matrix.setUp()
     return matrix
 
 
-def release(matrix: Any, *others: Any) -> None:
+def _release(matrix: Any, *others: Any) -> None:
     failure = matrix.getPythonContext().failure
     for item in (*others, matrix):
         item.destroy()
     if failure:
         raise failure
+
+
+def krylov(
+    comm: Comm, apply: Operator, b: np.ndarray, tolerance: float, most: int
+) -> tuple[np.ndarray, bool]:
+    """By GMRES, with at `most` so many calls; and whether it met the `tolerance`."""
+    matrix = _shell(comm, len(b), apply)
+    solver, (x, right) = PETSc.KSP().create(comm), matrix.createVecs()
+    right.array[:] = b
+    solver.setOperators(matrix)
+    solver.getPC().setType("none")
+    solver.setTolerances(rtol=tolerance, atol=1e-13, max_it=most)
+    try:
+        solver.solve(right, x)
+        return np.array(x.array_r), solver.getConvergedReason() > 0
+    finally:
+        _release(matrix, solver, x, right)
 
 
 def _dense(comm: Comm, count: int, apply: Operator) -> np.ndarray:
@@ -149,20 +166,24 @@ def dominant(comm: Comm, start: np.ndarray, apply: Operator, tolerance: float) -
         if not np.isfinite(whole).all():
             raise NoEigenvalue
         return _from_dense(comm, len(start), [whole], np.abs)
-    matrix, solver = shell(comm, len(start), apply), SLEPc.EPS().create(comm)
+    matrix, solver = _shell(comm, len(start), apply), SLEPc.EPS().create(comm)
     vector = matrix.createVecRight()
     vector.array[:] = start
     solver.setOperators(matrix)
     solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-    solver.setDimensions(1, 8)
-    solver.setTolerances(tolerance, 200)
+    # With no preconditioner, this is Arnoldi's method that looks at its error after every call.
+    solver.setType(SLEPc.EPS.Type.GD)
+    solver.setGDInitialSize(1)
+    solver.getST().getKSP().getPC().setType("none")
+    solver.setDimensions(1, 16)
+    solver.setTolerances(tolerance, 800)
     solver.setInitialSpace([vector])
     try:
         values, mode = _solved(solver, matrix)
     except PETSc.Error:
         values = []
     finally:
-        release(matrix, solver, vector)
+        _release(matrix, solver, vector)
     if not values:
         raise NoEigenvalue
     return values, mode

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
 from ecotone.inputs.values import Clock
-from ecotone.longrun.flows.flow import Group, Rate
+from ecotone.longrun.flows.flow import Group, Rate, Track
 from ecotone.longrun.flows.scaling import perron, rescaled
+from ecotone.longrun.flows.sketch import FAITHFUL, Sketch
 from ecotone.longrun.flows.spatial import Spatial
-from ecotone.longrun.flows.spectra import rightmost
+from ecotone.longrun.flows.spectra import Operator, krylov, rightmost
 from ecotone.parallel import largest
 from ecotone.solvers.coupled import Coupled
 from ecotone.solvers.single import BlowUp
@@ -19,6 +22,8 @@ from ecotone.space.operators.equations import Equations
 # Tolerances of plain runs, which pick a basin or average a cycle. `competition` has no cycles.
 _FOLLOWING, _COMPETING = 1e-4, 1e-3
 _INEXACT = 1e-6  # of an iterative solve in a leap: the next leap mends what it leaves
+_CYCLED, _CYCLES = 1e-3, 8  # the same where multigrid measures the error itself; and its patience
+_NUDGE = 1e-5  # of a state, for central differences
 _ONE_SIGNED = 0.01  # of a mode's peak: how far below 0 elements of a higher degree may dip
 _EVEN = 1e-6  # relative spread of a state that is the same everywhere
 
@@ -30,20 +35,95 @@ class Steady(Spatial):
         tolerance = _COMPETING if equations.system.kind == "competition" else _FOLLOWING
         super().__init__(equations, replace(clock, tolerance=tolerance, longest_step=None))
 
-    def leap(self, u: np.ndarray, present: Sequence[int], span: float) -> np.ndarray:
-        system, change, dynamics = (
-            Coupled(self.dynamics, present, u),
-            np.zeros_like(u),
-            self.dynamics,
-        )
+    def _force(self, u: np.ndarray) -> np.ndarray:
+        return self.dynamics.force(self.dynamics.stage(0.0, u))
+
+    def _smoothed(self, u: np.ndarray, span: float, b: np.ndarray) -> np.ndarray:
+        """Roughly what a load `b` comes to in this time, as it is moved about."""
+        self.stepper.additive.freeze(self.dynamics.stage(0.0, u))
+        return self.stepper.additive.smoothed(4.0 ** math.ceil(math.log(span, 4)), b)
+
+    def follow(self, u: np.ndarray, span: float, rare: Group = (), budget: float = 1.0) -> Track:
+        """On the coarser mesh, where that errs by less than a step in time may."""
+        sketch = None if rare else self.sketch
+        if sketch and self._resolved(sketch, v := sketch.down(u), span, u):
+            track = sketch.flow.follow(v, span, budget=budget)
+            if not track.trouble and self._resolved(sketch, track.end, span):
+                self.equations.impose(0.0, end := sketch.up(track.end))
+                self.stepper.control.h = sketch.flow.stepper.control.h
+                return replace(track, end=end)
+        return super().follow(u, span, rare, budget)
+
+    def _resolved(
+        self, sketch: Sketch[Self], v: np.ndarray, span: float, u: np.ndarray | None = None
+    ) -> bool:
+        """Whether `v` stands for `u`, and moves as this mesh's own equations would have it."""
+        coarse, tolerance, seen = sketch.flow, self.clock.tolerance, sketch.up(v)
+        if u is not None and not sketch.near(u, seen - u, tolerance):
+            return False
         try:
-            system.factor(system.mass / span - dynamics.jacobian(0.0, u, present), _INEXACT)
-            change[present] = system.solve(dynamics.force(dynamics.stage(0.0, u))[present])
+            coarse.stepper.additive.freeze(coarse.dynamics.stage(0.0, v))
+            coarse.stepper.additive.solve_each(0, coarse._force(v), slope := np.zeros_like(v))
+            self.equations.impose(0.0, seen)
+            defect = self._force(seen) - (self.dynamics.mass @ sketch.up(slope).T).T
+            return sketch.near(seen, self._smoothed(seen, span, defect), tolerance)
         except BlowUp:
-            change += np.nan
-        finally:
-            system.close()
-        return change
+            return False
+
+    def leap(self, u: np.ndarray, present: Sequence[int], span: float) -> np.ndarray:
+        change, force = np.zeros_like(u), self._force(u)
+        system = Coupled(self.dynamics, present, u)
+        with ExitStack() as stack, suppress(BlowUp):
+            if cycle := self._cycle(stack, u, present, span):
+                start = system.pack(cycle(force)[present])
+
+                def apply(direction: np.ndarray) -> np.ndarray:
+                    change[present] = system.unpack(direction)
+                    return system.pack(cycle(self._product(u, span, change))[present])
+
+                found, met = krylov(self.space.comm, apply, start, _CYCLED, _CYCLES)
+                change[present] = system.unpack(found)
+                if met:
+                    return change
+        with ExitStack() as stack, suppress(BlowUp):
+            return self._factored(stack, u, present, span)(force)
+        return change + np.nan
+
+    def _product(self, u: np.ndarray, span: float, x: np.ndarray) -> np.ndarray:
+        """(M / span - J) x, by central differences."""
+        nudge = _NUDGE / (np.max(self.sizes(x) / (self.sizes(u) + 1e-300)) or 1)
+        slope = (self._force(u + nudge * x) - self._force(u - nudge * x)) / (2 * nudge)
+        return np.asarray(np.array([self.dynamics.mass @ row for row in x]) / span - slope)
+
+    def _factored(
+        self, stack: ExitStack, u: np.ndarray, present: Sequence[int], span: float
+    ) -> Operator:
+        """(M / span - J)^-1 among those present."""
+        system = stack.enter_context(closing(Coupled(self.dynamics, present, u)))
+        system.factor(system.mass / span - self.dynamics.jacobian(0.0, u, present), _INEXACT)
+
+        def solve(b: np.ndarray) -> np.ndarray:
+            x = np.zeros_like(u)
+            x[present] = system.solve(b[present])
+            return x
+
+        return solve
+
+    def _cycle(
+        self, stack: ExitStack, u: np.ndarray, present: Sequence[int], span: float
+    ) -> Operator | None:
+        """Roughly the same, by multigrid: only the coarsest mesh couples the species."""
+        sketch = self.sketch
+        if not sketch or not sketch.near(u, sketch.up(v := sketch.down(u)) - u, FAITHFUL):
+            return None
+        below = sketch.flow._cycle(stack, v, present, span)
+        solve, brief = below or sketch.flow._factored(stack, v, present, span), 1 / self.speed(u)
+
+        def cycle(b: np.ndarray) -> np.ndarray:
+            x = sketch.up(solve(sketch.loads(b)))
+            return np.asarray(x + self._smoothed(u, brief, b - self._product(u, span, x)))
+
+        return cycle
 
     def _rightmost(
         self, u: np.ndarray, species: Group, wanted: int

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy.sparse import block_array, block_diag, csr_array
+from scipy.sparse import block_array, block_diag, csr_array, get_index_dtype
 
 from ecotone.formulas.expression import Expr, density, is_zero
 from ecotone.formulas.symbolic import derivative, trace
@@ -74,14 +74,16 @@ class Dynamics:
         pattern, block = self.space.pattern, np.arange(len(self.equations.names))[:, None]
         starts = pattern.indptr[: pattern.owned] + pattern.count * block
         columns = pattern.indices[: pattern.count] + pattern.size * block
-        return columns.ravel(), np.append(starts, columns.size)
+        kind = get_index_dtype(maxval=columns.size)
+        return columns.ravel().astype(kind), np.append(starts, columns.size).astype(kind)
 
-    def force(self, stage: Stage) -> np.ndarray:
-        """F on this rank's own nodes, 0 on the fixed ones."""
+    def force(self, stage: Stage, moved: np.ndarray | None = None) -> np.ndarray:
+        """F on this rank's own nodes, 0 on the fixed ones. `moved` is T u, if that is known."""
         u, owned = stage.store[0], self.space.owned
         loads = [assembler.add(stage)[0].T for assembler in self.assemblers]
         result = np.concatenate(loads)[: len(u)]
-        result[:, :owned] -= (self.transport(stage) @ u.ravel()).reshape(len(u), owned)
+        moved = self.transport(stage) @ u.ravel() if moved is None else moved
+        result[:, :owned] -= moved.reshape(len(u), owned)
         for row, transport in zip(result, self.equations.transports, strict=True):
             if (inflow := transport.inflow(stage)) is not None:
                 row += inflow
