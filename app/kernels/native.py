@@ -45,7 +45,7 @@ def build(source: str) -> str:
 def _compile(source: str, path: Path) -> None:
     program, *own = compiler()
     for tuning in (["-march=native", "-mprefer-vector-width=512"], ["-mcpu=native"], []):
-        command = [program, *_FLAGS.split(), *tuning, *own, "-o", path, "-x", "c", "-", "-lm"]
+        command = [program, *_FLAGS.split(), *tuning, *own, "-o", str(path), "-x", "c", "-", "-lm"]
         try:
             done = subprocess.run(command, input=source, text=True, capture_output=True)
         except OSError as error:

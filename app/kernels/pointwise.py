@@ -72,7 +72,8 @@ class Kernel:
             self._emit(node)
         self._results = [self._emit(output) for output in outputs]
         self._held: list[np.ndarray] = []
-        self._addresses, self._epoch = np.zeros(len(self.fields), np.int64), (-1,)
+        self._addresses = np.zeros(len(self.fields), np.int64)
+        self._epoch: tuple[int, ...] | None = None
 
     def __call__(self, count: int, addresses: np.ndarray, scalars: np.ndarray) -> None:
         self._function(count, addresses.ctypes.data, scalars.ctypes.data)

@@ -172,7 +172,10 @@ def _row(scenario: Scenario, case: Case, analysed: bool, stop: threading.Event) 
         t, _ = series.pop("t"), series.pop("date", None)
         row |= {"status": "finished", "error": ""}
         row |= {name: float(column[-1]) for name, column in series.items()}
-        row |= {f"{name}_average": float(np.trapezoid(c, t) / (t[-1] - t[0])) for name, c in series.items()}
+        row |= {
+            f"{name}_average": float(np.trapezoid(c, t) / (t[-1] - t[0]))
+            for name, c in series.items()
+        }
         if analysed:
             from ecotone.questions.analyse import analyse
 

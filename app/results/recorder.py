@@ -29,7 +29,6 @@ FILES = [SCENARIO, RUN, SERIES, xdmf.INDEX, xdmf.POINTS, CHECKPOINT, "report.htm
 @cache
 def versions() -> dict[str, str]:
     import dolfinx
-    import numba
     from petsc4py import PETSc
 
     return {
@@ -37,7 +36,7 @@ def versions() -> dict[str, str]:
         "dolfinx": dolfinx.__version__,
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
         "numpy": np.__version__,
-        "numba": numba.__version__,
+        "numba": None,  # a key of format 1, though nothing uses it
     }
 
 

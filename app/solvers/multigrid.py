@@ -4,12 +4,11 @@ The levels are degree 1 on the same mesh, and then the aggregates that PETSc's G
 PETSc forms each species' coarse matrices; the cycle runs all species in one pass.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ecotone.kernels.native import LANES, Struct, aligned
+from ecotone.kernels.native import LANES, aligned
 from ecotone.parallel import Comm, largest, reduced
 from ecotone.solvers.factors import compressed, loops
 from ecotone.solvers.petsc import Matrix, Solver, from_vertices
@@ -17,7 +16,7 @@ from ecotone.space.halo import Halo
 from ecotone.space.space import Space
 
 _DENSE = 400  # unknowns on the last level, at most, for it to be inverted
-_STIFF = 0.8  # a diagonal over its row's sum; mass alone gives about a half
+_MOSTLY_MASS = 0.8  # of a diagonal; the level above has then done all that is needed
 
 
 def _localised(comm: Comm, matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, Halo, int]:
@@ -49,7 +48,7 @@ class _Smoother:
         )
         self.diagonal, self.inverse = np.ones((2, owned, LANES))
 
-    def load(self, lane: int, values: np.ndarray, active: np.ndarray | bool = True) -> None:
+    def load(self, lane: int, values: np.ndarray, active: np.ndarray) -> None:
         """Rows that are not `active` get no correction on this level."""
         self.diagonal[:, lane] = diagonal = values[self._masks[2]]
         self.inverse[:, lane] = inverse = active / diagonal
@@ -57,11 +56,24 @@ class _Smoother:
             part[:, lane] = values[mask] * np.repeat(inverse, np.diff(starts))
 
 
-@dataclass
 class _Transfer:
-    rows: Struct
-    halo: Halo
-    coarse: np.ndarray  # the next level's vector, with the ghosts that these rows reach
+    """From the next level's vector, `coarse`, which has the ghosts that these rows reach."""
+
+    def __init__(self, comm: Comm, interpolation: Any) -> None:
+        indptr, indices, shares, self.halo, size = _localised(comm, interpolation)
+        self.rows, self.coarse = compressed(indptr, indices, shares), aligned(size, LANES)
+
+    def averaged(self, fine: np.ndarray) -> np.ndarray:
+        starts, columns, shares = (
+            self.rows.held(0, key) for key in ("starts", "columns", "values")
+        )
+        weights = np.square(shares, dtype=float) * [
+            np.repeat(fine, np.diff(starts)),
+            shares * 0 + 1,
+        ]
+        sums = np.array([np.bincount(columns, each, len(self.coarse)) for each in weights], float)
+        self.halo.reverse(sums)
+        return np.asarray(sums[0] / np.maximum(sums[1], 1e-300))
 
 
 class Multigrid:
@@ -71,29 +83,18 @@ class Multigrid:
         self.smoothers = [_Smoother(*own, space.halo, space.size)]
         fine = Matrix(pattern)
         interpolations = _interpolations(space, fine, values[:, :species])
-        self.transfers = []
-        for interpolation in interpolations:
-            indptr, indices, shares, halo, size = _localised(self.comm, interpolation)
-            self.transfers.append(
-                _Transfer(compressed(indptr, indices, shares), halo, aligned(size, LANES))
-            )
+        self.transfers = [_Transfer(self.comm, each) for each in interpolations]
         self._inverses, depth = [], 0
         for lane in range(species):
-            self.smoothers[0].load(lane, values[: pattern.count, lane])
             fine.values[:] = values[:, lane]
             fine.changed()
-            matrices, active = [fine.petsc], np.ones(space.owned, bool)
-            for level, interpolation in enumerate(interpolations, start=1):
+            matrices = [fine.petsc]
+            for interpolation in interpolations:
                 matrices.append(matrices[-1].ptap(interpolation))
-                indptr, indices, entries, halo, size = _localised(self.comm, matrices[-1])
-                if lane == 0:
-                    self.smoothers.append(_Smoother(indptr, indices, halo, size))
-                active = _is_stiff(matrices[-1]) | (level == 1 and space.degree > 1)
-                self.smoothers[level].load(lane, entries, active)
-                depth = max(depth, level * bool(largest(self.comm, active.any())))
+            used, active = self._load(space, lane, values[: pattern.count, lane], matrices)
             if matrices[-1].size[0] <= _DENSE:
                 self._inverses.append(_own_columns_of_inverse(self.comm, matrices[-1], active))
-            self._own_last = slice(*matrices[-1].getOwnershipRange())
+            self._own_last, depth = slice(*matrices[-1].getOwnershipRange()), max(depth, used)
             for matrix in matrices[1:]:
                 matrix.destroy()
         for matrix in (fine.petsc, *interpolations):
@@ -101,6 +102,33 @@ class Multigrid:
         if depth < len(self.transfers):
             del self.transfers[depth:], self.smoothers[depth + 1 :], self._inverses[:]
         self._solutions = [aligned(smoother.size, LANES) for smoother in self.smoothers[1:]]
+
+    def _load(
+        self, space: Space, lane: int, entries: np.ndarray, matrices: list[Any]
+    ) -> tuple[int, np.ndarray]:
+        """Returns the deepest level that this species uses, and its active rows on the last.
+
+        A row is active where movement reaches about as far as its neighbours within a step.
+        Elsewhere it would only carry errors into empty habitat, where they grow like a population.
+        """
+        indptr, linear, depth = space.pattern.indptr[: space.owned + 1], int(space.degree > 1), 0
+        share = np.zeros(0)
+        for level, matrix in enumerate(matrices):
+            if level:
+                indptr, indices, entries, halo, size = _localised(self.comm, matrix)
+                if lane == 0:
+                    self.smoothers.append(_Smoother(indptr, indices, halo, size))
+            smoother, active = self.smoothers[level], np.ones(len(indptr) - 1, bool)
+            if level > linear:
+                wider = (matrices[level - 1].size[0] / matrix.size[0]) ** (2 / space.dimension)
+                share = self.transfers[level - 1].averaged(share)[: len(active)]
+                share = wider * share / (1 + (wider - 1) * share)
+                active = share < _MOSTLY_MASS
+            smoother.load(lane, entries, active)
+            if level == linear:
+                share = _mass_share(indptr, entries, smoother.diagonal[:, lane])
+            depth = max(depth, level * bool(largest(self.comm, active.any())))
+        return depth, active
 
     def apply(self, b: np.ndarray, x: np.ndarray, level: int = 0) -> None:
         smoother, last = self.smoothers[level], level == len(self.transfers)
@@ -145,17 +173,10 @@ def _interpolations(space: Space, fine: Matrix, values: np.ndarray) -> list[Any]
     return interpolations
 
 
-def _is_stiff(matrix: Any) -> np.ndarray:
-    """For each row, whether movement reaches as far as its neighbours within a step.
-
-    Where it does not, the level above has done all, and this one would only carry errors into
-    empty habitat, where they grow like a population.
-    """
-    diagonal, sums = matrix.getDiagonal(), matrix.getRowSum()
-    stiff = np.array(diagonal.array_r > _STIFF * sums.array_r)
-    diagonal.destroy()
-    sums.destroy()
-    return stiff
+def _mass_share(indptr: np.ndarray, values: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """Of each row's diagonal, for linear elements: near 1 where movement hardly counts."""
+    sums = np.diff(np.append(0, values.cumsum())[indptr])
+    return np.asarray(np.clip(sums / diagonal, 0, 1))
 
 
 def _own_columns_of_inverse(comm: Comm, matrix: Any, active: np.ndarray) -> np.ndarray:

@@ -76,7 +76,8 @@ class Sequel:
         assert self._preconditioner
         self._preconditioner.apply(r, z)
         self.iterations += self.species
-        loops.sizes(self.space.owned, z, self.x, _FLOOR, _SLOPE, squares := np.empty((2, LANES)))
+        density = self.x if self.projection.count else self._e  # with no past, the guess is 0
+        loops.sizes(self.space.owned, z, density, _FLOOR, _SLOPE, squares := np.empty((2, LANES)))
         self._sizes.append(np.sqrt(reduced(self.space.comm, squares)))
         if len(self._sizes) > 1:
             self._contraction = np.maximum(0.1, self._sizes[-1][1] / (self._sizes[-2][1] + 1e-300))

@@ -64,6 +64,10 @@ class Pattern:
         positions[away] = self.count + np.arange(len(away))
         return positions, self._halo(positions[away], rows[away], columns[away])
 
+    def transposed(self, values: np.ndarray) -> np.ndarray:
+        positions, extended = self.mirrored(values)
+        return np.asarray(extended[positions])
+
     def mirrored(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where each entry's transpose stands in `values`, extended by those of other ranks."""
         positions, halo = self._mirror

@@ -167,9 +167,9 @@ def test_a_file_system_without_locks(code, monkeypatch):
 
 
 def test_each_processor_has_its_own_compiled_code(monkeypatch):
-    script = "from ecotone.kernels import cache; print(cache._numba_folder(), cache.processor())"
+    script = "from ecotone.kernels import cache, native; print(native.build(''), cache.processor())"
     ours = python("-c", script).split()
-    monkeypatch.setenv("NUMBA_CPU_NAME", "generic")
+    monkeypatch.setenv("CFLAGS", "-mtune=generic")
     assert not set(ours) & set(python("-c", script).split())
 
 

@@ -129,7 +129,8 @@ class Lumped:
     def usual_stencils(self) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         """What most rows of a grid share: values (species, slots, terms, width) and offsets.
 
-        Also each species' other slices by their first rows, ending beyond the last. Elsewhere there are no slots.
+        Also each species' other slices by their first rows, ending beyond the last.
+        Off a grid there are no slots.
         """
         width, found = slicing.width(), []
         for i, transport in enumerate(self.transports):

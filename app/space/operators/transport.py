@@ -58,7 +58,8 @@ class Transport:
         self._parts: dict[Expr, dict[int, Expr]] | None = {ONE: {}}
         self._terms: np.ndarray | None = None if space.dimension else np.zeros((1, 1))
         self._inflow: np.ndarray | None = None
-        self._inflow_form = self._outflow_form = self._epoch = None
+        self._inflow_form = self._outflow_form = None
+        self._epoch: tuple[int, ...] | None = None
         if space.dimension:
             self._build_forms()
         self.own_fixed = self.fixed[self.fixed < space.owned]
@@ -78,7 +79,8 @@ class Transport:
         velocity = [nodal(each) for each in species.velocity]
         self._taxis = [(nodal(strength), nodal(cue)) for strength, cue in species.taxis]
         # The form is linear in each of these.
-        linear = [(D, species.diffusion), *zip(velocity, species.velocity, strict=True)]
+        linear: list[tuple[Any, Expr | None]] = [(D, species.diffusion)]
+        linear += zip(velocity, species.velocity, strict=True)
         for functions, (strength, cue) in zip(self._taxis, species.taxis, strict=True):
             both = strength.needs & TIME and cue.needs & (TIME | DENSITY)
             k = int(bool(cue.needs & (TIME | DENSITY)))

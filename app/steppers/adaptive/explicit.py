@@ -41,7 +41,7 @@ def _stage_kernel(equations: Equations, slopes: list[Expr], slots: int, earlier:
     Its scalars begin with the weight of the slope, a row of `_WEIGHTS`, and each species' stencil.
     """
     step, whole, *weights = scalars = [number(0) for _ in range(1 + _WEIGHTS.shape[1])]
-    outputs, states, marker = [], [], number(_USUAL)
+    outputs, states, marker = [], list[Expr](), number(_USUAL)
     for name, reaction in zip(equations.names, slopes, strict=True):
         count = earlier + max(1, slots)
         x, own, *others = density(name), *(density(name, str(k)) for k in range(count))
@@ -68,7 +68,7 @@ class ExplicitStep:
         self._usual, offsets, unusual = self.lumped.usual_stencils()
         builders = (change_terms(equations.system, name) for name in equations.names)
         slopes, slots = [trace(each, space.blended)[1] for each in builders], offsets.shape[1]
-        # On a grid, memory's loads are the limit, and each stage has a loop with no more than it needs.
+        # On a grid loads are the limit, so each stage has a loop with no more than it needs.
         counts = [s if slots else _STAGES - 1 for s in range(_STAGES)]
         kernels = {n: _stage_kernel(equations, slopes, slots, n) for n in set(counts)}
         self.lumped.use([kernels[n] for n in counts])
@@ -77,11 +77,12 @@ class ExplicitStep:
         self._largest = np.zeros((2, count), np.int64)
         chunks = np.arange(space.owned // _CHUNK + 1) * _CHUNK
         (scratch := aligned(count, 2, _CHUNK))[:] = _USUAL
-        befores = np.cumsum([0, *map(len, unusual)])
+        firsts = [each.searchsorted(chunks) for each in unusual]
+        befores = np.cumsum([0, *map(len, unusual[:-1])])[:, None]
         self._step = loops.struct(
             "Step", **self.lumped.counts(), slots=slots,
             offsets=offsets, unusual=np.concatenate(unusual),
-            firsts=np.array([k + each.searchsorted(chunks) for k, each in zip(befores, unusual, strict=False)]),
+            firsts=befores + firsts,
             scratch=scratch, harvested=equations.harvest.species,
             products=self._products, largest=self._largest,
         )  # fmt: skip
