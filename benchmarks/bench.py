@@ -11,6 +11,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +26,8 @@ HERE = Path(__file__).parent
 ONE_CORE = os.environ | dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
+RIVALS = os.environ.get("RIVALS_PYTHON") or HERE.parent / ".venv/rivals/bin/python"
+TURNS = 5  # of a short job and its rival, whose least times are compared
 SPIRAL_MEANS = 0.319109, 0.392966  # at t = 150, as the step tends to 0
 
 
@@ -51,8 +56,8 @@ def harvesting(cells: int, end: float, ranks: int = 1, **more: Any) -> dict[str,
     return ours("steps", "harvesting", changes, ranks)
 
 
-def spiral_steps(ranks: int = 1) -> dict[str, Any]:
-    return ours("steps", "spiral", {"output": {"series_every": 5}}, ranks)
+def spiral_steps(end: float, ranks: int = 1) -> dict[str, Any]:
+    return ours("steps", "spiral", {"time.end": end, "output": {"series_every": 5}}, ranks)
 
 
 def installed(name: str, present: Any) -> bool:
@@ -69,12 +74,15 @@ def compare(rival: str, theirs: dict[str, Any], step: float, means: Any, toleran
     )
 
 
-def on_two_ranks(one: dict[str, Any], two: dict[str, Any]) -> None:
-    np.testing.assert_allclose(list(two["means"].values()), list(one["means"].values()), rtol=1e-8)
-    print(
-        f"  two ranks: {1e3 * two['step']:.4g} ms a step, {one['step'] / two['step']:.2f}"
-        " times faster than one"
-    )
+def agree(one: dict[str, Any], other: dict[str, Any], tolerance: float = 1e-8) -> None:
+    means = ([*each["means"].values()][-1] for each in (one, other))
+    np.testing.assert_allclose(*means, rtol=tolerance)
+
+
+def in_turn(*jobs: Callable[[], dict[str, Any]], turns: int = TURNS) -> list[dict[str, Any]]:
+    """The fastest run of each: what else the machine does can only add time."""
+    rounds = [[job() for job in jobs] for _ in range(turns)]
+    return [min(runs, key=lambda run: run["stepping"]) for runs in zip(*rounds, strict=True)]
 
 
 def describe(label: str, found: dict[str, Any]) -> None:
@@ -94,6 +102,9 @@ def small() -> None:
     if installed("FreeFEM", freefem := shutil.which("FreeFem++-nw")):
         theirs = answer(freefem, "-v", 0, HERE / "with_freefem.edp", 32, 100)
         compare("FreeFEM, 100 steps", theirs, mine["step"], mine["means"]["10"], 1e-8)
+    if installed("NGSolve", os.path.exists(RIVALS)):
+        theirs = answer(RIVALS, HERE / "with_ngsolve.py")
+        compare("NGSolve, 100 steps", theirs, mine["step"], mine["means"]["10"], 1e-8)
     moving = {"model.capacity": "1.2 + 25*exp(-(x - 0.5 - 0.3*sin(t))^2 - (y - 0.5)^2)"}
     describe("with a capacity that moves", harvesting(32, 80, **moving))  # type: ignore[arg-type]
 
@@ -103,16 +114,14 @@ def large() -> None:
     describe("Ecotone", mine := harvesting(256, 20))
     theirs = answer(sys.executable, HERE / "with_dolfinx.py", 256, 20, "gamg")
     compare("DOLFINx with GAMG, 20 steps", theirs, mine["step"], mine["means"]["2"], 1e-8)
-    on_two_ranks(mine, harvesting(256, 20, ranks=2))
 
 
 def spiral() -> None:
     """The spiral by the paper's scheme, all 57,600 steps"""
-    describe("Ecotone", mine := spiral_steps())
+    describe("Ecotone", mine := spiral_steps(150))
     if installed("py-pde", importlib.util.find_spec("pde")):
         theirs = answer(sys.executable, HERE / "with_pypde.py", "euler")
         compare("py-pde's compiled Euler", theirs, mine["step"], mine["means"]["5"], 2e-3)
-    on_two_ranks(mine, spiral_steps(ranks=2))
 
 
 def whole_process(
@@ -156,6 +165,107 @@ def adaptive() -> None:
             f"  py-pde: {theirs['seconds']:.1f} s; Ecotone is"
             f" {theirs['seconds'] / seconds:.1f} times faster"
         )
+
+
+def devito() -> None:
+    """The spiral to t = 150 with means within 1e-4, stepping time"""
+    if not installed("Devito", os.path.exists(RIVALS)):
+        return
+    changes = {"method.scheme": "adaptive", "time.tolerance": 1e-4, "output": {"series_every": 150}}
+    jobs = (
+        partial(ours, "steps", "spiral", changes),
+        partial(answer, RIVALS, HERE / "with_devito.py"),
+    )
+    mine, theirs = in_turn(*jobs)
+    np.testing.assert_allclose(
+        [mine["means"]["150"], theirs["means"]], [SPIRAL_MEANS] * 2, atol=1e-4, rtol=0
+    )
+    print(
+        f"  Ecotone {mine['stepping']:.2f} s, Devito {theirs['stepping']:.2f} s:"
+        f" {theirs['stepping'] / mine['stepping']:.2f} times its speed"
+    )
+
+
+def harder() -> None:
+    """Harvesting on 128 x 128 cells with diffusion near 1e-3, 60 steps, against its plain step"""
+    centres = {"u1": (0.2, 0.2), "u2": (0.8, 0.3), "u3": (0.5, 0.8)}
+    slow = {f"species.{n}.diffusion": d for n, d in zip(centres, (1e-3, 1.2e-3, 8e-4), strict=True)}
+    patches = {
+        f"species.{name}.initial": f"1.6*exp(-((x - {x})^2 + (y - {y})^2)/0.002)"
+        for name, (x, y) in centres.items()
+    }
+    gyre = ["0.01*sin(pi*x)*cos(pi*y)*cos(t)", "-0.01*cos(pi*x)*sin(pi*y)*cos(t)"]
+    cases: dict[str, Any] = {
+        "plain": {},
+        "three invading patches": patches,
+        "a current that turns": {f"species.{name}.velocity": gyre for name in centres},
+    }
+    runs = in_turn(
+        *(partial(harvesting, 128, 6, 1, **slow | more) for more in cases.values()), turns=2
+    )
+    for label, run in zip(cases, runs, strict=True):
+        print(f"  {label}: {1e3 * run['step']:.1f} ms, {run['step'] / runs[0]['step']:.2f} times")
+
+
+def seasons() -> None:
+    """The bundled lake with maps that change from month to month, against steady ones"""
+    for label, ratio in answer(sys.executable, HERE / "with_records.py").items():
+        if label != "seconds":
+            print(f"  {label}: {ratio:.2f} times")
+
+
+def ranks() -> None:
+    """Two ranks against one, and against two separate runs side by side"""
+    for label, job in (
+        ("harvesting, 256 x 256, 60 steps", partial(harvesting, 256, 6)),
+        ("spiral, 7,680 steps", partial(spiral_steps, 20)),
+    ):
+        one, two = job(1), job(2)
+        agree(one, two)
+        with ThreadPoolExecutor(2) as pool:
+            apart = sum(one["step"] / run["step"] for run in pool.map(job, (1, 1)))
+        gain = one["step"] / two["step"]
+        print(
+            f"  {label}: {gain:.2f} times faster, {gain / apart:.0%} of the {apart:.2f} of two runs"
+        )
+
+
+def parts() -> None:
+    """Each hand-written part against its counterpart in a library"""
+    for part in timed(sys.executable, HERE / "with_counterparts.py")[1].splitlines():
+        count, name = part.split(" ", 1)
+        launcher = [matching_launcher(), "-n", count] if count != "1" else []
+        found = answer(*launcher, sys.executable, HERE / "with_counterparts.py", name)
+        print(
+            f"  {name}: {found['ours']:.2f} s against {found['theirs']:.2f} s,"
+            f" {found['theirs'] / found['ours']:.2f} times faster"
+        )
+
+
+def tiny() -> None:
+    """Two well-mixed species with `replace`, in a loop"""
+    found = answer(sys.executable, HERE / "with_solve_ivp.py")
+    print(
+        f"  Ecotone {1e3 * found['ours']:.1f} ms,"
+        f" solve_ivp's {found['method']} {1e3 * found['theirs']:.1f} ms"
+    )
+
+
+def cold() -> None:
+    """A tiny run, whole process, with an empty cache and then a warm one"""
+    small = "--set=domain.cells=8", "--set=time.end=0.5", "--set=output.report=false"
+    with tempfile.TemporaryDirectory() as scratch:
+        cache, out = f"ECOTONE_CACHE={scratch}/cache", ("--out", f"{scratch}/out", "--overwrite")
+        command = "env", cache, sys.executable, "-m", "ecotone", "run", "harvesting", *small, *out
+        first, *later = (timed(*command)[0] for _ in range(4))
+    print(f"  {first:.1f} s, which is {first / np.median(later):.1f} times a warm run")
+
+
+def analyse() -> None:
+    """`analyse` on harvesting: without seasons on 96 x 96 cells, and with them on 16 x 16"""
+    for job in ("steady", "seasons"):
+        found = json.loads(timed(sys.executable, HERE / "with_analyse.py", job)[1])
+        print(f"  {job}: {found['seconds']:.1f} s")
 
 
 def scaling() -> None:
@@ -246,16 +356,14 @@ def solid() -> None:
 
 
 def model() -> None:
-    """Bandwidth reached, and messages per step on two ranks"""
+    """Messages per step on two ranks"""
     for scenario, changes in (
         ("harvesting", {"domain.cells": 256, "time.end": 4}),
         ("spiral", {"time.end": 4}),
     ):
-        found, sent = ours("bandwidth", scenario, changes), ours("messages", scenario, changes, 2)
+        sent = ours("messages", scenario, changes, 2)
         print(
-            f"  {scenario}: {found['kernel'] / 1e9:.1f} of {found['triad'] / 1e9:.1f} GB/s"
-            f" ({found['kernel'] / found['triad']:.0%}); {sent['exchanges']:.0f} halo exchanges and"
-            f" {sent['reductions']:.0f} reductions"
+            f"  {scenario}: {sent['exchanges']:.0f} exchanges, {sent['reductions']:.0f} reductions"
         )
 
 
@@ -266,6 +374,14 @@ JOBS = {
         large,
         spiral,
         adaptive,
+        devito,
+        harder,
+        seasons,
+        ranks,
+        parts,
+        tiny,
+        cold,
+        analyse,
         scaling,
         size,
         memory,

@@ -10,7 +10,6 @@ import resource
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,29 +17,29 @@ import psutil
 from mpi4py import MPI
 
 import ecotone
+from ecotone.inputs.scenario import setup_of
 
 Found = dict[str, Any]
 
 
 def _warm(scenario: ecotone.Scenario) -> None:
     """Loads the compiled code, on a mesh that takes the same route or a cheaper one."""
-    tables = scenario.to_dict()
-    cells = np.minimum(tables["domain"]["cells"], 8 if tables["domain"]["shape"] == "box" else 72)
-    step = ecotone.check(scenario.replace({"domain.cells": 2}))["steps"]
-    ecotone.run(
-        scenario.replace(
-            {"domain.cells": cells, "time.end": tables["time"]["end"] * min(1, 25 / step)}
-        )
-    )
+    domain, clock = scenario.to_dict()["domain"], setup_of(scenario).clock
+    changes: dict[str, Any] = {"time.end": min(clock.end, 5 * (clock.step or clock.end / 1000))}
+    if "cells" in domain:
+        changes["domain.cells"] = np.minimum(domain["cells"], 8 if domain["shape"] == "box" else 72)
+    ecotone.run(scenario.replace(changes))
 
 
 def steps(scenario: ecotone.Scenario) -> Found:
     """Every step counts, with the building of preconditioners. The mesh's set-up does not."""
     _warm(scenario)
+    MPI.COMM_WORLD.Barrier()
     result = ecotone.run(scenario)
     info, peak = result.info, _peak()
     return {
         "step": info["timings"]["stepping"] / info["steps"],
+        "stepping": info["timings"]["stepping"],
         "setup": info["timings"]["setup"],
         "unknowns": info["nodes"] * len(result.species),
         "iterations": info["iterations"] / info["steps"] / len(result.species),
@@ -113,7 +112,6 @@ def spread(scenario: ecotone.Scenario) -> Found:
 
 def messages(scenario: ecotone.Scenario) -> Found:
     """Halo exchanges and global reductions per step, over the second half of a run."""
-    from ecotone.inputs.scenario import setup_of
     from ecotone.parallel import reduced
     from ecotone.space.halo import Halo
     from ecotone.steppers.simulation import discretise, reach, stepping
@@ -122,7 +120,7 @@ def messages(scenario: ecotone.Scenario) -> Found:
 
     def noting(frame: Any, event: str, _: Any) -> None:
         counts["reductions"] += event == "call" and frame.f_code is reduced.__code__
-        counts["exchanges"] += event == "call" and frame.f_code is Halo._exchange.__code__
+        counts["exchanges"] += event == "call" and frame.f_code is Halo._parcels.__code__
 
     setup = setup_of(scenario)
     with stepping(discretise(setup, MPI.COMM_WORLD), setup) as stepper:
@@ -132,56 +130,14 @@ def messages(scenario: ecotone.Scenario) -> Found:
         reach(stepper, setup.clock.end)
         sys.setprofile(None)
         if sweeps := getattr(stepper, "sweeps", None):  # one of each per sweep, in compiled code
-            return dict.fromkeys(("exchanges", "reductions"), int(sweeps.methods[:, 1].sum()))
+            return dict.fromkeys(("exchanges", "reductions"), int(sweeps.counts.sum()))
         return {name: count / (stepper.steps - first) for name, count in counts.items()}
-
-
-def _best_of(work: Callable[[], Any]) -> float:
-    times = []
-    for _ in range(12):
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return min(times)
-
-
-def bandwidth(scenario: ecotone.Scenario) -> Found:
-    """Bytes that the main kernel must move per second, and a = b + s c on as many bytes."""
-    import numba
-
-    from ecotone.inputs.scenario import setup_of
-    from ecotone.kernels import sparse
-    from ecotone.steppers.simulation import discretise, reach, stepping
-
-    @numba.njit
-    def triad(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:
-        for i in range(len(a)):
-            a[i] = b[i] + 0.5 * c[i]
-
-    setup = setup_of(scenario)
-    equations = discretise(setup, MPI.COMM_WORLD)
-    pattern, nodes = equations.space.pattern, equations.space.size
-    if setup.method.lumped:
-        stepper: Any
-        with stepping(equations, setup) as stepper:
-            reach(stepper, 0.1)
-            seconds = _best_of(lambda: stepper.advance(setup.clock.end, 20)) / 20
-            # The first sweep reads two densities and writes three arrays; the others touch four.
-            moved, held = 8 * nodes * int((1 + 4 * stepper.sweeps.methods[:, 1]).sum()), 72 * nodes
-    else:
-        values, vectors = np.ones((pattern.count, 4)), np.ones((3, nodes, 4))
-        seconds = _best_of(
-            lambda: sparse.subtract_product(pattern.indptr, pattern.indices, values, *vectors)
-        )
-        moved = held = values.nbytes + pattern.indices.nbytes + vectors.nbytes
-    arrays = np.ones((3, held // 24))
-    return {"kernel": moved / seconds, "triad": arrays.nbytes / _best_of(lambda: triad(*arrays))}
 
 
 if __name__ == "__main__":
     jobs = {
         job.__name__: job
-        for job in (steps, long_run, many_runs, analysis, analysed, spread, messages, bandwidth)
+        for job in (steps, long_run, many_runs, analysis, analysed, spread, messages)
     }
     found = jobs[sys.argv[1]](ecotone.load(sys.argv[2], json.loads(sys.argv[3])))
     if MPI.COMM_WORLD.rank == 0:

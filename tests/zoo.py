@@ -50,6 +50,20 @@ def _moving(scheme, domain=SQUARE, **changes):
     )
 
 
+def _on_a_grid(scheme, domain):
+    """Most rows share one stencil, which turns with time; each side has a condition of its own."""
+    boundary = {
+        "left": {"value": "0.5 + 0.2*sin(3*t)"},
+        "bottom": {"flux": "0.01*x"},
+        "top": {"loss": "0.01*(1 + t)"},
+    }
+    current = ["0.02*cos(9*t)", 0.01, 0][: len(domain["cells"])]
+    u = {"reaction": "u*(1 - u) - u*v", "velocity": current, "boundary": boundary, "initial": BUMP}
+    v = {"reaction": "u*v*exp(-(x - t)^2)", "diffusion": 1e-3, "effort": "0.2*y*(1 + t)"}
+    changes = {"output.series_every": 0.1}
+    return custom(domain, scheme, 0.2, 0.02, changes, u=u | {"diffusion": 2e-3}, v=v)
+
+
 def _many():
     species = {
         f"s{k}": {"diffusion": 0.01 * (k + 1), "growth": 1, "harvesting": 0.01 * k, "initial": 0.1}
@@ -139,6 +153,9 @@ ZOO = {
         u={"reaction": "1e4*(v - u)", "diffusion": 0.01, "initial": "1 + x"},
         v={"reaction": "1e4*(u - v) - v", "diffusion": 0.1, "initial": "1 + x"},
     ),
+    "grid, adaptive": lambda: _on_a_grid("adaptive", {**SQUARE, "cells": [90, 45]}),
+    "grid, imex": lambda: _on_a_grid("imex", {**SQUARE, "cells": [90, 45]}),
+    "grid, in a box": lambda: _on_a_grid("adaptive", {**BOX, "cells": [70, 9, 8]}),
     "stiff point": lambda: custom(POINT, end=4, u={"reaction": "1e4*(cos(t) + 2 - u)"}),
     **{f"movement, {s}": lambda s=s: _moving(s) for s in ("dbdf2", "imex", "positive", "adaptive")},
 }

@@ -25,7 +25,10 @@ plotter.screenshot()
 print("PyVista", pyvista.__version__)
 """
 _CACHE = "from ecotone.kernels.cache import cache_folder; print(cache_folder())"
-_GIS = "import pyogrio, pyproj, rasterio, shapely; print('GDAL', rasterio.__gdal_version__)"
+_GIS = """
+import netCDF4, pyogrio, pyproj, rasterio, shapely, xarray
+print("GDAL", rasterio.__gdal_version__)
+"""
 
 
 def doctor() -> None:

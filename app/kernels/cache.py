@@ -85,6 +85,7 @@ def in_turn(done: Path) -> Iterator[None]:
         lock.acquire(timeout=_PATIENCE)
     try:
         yield
+        done.touch()
     finally:
         lock.release()
 

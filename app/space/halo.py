@@ -1,19 +1,21 @@
-"""Messages between neighbouring ranks."""
+"""Copies of other ranks' values, kept up to date by DOLFINx's scatter."""
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from mpi4py import MPI
+from dolfinx.cpp import common
 
 from ecotone.parallel import Comm
 
-TAG = 7707  # so that a script's own messages on the communicator pass by
+TAG = 7707  # for the messages of compiled loops, so that a script's own pass by
 
 
 class Halo:
     """Keeps the copies at `slots` of an array in step with their originals on `owners`.
 
-    `names` identifies each original to its owner, where `locate` gives its position.
+    `names` identifies each original to its owner, where `locate` gives its position. Collective.
     """
 
     def __init__(
@@ -24,34 +26,38 @@ class Halo:
         names: np.ndarray,
         locate: Callable[[np.ndarray], np.ndarray],
     ) -> None:
-        self.comm = comm
+        self.comm, self._slots, self._scatterers = comm, slots, dict[int, Any]()
         asked = comm.alltoall([names[owners == rank] for rank in range(comm.size)])
-        self.originals = [(rank, locate(each)) for rank, each in enumerate(asked) if len(each)]
+        places = [locate(each) if len(each) else slots[:0] for each in asked]
+        self.originals = [(rank, each) for rank, each in enumerate(places) if len(each)]
         self.copies = [(int(rank), slots[owners == rank]) for rank in np.unique(owners)]
+        if comm.size == 1:
+            return
+        # DOLFINx gets the originals alone, numbered over all ranks.
+        self._sent, ghosts = np.unique(np.concatenate(places)), np.zeros(len(slots), np.int64)
+        first = comm.exscan(len(self._sent)) or 0
+        answers = comm.alltoall([first + self._sent.searchsorted(each) for each in places])
+        for rank, numbers in enumerate(answers):
+            ghosts[owners == rank] = numbers
+        ranks = [np.array([r for r, _ in each], np.int32) for each in (self.originals, self.copies)]
+        self._layout = common.IndexMap(comm, len(self._sent), ranks, ghosts, owners.astype("i4"))
 
     def forward(self, array: np.ndarray) -> None:
         """Overwrite the copies, along the last axis."""
-        for slots, values in self._exchange(array, self.originals, self.copies):
-            array[..., slots] = values
+        if self.comm.size > 1:
+            originals, copies, scatterer = self._parcels(array)
+            scatterer.scatter_fwd(originals.ravel(), copies.ravel())
+            array.T[self._slots] = copies
 
     def reverse(self, array: np.ndarray) -> None:
         """Add the copies to their originals."""
-        for slots, values in self._exchange(array, self.copies, self.originals):
-            array[..., slots] += values
+        if self.comm.size > 1:
+            originals, copies, scatterer = self._parcels(array)
+            scatterer.scatter_rev(originals.ravel(), copies.ravel())
+            array.T[self._sent] = originals
 
-    def _exchange(
-        self,
-        array: np.ndarray,
-        outgoing: list[tuple[int, np.ndarray]],
-        incoming: list[tuple[int, np.ndarray]],
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
-        if not (outgoing or incoming):
-            return []
-        received, requests = [], []
-        for rank, slots in incoming:
-            received.append((slots, np.empty((*array.shape[:-1], len(slots)), array.dtype)))
-            requests.append(self.comm.Irecv(received[-1][1], rank, TAG))
-        for rank, slots in outgoing:
-            requests.append(self.comm.Isend(np.ascontiguousarray(array[..., slots]), rank, TAG))
-        MPI.Request.Waitall(requests)
-        return received
+    def _parcels(self, array: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+        if (block := math.prod(array.shape[:-1])) not in self._scatterers:
+            self._scatterers[block] = common.Scatterer(self._layout, block)
+        originals, copies = (np.ascontiguousarray(array.T[k]) for k in (self._sent, self._slots))
+        return originals, copies, self._scatterers[block]

@@ -35,6 +35,17 @@ def test_errors_do_not_seed_empty_habitat():
     assert np.abs(result.fields()["u"][result.points[:, 0] > 100]).max() < 1e-30
 
 
+def test_an_invasion_from_afar_arrives_on_time():
+    """The front is pulled by densities of 1e-12 and less, which multigrid must get right too."""
+    strip = {"shape": "rectangle", "x": [0, 60], "y": [0, 4.8], "cells": [250, 20]}
+    keys = {"reaction": "u*(1 - u)", "diffusion": 0.25, "initial": "exp(-x^2)"}
+    line = {"shape": "interval", "x": [0, 60], "cells": 250}
+    wide, thin = (ecotone.run(custom(d, "dbe", end=30, step=0.4, u=keys)) for d in (strip, line))
+    assert wide.info["nodes"] > 20_000
+    assert 0.4 < last(thin) < 0.8
+    np.testing.assert_allclose(last(wide), last(thin), rtol=1e-4)
+
+
 def test_multigrid_iterations_do_not_grow_with_the_mesh():
     counts = [
         ecotone.run(ecotone.load("harvesting", {"domain.cells": n, "time.end": 0.5})).info[
