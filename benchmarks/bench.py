@@ -44,11 +44,14 @@ def answer(*command: Any) -> dict[str, Any]:
     return dict(json.loads(said.strip().splitlines()[-1]), seconds=seconds)
 
 
+def python(ranks: int) -> list[Any]:
+    """Under mpi4py's runner, so that one rank's failure ends the others."""
+    many = [matching_launcher(), "-n", ranks, sys.executable, "-m", "mpi4py"]
+    return many if ranks > 1 else [sys.executable]
+
+
 def ours(job: str, scenario: str, changes: dict[str, Any], ranks: int = 1) -> dict[str, Any]:
-    launcher = [matching_launcher(), "-n", ranks] if ranks > 1 else []
-    return answer(
-        *launcher, sys.executable, HERE / "with_ecotone.py", job, scenario, json.dumps(changes)
-    )
+    return answer(*python(ranks), HERE / "with_ecotone.py", job, scenario, json.dumps(changes))
 
 
 def harvesting(cells: int, end: float, ranks: int = 1, **more: Any) -> dict[str, Any]:
@@ -208,7 +211,7 @@ def harder() -> None:
 
 
 def seasons() -> None:
-    """The bundled lake with maps that change from month to month, against steady ones"""
+    """A disc with maps that change from month to month, against steady ones"""
     for label, ratio in answer(sys.executable, HERE / "with_records.py").items():
         if label != "seconds":
             print(f"  {label}: {ratio:.2f} times")
@@ -234,8 +237,7 @@ def parts() -> None:
     """Each hand-written part against its counterpart in a library"""
     for part in timed(sys.executable, HERE / "with_counterparts.py")[1].splitlines():
         count, name = part.split(" ", 1)
-        launcher = [matching_launcher(), "-n", count] if count != "1" else []
-        found = answer(*launcher, sys.executable, HERE / "with_counterparts.py", name)
+        found = answer(*python(int(count)), HERE / "with_counterparts.py", name)
         print(
             f"  {name}: {found['ours']:.2f} s against {found['theirs']:.2f} s,"
             f" {found['theirs'] / found['ours']:.2f} times faster"

@@ -69,6 +69,7 @@ class Guessing(sequence.Sequel):
     def __init__(self, space: Any, symmetric: Any) -> None:
         super().__init__(space, symmetric)
         self.projection: Any = self
+        self.solved = False
         self.count, self.outer, sizes = (
             0,
             PETSc.KSP().createPython(_Inner(self)),
@@ -80,6 +81,7 @@ class Guessing(sequence.Sequel):
         )
         self.outer.setOptionsPrefix(self.options.prefix)
         self.outer.setOperators(self.operator)
+        self.outer.getPC().setReusePreconditioner(True)  # or a new matrix would clear the past
         self.outer.setFromOptions()
         self.unknown, self.right = self.operator.createVecs()
 
@@ -89,7 +91,7 @@ class Guessing(sequence.Sequel):
         self.operator.stateIncrease()
         self.right.array[:] = b.ravel()
         self.outer.solve(self.right, self.unknown)
-        return True
+        return self.solved
 
     def guess(self, *_: Any) -> None:
         self.x[:] = self.unknown.array_r.reshape(self.x.shape)
@@ -107,7 +109,7 @@ class _Inner:
         self.owner = owner
 
     def solve(self, ksp: Any, b: Any, x: Any) -> None:
-        assert sequence.Sequel.__dict__["solve"](self.owner, *self.owner.given)
+        self.owner.solved = sequence.Sequel.__dict__["solve"](self.owner, *self.owner.given)
         x.array[:] = self.owner.x.ravel()
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
 
@@ -128,8 +130,9 @@ class Forms:
 def through_python(self: Any, halo: Any, own: Any = sweeps.Sweeps.exchange) -> Any:
     """The loop calls back for DOLFINx's scatter and mpi4py's reduction."""
     exchange = own(self, halo)
-    outgoing, incoming = exchange.held(0, "outgoing"), exchange.held(0, "incoming")
-    scatter, pair = halo._parcels(np.zeros(self.space.size))[2].scatter_fwd, ctypes.c_int64 * 2
+    outgoing, incoming, scatterer = halo._parcels(np.zeros(self.space.size))
+    scatter, pair = scatterer.scatter_fwd, ctypes.c_int64 * 2
+    exchange.set(outgoing=outgoing, incoming=incoming)
 
     def both(given: int, result: int) -> None:
         scatter(outgoing, incoming)
@@ -139,7 +142,10 @@ def through_python(self: Any, halo: Any, own: Any = sweeps.Sweeps.exchange) -> A
     self.callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)(both)
     address = ctypes.cast(self.callback, ctypes.c_void_p).value
     return exchange.set(
-        request_count=0, reduce=address, originals=halo._sent, copies=halo._slots.astype(int)
+        request_count=0,
+        reduce=address,
+        originals=halo._sent.astype(int),
+        copies=halo._slots.astype(int),
     )
 
 

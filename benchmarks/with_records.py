@@ -10,7 +10,7 @@ from scipy.io import netcdf_file
 
 import ecotone
 
-MONTHS, DAYS, TURNS = 5, 120, 3
+MONTHS, DAYS, TURNS = 3, 45, 3
 USES: dict[str, dict[str, Any]] = {
     "growth": {"reaction": "warmth*u*(1 - u)"},
     "capacity": {"reaction": "0.1*u*(1 - u/(10*warmth))"},
@@ -39,7 +39,7 @@ def scenario(path: Path, scheme: str, keys: dict[str, Any]) -> ecotone.Scenario:
     return ecotone.load(
         {
             "model": {"kind": "custom"},
-            "domain": {"shape": "disc", "radius": 5, "size": 0.08},
+            "domain": {"shape": "disc", "radius": 5, "size": 0.1},
             "maps": {name: str(path) for name in ("warmth", "east", "north")},
             "time": {"end": DAYS, "step": SCHEMES[scheme]},
             "method": {"scheme": scheme},

@@ -41,23 +41,26 @@ class Halo:
             ghosts[owners == rank] = numbers
         ranks = [np.array([r for r, _ in each], np.int32) for each in (self.originals, self.copies)]
         self._layout = common.IndexMap(comm, len(self._sent), ranks, ghosts, owners.astype("i4"))
+        # Its binding tests each buffer against the other's length, so both get the longer.
+        room = max(sum(map(len, places)), len(slots))
+        self._padded = [np.resize(each, room) for each in (self._sent, slots)]
 
     def forward(self, array: np.ndarray) -> None:
         """Overwrite the copies, along the last axis."""
         if self.comm.size > 1:
             originals, copies, scatterer = self._parcels(array)
             scatterer.scatter_fwd(originals.ravel(), copies.ravel())
-            array.T[self._slots] = copies
+            array.T[self._slots] = copies[: len(self._slots)]
 
     def reverse(self, array: np.ndarray) -> None:
         """Add the copies to their originals."""
         if self.comm.size > 1:
             originals, copies, scatterer = self._parcels(array)
             scatterer.scatter_rev(originals.ravel(), copies.ravel())
-            array.T[self._sent] = originals
+            array.T[self._sent] = originals[: len(self._sent)]
 
     def _parcels(self, array: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
         if (block := math.prod(array.shape[:-1])) not in self._scatterers:
             self._scatterers[block] = common.Scatterer(self._layout, block)
-        originals, copies = (np.ascontiguousarray(array.T[k]) for k in (self._sent, self._slots))
+        originals, copies = (np.ascontiguousarray(array.T[k]) for k in self._padded)
         return originals, copies, self._scatterers[block]
