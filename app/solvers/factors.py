@@ -56,7 +56,8 @@ def _triangle(
         each = csr_array(factor)[steps].tocoo()
         kept = (np.abs(each.data) > _NEGLIGIBLE) & (each.col != steps[each.row])
         entries.append((each.row[kept].astype(np.int64) * size + each.col[kept], each.data[kept]))
-    keys = np.unique(np.concatenate([key for key, _ in entries]))
+    keys = np.sort(np.concatenate([key for key, _ in entries]))
+    keys = keys[np.diff(keys, prepend=-1) > 0]  # np.unique would hash them, which is slower
     rows, columns = np.divmod(keys, size)
     counts = np.bincount(rows, minlength=size)
     indptr = np.concatenate([[0], np.cumsum(counts + counts % 2)])

@@ -1,6 +1,6 @@
 """A slowly changing sequence of systems: guess from the past, and correct with old factors.
 
-PETSc's KSP iterates on all lanes as one vector, through shells around the compiled loops. That
+PETSc's conjugate gradients take all lanes as one vector, through shells around the compiled loops. That
 vector includes the ghosts: solutions keep theirs up to date, and residuals hold 0 there.
 """
 
@@ -37,7 +37,7 @@ class Sequel:
         self._preconditioner: Factors | Multigrid | None = None
         self._wasted, self._fresh_rate = math.inf, 0.0
         self._contraction = np.full(LANES, 0.5)
-        self.x, self._r, self._e = aligned(3, space.size, LANES)
+        self.x, self._r, self._e, self._spare = aligned(4, space.size, LANES)
         self._ksp: Any = None
 
     def solve(self, values: np.ndarray, b: np.ndarray, allowed: np.ndarray) -> bool:
@@ -56,7 +56,7 @@ class Sequel:
         # Often the first correction is the last, and there is nothing to iterate.
         self._precondition(self._r, self._e)
         self._fresh = True
-        if not (self._verdict() or self._iterate()):
+        if not (self._verdict() or (self._iterate if self._conjugate else self._refine)()):
             self.restart()
             return False
         self.projection.learn(self._e, self._sizes[0][0], self.x)
@@ -88,6 +88,19 @@ class Sequel:
         size, allowed = self._sizes[-1][1], self._allowed
         return bool(((self._contraction * (size + allowed) <= allowed) | (size == 0)).all())
 
+    def _diverging(self) -> bool:
+        return not (self._sizes[-1][0] <= 2 * self._sizes[0][0] + self._allowed).all()
+
+    def _refine(self) -> bool:
+        """Correct for what the last correction left."""
+        for _ in range(_MOST_ITERATIONS):
+            loops.product(*self._matrix, self._r, self._z, self._r)
+            self._precondition(self._r, self._spare)
+            self._e += self._spare
+            if self._diverging() or self._verdict():
+                return not self._diverging()
+        return False
+
     def _iterate(self) -> bool:
         if self._ksp is None:
             self._make_ksp()
@@ -102,9 +115,8 @@ class Sequel:
         matrix = PETSc.Mat().createPython((sizes, sizes), self, comm=comm)
         self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOperators(matrix)
-        self._ksp.setType("cg" if self._conjugate else "richardson")
-        norms = PETSc.KSP.NormType
-        self._ksp.setNormType(norms.NATURAL if self._conjugate else norms.PRECONDITIONED)
+        self._ksp.setType("cg")
+        self._ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         self._ksp.setTolerances(max_it=_MOST_ITERATIONS)
         self._ksp.setConvergenceTest(self._test)
         pc = self._ksp.getPC()
@@ -126,7 +138,7 @@ class Sequel:
 
     def _test(self, *_: Any) -> int:
         reasons = PETSc.KSP.ConvergedReason
-        if not (self._sizes[-1][0] <= 2 * self._sizes[0][0] + self._allowed).all():
+        if self._diverging():
             return int(reasons.DIVERGED_DTOL)
         return int(reasons.CONVERGED_ATOL if self._verdict() else reasons.ITERATING)
 

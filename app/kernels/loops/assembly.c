@@ -10,20 +10,30 @@ typedef struct {
     double *volumes, *basis, *weighted, *products;
 } Rule;
 
-/* out = a b, where b has `columns`, a multiple of BLOCK. */
+INLINE void multiply_rows(
+    const int rows, int64_t inner, int64_t columns, const double *a, const double *b, double *out
+) {
+    nodes sums[3][4] = {0};
+    for (int64_t k = 0; k < inner; k++)
+#pragma GCC unroll 4
+        for (int v = 0; v < 4; v++) {
+            nodes column = NODES(b + k * columns + v * WIDTH);
+#pragma GCC unroll 3
+            for (int i = 0; i < rows; i++) sums[i][v] += a[i * inner + k] * column;
+        }
+#pragma GCC unroll 12
+    for (int n = 0; n < 4 * rows; n++) NODES(out + n / 4 * columns + n % 4 * WIDTH) = sums[n / 4][n % 4];
+}
+
+/* out = a b, where b has `columns`, a multiple of BLOCK. Three rows at a time share its loads. */
 static void multiply(
     int64_t rows, int64_t inner, int64_t columns, const double *a, const double *b, double *out
 ) {
-    for (int64_t c = 0; c < columns; c += 4 * WIDTH)
-        for (int64_t i = 0; i < rows; i++) {
-            nodes sums[4] = {0};
-            for (int64_t k = 0; k < inner; k++)
-#pragma GCC unroll 4
-                for (int v = 0; v < 4; v++)
-                    sums[v] += a[i * inner + k] * NODES(b + k * columns + c + v * WIDTH);
-#pragma GCC unroll 4
-            for (int v = 0; v < 4; v++) NODES(out + i * columns + c + v * WIDTH) = sums[v];
-        }
+    for (int64_t c = 0; c < columns; c += 4 * WIDTH) {
+        int64_t i = 0;
+        for (; i + 3 <= rows; i += 3) multiply_rows(3, inner, columns, a + i * inner, b + c, out + i * columns + c);
+        for (; i < rows; i++) multiply_rows(1, inner, columns, a + i * inner, b + c, out + i * columns + c);
+    }
 }
 
 /* Weighs each cell by its volume, and puts the species side by side. */

@@ -35,10 +35,17 @@ void relax_forward(const Rows *lower, const double *inverse, const double *b, do
     for (int64_t i = 0; i < rows.count; i++) AT(x, i) = less_row(AT(b, i) * AT(inverse, i), &rows, i, x);
 }
 
+/* Entries run backwards too, so that memory streams one way and the newest value comes last. */
 void relax_backward(const Rows *lower, const Rows *upper, const double *inverse, const double *b, double *x) {
-    const Rows left = *lower, right = *upper;
-    for (int64_t i = left.count - 1; i >= 0; i--)
-        AT(x, i) = less_row(less_row(AT(b, i) * AT(inverse, i), &left, i, x), &right, i, x);
+    const Rows sides[2] = {*lower, *upper};
+    for (int64_t i = lower->count - 1; i >= 0; i--) {
+        lanes sums[2] = {AT(b, i) * AT(inverse, i)};
+#pragma GCC unroll 2
+        for (int n = 0; n < 2; n++)
+            for (int64_t k = sides[n].starts[i + 1] - 1; k >= sides[n].starts[i]; k--)
+                sums[n] -= single(sides[n].values, k) * AT(x, sides[n].columns[k]);
+        AT(x, i) = sums[0] + sums[1];
+    }
 }
 
 /* Adds up the residual after relax_forward, which has balanced all but the upper triangle. */
