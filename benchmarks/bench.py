@@ -82,10 +82,12 @@ def agree(one: dict[str, Any], other: dict[str, Any], tolerance: float = 1e-8) -
     np.testing.assert_allclose(*means, rtol=tolerance)
 
 
-def in_turn(*jobs: Callable[[], dict[str, Any]], turns: int = TURNS) -> list[dict[str, Any]]:
+def in_turn(
+    *jobs: Callable[[], dict[str, Any]], turns: int = TURNS, by: str = "stepping"
+) -> list[dict[str, Any]]:
     """The fastest run of each: what else the machine does can only add time."""
     rounds = [[job() for job in jobs] for _ in range(turns)]
-    return [min(runs, key=lambda run: run["stepping"]) for runs in zip(*rounds, strict=True)]
+    return [min(runs, key=lambda run: run[by]) for runs in zip(*rounds, strict=True)]
 
 
 def describe(label: str, found: dict[str, Any]) -> None:
@@ -106,8 +108,9 @@ def small() -> None:
         theirs = answer(freefem, "-v", 0, HERE / "with_freefem.edp", 32, 100)
         compare("FreeFEM, 100 steps", theirs, mine["step"], mine["means"]["10"], 1e-8)
     if installed("NGSolve", os.path.exists(RIVALS)):
-        theirs = answer(RIVALS, HERE / "with_ngsolve.py")
-        compare("NGSolve, 100 steps", theirs, mine["step"], mine["means"]["10"], 1e-8)
+        jobs = partial(harvesting, 32, 80), partial(answer, RIVALS, HERE / "with_ngsolve.py")
+        best, theirs = in_turn(*jobs, by="step")
+        compare("NGSolve, 100 steps", theirs, best["step"], best["means"]["10"], 1e-8)
     moving = {"model.capacity": "1.2 + 25*exp(-(x - 0.5 - 0.3*sin(t))^2 - (y - 0.5)^2)"}
     describe("with a capacity that moves", harvesting(32, 80, **moving))  # type: ignore[arg-type]
 
@@ -220,7 +223,7 @@ def seasons() -> None:
 def ranks() -> None:
     """Two ranks against one, and against two separate runs side by side"""
     for label, job in (
-        ("harvesting, 256 x 256, 60 steps", partial(harvesting, 256, 6)),
+        ("harvesting, 256 x 256, 100 steps", partial(harvesting, 256, 10)),
         ("spiral, 7,680 steps", partial(spiral_steps, 20)),
     ):
         one, two = job(1), job(2)
