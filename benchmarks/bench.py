@@ -78,8 +78,8 @@ def compare(rival: str, theirs: dict[str, Any], step: float, means: Any, toleran
 
 
 def agree(one: dict[str, Any], other: dict[str, Any], tolerance: float = 1e-8) -> None:
-    means = ([*each["means"].values()][-1] for each in (one, other))
-    np.testing.assert_allclose(*means, rtol=tolerance)
+    first, second = ([*each["means"].values()][-1] for each in (one, other))
+    np.testing.assert_allclose(first, second, rtol=tolerance)
 
 
 def in_turn(

@@ -1,7 +1,7 @@
 """A slowly changing sequence of systems: guess from the past, and correct with old factors.
 
-PETSc's conjugate gradients take all lanes as one vector, through shells around the compiled loops. That
-vector includes the ghosts: solutions keep theirs up to date, and residuals hold 0 there.
+PETSc's conjugate gradients take all lanes as one vector, through shells around the compiled loops.
+That vector includes the ghosts: solutions keep theirs up to date, and residuals hold 0 there.
 """
 
 import math

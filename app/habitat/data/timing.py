@@ -26,8 +26,9 @@ class Timing:
     def locate(self, t: Any) -> tuple[Any, Any]:
         """The entry before `t`, and the weight of the one after. The ends hold beyond."""
         times, t = self.times, self.within(t)
-        k = np.searchsorted(times[1:-1], t, side="right")
-        share = np.minimum(np.maximum((t - times[k]) / (times[k + 1] - times[k]), 0.0), 1.0)
+        k = times[1:-1].searchsorted(t, "right")
+        share = (t - times[k]) / (times[k + 1] - times[k])
+        share = share.clip(0.0, 1.0) if share.ndim else min(max(share, 0.0), 1.0)
         return k, (np.floor(share) * (not self.period) if self.stepped else share)
 
 
