@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-SPACE, TIME, DENSITY, REGION = 1, 2, 4, 8
+SPACE, TIME, DENSITY, REGION, TOTAL = 1, 2, 4, 8, 16
 
 _LEAVES = {
     "number": 0,
@@ -74,6 +74,8 @@ class Expr:
         self.needs: int = needs
         self.size: int = 1 + size
         self.depth: int = 1 + depth
+        if op == "total":  # the integral of its argument over the habitat, the same everywhere
+            self.needs = self.needs & (TIME | DENSITY) | TOTAL
         self._hash = hash((op, args, value))
 
     def __hash__(self) -> int:

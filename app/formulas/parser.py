@@ -75,6 +75,8 @@ _FUNCTIONS: dict[str, tuple[int | None, Callable[..., Expr]]] = {
     "mod": (2, _plain("mod")),
     "min": (None, lambda *args: combine("min", args)),
     "max": (None, lambda *args: combine("max", args)),
+    "total": (1, _plain("total")),
+    "mean": (1, lambda a: Expr("total", a) / Expr("total", number(1))),
     "where": (3, _plain("where")),
 }
 _COMPARISONS: dict[type, Callable[[Expr, Expr], Expr]] = {

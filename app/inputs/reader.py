@@ -15,6 +15,7 @@ from ecotone.formulas.expression import (
     REGION,
     SPACE,
     TIME,
+    TOTAL,
     Expr,
     T,
     density,
@@ -29,7 +30,13 @@ from ecotone.inputs.formats.dates import ISO, parse_date
 from ecotone.inputs.formats.text import find_file
 from ecotone.inputs.schema import ScenarioFile
 
-_WHAT = {DENSITY: "a species", REGION: "a region", SPACE: "position", TIME: "time"}
+_WHAT = {
+    TOTAL: "total() or mean()",
+    DENSITY: "a species",
+    REGION: "a region",
+    SPACE: "position",
+    TIME: "time",
+}
 
 
 def same_name(word: str, names: Iterable[str]) -> str | None:
@@ -142,7 +149,7 @@ class Reader:
                 raise InputError(f"{key}: parameters are nested too deeply; simplify them")
             self._open.append(name)
             value = self.file.parameters.get(name, 1)
-            self._meanings[name] = self.tree(key, value, SPACE | REGION | TIME | DENSITY)
+            self._meanings[name] = self.tree(key, value, SPACE | REGION | TIME | DENSITY | TOTAL)
             self._open.pop()
         return self._meanings[name]
 

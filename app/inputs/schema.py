@@ -21,7 +21,7 @@ from pydantic import (
 from ecotone.errors import InputError, suggest
 
 # Tables whose keys are the user's own names, and keep their case.
-NAMED = {"parameters", "species", "maps", "tables", "regions", "sides", "points"}
+NAMED = {"parameters", "species", "maps", "tables", "regions", "sides", "points", "events"}
 NAMED_IN_SPECIES = {"interaction", "taxis", "boundary"}
 
 
@@ -85,6 +85,10 @@ class DomainTable(Table):
     radius: Formula = _key("disc: its radius, about the origin")
     size: Formula = _key("disc or outline: the length of a cell's edge")
     refine: Formula = _key("Halve every edge this many times, on the ranks")
+    periodic: Annotated[
+        list[Annotated[Literal["x", "y", "z"], Choice]],
+        BeforeValidator(_listed, json_schema_input_type=list[str] | str),
+    ] = _key("interval, rectangle, box: the axes whose two sides are joined")
     file: str = _key("A mesh (.msh, .xdmf) or an outline (.geojson, .shp, .gpkg, .zip, .kml)")
     layer: str = _key("Which layer of the file")
     unit: Annotated[Literal["m", "km", "ft", "mi"], Choice] = _key("Unit of length of x and y")
@@ -126,13 +130,25 @@ class BoundaryTable(Table):
     outflow: StrictBool = _key("The drift carries the species out")
 
 
+def _or_short(table: Any, key: str, short: Any) -> BeforeValidator:
+    return BeforeValidator(_short_for(key), json_schema_input_type=table | short)
+
+
+class QuotaTable(Table):
+    amount: Formula = _key("Total catch per unit time")
+    where: Formula = _key("Weight of the fishing at each place; 1 by default")
+
+
 class SpeciesTable(Table):
-    diffusion: Formula = _key("Diffusion coefficient")
+    diffusion: Formulas = _key("Diffusion coefficient, or one per axis; may depend on densities")
     growth: Formula = _key("competition, lotka-volterra: growth rate")
     harvesting: Formula = _key("competition: share of growth that is harvested; negative stocks")
     interaction: dict[str, Formula] = _key("lotka-volterra: loss per density of each species")
     reaction: Formula = _key("custom: rate of change of the density")
     effort: Formula = _key("Harvest per capita and time")
+    quota: Annotated[QuotaTable, _or_short(QuotaTable, "amount", float | str)] = _key(
+        "Total catch per unit time, taken in proportion to density"
+    )
     source: Formula = _key("Added forcing")
     initial: Formula = _key("Density at t = 0")
     exact: Formula = _key("Manufactured solution")
@@ -198,8 +214,13 @@ class OutputTable(Table):
     report: StrictBool = _key("false: no pictures")
 
 
-def _or_short(table: Any, key: str, short: Any) -> BeforeValidator:
-    return BeforeValidator(_short_for(key), json_schema_input_type=table | short)
+class EventTable(Table):
+    at: Formulas = _key("The times or dates at which it happens")
+    every: Formula = _key("The time between repeats")
+    first: Formula = _key("With every: the first time; the start plus every by default")
+    take: dict[str, Formula] = _key("Density caught, by species; never more than there is")
+    add: dict[str, Formula] = _key("Density released, by species")
+    set: dict[str, Formula] = _key("New density, by species")
 
 
 class ScenarioFile(Table):
@@ -217,6 +238,7 @@ class ScenarioFile(Table):
     time: TimeTable = TimeTable.model_construct()
     method: MethodTable = MethodTable.model_construct()
     species: dict[str, SpeciesTable] = {}
+    events: dict[str, EventTable] = {}
     output: OutputTable = OutputTable.model_construct()
 
 
@@ -231,6 +253,7 @@ _TABLES: dict[str, type[Table]] = {
     "tables": TimeSeriesTable,
     "regions": RegionTable,
     "points": PointTable,
+    "events": EventTable,
 }
 
 
@@ -250,6 +273,8 @@ def json_schema() -> dict[str, Any]:
 def holds_names(path: tuple[str, ...]) -> bool:
     if len(path) == 3 and path[0] == "species":
         return path[2] in NAMED_IN_SPECIES
+    if len(path) == 3 and path[0] == "events":
+        return path[2] in ("take", "add", "set")
     return len(path) == 1 and path[0] in NAMED
 
 
@@ -312,6 +337,7 @@ def _explain(path: tuple[str, ...], error: Any) -> tuple[str, str]:
     match error["type"]:
         case "extra_forbidden":
             table = BoundaryTable if len(path) == 5 else _TABLES.get(path[0], ScenarioFile)
+            table = QuotaTable if len(path) == 4 and path[2] == "quota" else table
             hint = suggest(path[-1], table.model_fields)
             homes = [name for name, other in _TABLES.items() if path[-1] in other.model_fields]
             if homes:

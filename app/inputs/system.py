@@ -3,7 +3,7 @@
 from typing import Any
 
 from ecotone.errors import suggest
-from ecotone.formulas.expression import DENSITY, REGION, SPACE, TIME, ZERO, Expr
+from ecotone.formulas.expression import DENSITY, REGION, SPACE, TIME, ZERO, Expr, combine
 from ecotone.inputs import limits
 from ecotone.inputs.kinds import KINDS, Kind
 from ecotone.inputs.reader import Reader, same_name
@@ -61,10 +61,7 @@ def _own_keys(read: Reader, prefix: str, table: Any, defaults: Any) -> dict[str,
                 for other, strength in given.items()
             }
         elif name == "reaction":
-            values[name] = read.formula(key, given, _ANYTHING)
-            steps = (node for node in values[name].nodes() if node.op in ("floor", "mod"))
-            if any(node.needs & DENSITY for node in steps):
-                read.problem(key, "floor, ceil and mod of a density have no derivative; use where")
+            values[name] = _differentiable(read, key, given)
         else:
             values[name] = read.formula(key, given)
     return values
@@ -88,7 +85,7 @@ def _species(
         read.only(key, table, [*_COMMON, *kind.species], f"in a {read.file.model.kind} model")
     if well_mixed:
         read.only(key, table, set(SpeciesTable.model_fields) - {*_MOVEMENT}, "when well mixed")
-    elif table.diffusion is None:
+    elif not table.diffusion:
         read.missing(f"{key}.diffusion", "a number or a formula (0 if it does not spread)")
     exact = optional("exact")
     initial = optional("initial") or exact
@@ -102,8 +99,14 @@ def _species(
         boundary = {"all": Boundary(value=exact)} | boundary
     if any(item.outflow for item in boundary.values()) and not (table.velocity or table.taxis):
         read.problem(f"{key}.boundary", "outflow needs a velocity or taxis; add one, or use loss")
+    given = table.diffusion or []
+    diffusion = [
+        _moving(read, f"{key}.diffusion" + f".{axis}" * (len(given) > 1), value)
+        for axis, value in enumerate(given)
+    ]
     return Species(
-        diffusion=optional("diffusion") or ZERO,
+        diffusion=combine("max", diffusion or [ZERO]),
+        by_axis=tuple(diffusion) if len(diffusion) > 1 else (),
         initial=initial or ZERO,
         kinetics=_own_keys(read, key, table, kind.species) if kind else {},
         effort=optional("effort"),
@@ -127,7 +130,19 @@ def _taxis(read: Reader, key: str, word: str, strength: Any) -> tuple[Expr, Expr
     if cue.needs & DENSITY and cue.op != "density":
         read.problem(key, "follow a species, or a field that no species enters")
     read.formulas[f"{key} (the field followed)"] = cue
-    return read.formula(key, strength), cue
+    return _moving(read, key, strength), cue
+
+
+def _moving(read: Reader, key: str, value: Any) -> Expr:
+    """A coefficient of movement, which may depend on densities."""
+    return _differentiable(read, key, value)
+
+
+def _differentiable(read: Reader, key: str, value: Any) -> Expr:
+    tree = read.formula(key, value, _ANYTHING)
+    if any(node.needs & DENSITY for node in tree.nodes() if node.op in ("floor", "mod")):
+        read.problem(key, "floor, ceil and mod of a density have no derivative; use where")
+    return tree
 
 
 def _boundary(read: Reader, key: str, table: BoundaryTable) -> Boundary:

@@ -21,6 +21,7 @@ class Domain:
     unit: str | None = None
     crs: str | None = None
     refine: int = 0  # halvings of every edge; a block has them in its `cells` already
+    periodic: tuple[int, ...] = ()  # the axes whose two sides are joined
 
 
 @dataclass(frozen=True)
@@ -139,7 +140,7 @@ class Boundary:
 
 @dataclass(frozen=True)
 class Species:
-    diffusion: Expr
+    diffusion: Expr  # the largest, if there is one for each axis
     initial: Expr
     kinetics: Mapping[str, Any]  # the model's own keys, such as growth
     effort: Expr | None = None
@@ -148,6 +149,20 @@ class Species:
     velocity: tuple[Expr, ...] = ()
     taxis: tuple[tuple[Expr, Expr], ...] = ()  # (strength, what is followed)
     boundary: Mapping[str, Boundary] = field(default_factory=dict)
+    by_axis: tuple[Expr, ...] = ()  # diffusion along each, where it is given so
+    quota: tuple[Expr, Expr] | None = None  # (amount, where)
+
+
+@dataclass(frozen=True)
+class Event:
+    """At the times `at`; with `every`, at the one of those and at each repeat."""
+
+    name: str
+    at: tuple[float, ...]
+    every: float | None
+    take: Mapping[str, Expr]
+    add: Mapping[str, Expr]
+    set: Mapping[str, Expr]
 
 
 @dataclass(frozen=True)
@@ -157,6 +172,7 @@ class System:
     kind: str
     model: Mapping[str, Any]  # the model's own keys, such as capacity
     species: Mapping[str, Species]
+    events: tuple[Event, ...] = ()
 
 
 @dataclass(frozen=True)

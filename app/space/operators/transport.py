@@ -51,6 +51,8 @@ class Transport:
     def __init__(self, space: Space, species: Species, method: Method) -> None:
         self.space, self.species, self.method = space, species, method
         self.symmetric = not (species.velocity or species.taxis)
+        coefficients = species.diffusion, *(each for pair in species.taxis for each in pair)
+        self.follows = any(each.needs & DENSITY for each in coefficients)
         self.moving = self.inflow_moving = False
         self.fixed = np.zeros(0, dtype=np.int64)  # ghosts included
         self.open_nodes = self.fixed  # those with an inflow

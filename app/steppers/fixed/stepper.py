@@ -33,7 +33,7 @@ class FixedStepper(Stepper):
         order = [equations.index[name] for name in solving_order(system, method.scheme)]
         self.store = aligned(len(LEVELS), len(order), equations.space.size)
         self.start(equations.initial())
-        self._following = any(species.taxis for species in system.species.values())
+        self._following = any(each.follows for each in equations.transports)
         together = 1 if self.scheme.sequence or not suits_lanes(equations) else LANES
         self.bundles = [
             Bundle(equations, order[first : first + together])
