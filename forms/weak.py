@@ -3,10 +3,10 @@
     (keep u, v) + (D grad u - w u, grad v) + <(loss + max(w.n, 0)) u, v> = (load, v) + <flux, v>
 
 The boundary terms <.,.> act on the sides that ask for them. With none, the flux w u - D grad u
-vanishes on the boundary and movement conserves mass.
+vanishes on the boundary and movement conserves mass. D and w may depend on densities.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import ufl
 
@@ -28,8 +28,10 @@ def supplied(amount: Term, v: Term, dx: ufl.Measure) -> ufl.Form:
     return amount * v * dx
 
 
-def diffusion(D: Term, u: Term, v: Term, dx: ufl.Measure) -> ufl.Form:
-    return D * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx
+def diffusion(D: Sequence[Term], u: Term, v: Term, dx: ufl.Measure) -> ufl.Form:
+    """`D` holds one coefficient for all axes, or one for each."""
+    tensor = ufl.diag(ufl.as_vector(D)) if len(D) > 1 else D[0]
+    return ufl.inner(tensor * ufl.grad(u), ufl.grad(v)) * dx
 
 
 def drift_velocity(velocity: Iterable[Term], taxis: Iterable[tuple[Term, Term]]) -> Term:

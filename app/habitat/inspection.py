@@ -1,11 +1,22 @@
 """Checks the equations against the habitat, before anything is solved."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr
+from ecotone.formulas.expression import (
+    DENSITY,
+    REGION,
+    SPACE,
+    TIME,
+    TOTAL,
+    Expr,
+    density,
+    number,
+    substitute,
+)
 from ecotone.habitat.data.timing import SLACK
 from ecotone.habitat.sampling import Sampler
 from ecotone.habitat.survey import Habitat, require_axes
@@ -15,12 +26,15 @@ from ecotone.inputs.values import Setup
 
 _TIMES, _SPOTS = 5000, 40
 _VALUES = 20_000_000  # of a changing map, in all the records that are checked everywhere
+_TRACE = number(1e-100)  # for a density of 0, at which a ratio has no value
+_SEAM = 1e-3  # of a field's range: a smaller jump across a periodic side steers next to nobody
 
 
 def inspect(setup: Setup, habitat: Habitat) -> None:
     require_axes(habitat.geometry, setup.formulas)
     problems = list(_structure(setup, habitat))
     problems += _values(setup, habitat)
+    problems += _seams(setup, habitat)
     if problems:
         raise InputError(*problems)
 
@@ -54,13 +68,21 @@ def sample_times(setup: Setup, most: int = _TIMES) -> np.ndarray:
 
 def _structure(setup: Setup, habitat: Habitat) -> Iterator[str]:
     geometry = habitat.geometry
+    open_ = " that are not periodic" * bool(setup.place.domain.periodic)
     for name, species in setup.system.species.items():
         if len(species.velocity) not in (0, geometry.dimension):
             yield f"species.{name}.velocity: give {geometry.dimension} component(s), one per axis"
+        if geometry.dimension and len(species.by_axis) not in (0, geometry.dimension):
+            yield f"species.{name}.diffusion: give one value, or {geometry.dimension}, one per axis"
         for side in species.boundary:
-            if same_name(side, geometry.sides) is None:
+            if not len(geometry.sides["all"]) and (species.exact is None or side != "all"):
                 yield (
-                    f"species.{name}.boundary.{side}: no such side; the sides are"
+                    f"species.{name}.boundary.{side}: every side is periodic; remove this table,"
+                    " or take an axis out of domain.periodic"
+                )
+            elif same_name(side, geometry.sides) is None:
+                yield (
+                    f"species.{name}.boundary.{side}: no such side; the sides{open_} are"
                     f" {', '.join(geometry.sides)}. More can be named under [sides]"
                 )
     spelt = habitat.data.calendar.spelt
@@ -75,35 +97,60 @@ def _structure(setup: Setup, habitat: Habitat) -> Iterator[str]:
             )
 
 
+def _seams(setup: Setup, habitat: Habitat) -> Iterator[str]:
+    """A field that is followed must meet itself: a jump would drive everybody off the seam."""
+    domain, points = setup.place.domain, habitat.geometry.points
+    for key, cue in setup.formulas.items():
+        if not key.endswith("(the field followed)") or cue.needs & (DENSITY | REGION):
+            continue
+        for axis in domain.periodic:
+            places = np.array([points[:: 1 + len(points) // _TIMES]] * 3)
+            places[1:, :, axis] = np.array(domain.bounds[axis])[:, None]
+            samplers = (Sampler(habitat.data, partial(np.asarray, p), len(p)) for p in places)
+            inside, low, high = (s(cue, sample_times(setup, _SPOTS)[:, None]) for s in samplers)
+            if np.abs(high - low).max() > _SEAM * np.ptp(inside):
+                yield (
+                    f"{key}: differs on the two periodic sides of {'xyz'[axis]}; make it the same"
+                    " on both, or give a steady drift as velocity"
+                )
+
+
 def _values(setup: Setup, habitat: Habitat) -> Iterator[str]:
     everywhere, times = at_vertices(habitat), sample_times(setup)
+    species = setup.system.species.items()
+    start = {density(name): Expr("max", each.initial, _TRACE) for name, each in species}
     for key, formula in setup.formulas.items():
-        if formula.needs & DENSITY or not formula.needs:
+        sampler, parts, kind, at_start = everywhere, key.split("."), key, key.endswith(".initial")
+        if parts[0] == "species" and parts[2] == "diffusion" and not formula.needs & TOTAL:
+            kind, at_start = ".".join(parts[:3]), bool(formula.needs & DENSITY)
+            formula = substitute(formula, start)
+        elif formula.needs & DENSITY or not formula.needs:
             continue
-        sampler, parts = everywhere, key.split(".")
         vertices = np.arange(everywhere.count)
         if parts[2:3] == ["boundary"]:
             sides = habitat.geometry.sides
-            if (side := same_name(".".join(parts[3:-1]), sides)) is None:
+            if (side := same_name(".".join(parts[3:-1]), sides)) is None or not len(sides[side]):
                 continue
             vertices = np.unique(sides[side])
             sampler = at_vertices(habitat, vertices)
-        moving = formula.needs & TIME and parts[-1] != "initial"
+        moving = formula.needs & TIME and not at_start
         when = times[:: max(1, len(times) // 3)] if moving and formula.needs & SPACE else times[:1]
         for name in formula.leaves("changing") if moving else ():
             records = habitat.data.timings[name].times.clip(0, times[-1])
             when = np.union1d(when, records[:: 1 + len(records) * sampler.count // _VALUES])
         values = np.array([sampler.array(formula, t) for t in when])
-        if moving and not range_problem(setup, key, values):
+        if moving and not range_problem(setup, kind, values):
             # At every time, watch the extremes and an even spread of other places.
             spread = np.linspace(0, sampler.count - 1, _SPOTS * bool(formula.needs & SPACE))
             spots = np.concatenate([values.argmin(1), values.argmax(1), spread.astype(int)])
             sampler, when = at_vertices(habitat, vertices[np.unique(spots)]), times
             values = np.broadcast_to(sampler(formula, when[:, None]), (len(when), sampler.count))
-        if remedy := range_problem(setup, key, values):
+        if remedy := range_problem(setup, kind, values):
             worst = np.argmin(np.where(np.isfinite(values), values, -np.inf))
             moment, spot = np.unravel_index(worst, values.shape)
-            at = [habitat.data.calendar.spelt(when[moment])] * bool(moving)
+            at = [habitat.data.calendar.spelt(when[moment])] * bool(
+                moving or formula is not setup.formulas[key]
+            )
             if formula.needs & SPACE:
                 at += [f"{a} = {c:g}" for a, c in zip("xyz", sampler.points[spot], strict=False)]
             yield f"{key}: is {values[moment, spot]:g} at {', '.join(at) or 'the start'}; {remedy}"

@@ -1,12 +1,12 @@
 """Equilibria of the reactions alone, and where diffusion destabilises them."""
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 
-from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr, density, evaluate, is_zero
+from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr, density, is_zero
 from ecotone.formulas.symbolic import derivative
 from ecotone.inputs.values import Setup
 from ecotone.longrun.flows.flow import SCARCE, Group
@@ -17,6 +17,7 @@ MOST_SPECIES = 10  # every subset is searched
 _STARTS = 60  # near the scenario's own densities, of either sign; as many again far from them
 _DECADES = 14  # below each species' ceiling, over which the far ones are spread
 _ITERATIONS = 80
+_TURNS = 8  # directions of a wave from one axis to the next, where diffusion differs by axis
 _CONVERGED, _SAME = 1e-9, 1e-5  # relative: Newton's last step, and the gap between two roots
 
 
@@ -147,14 +148,25 @@ class WellMixed:
         return bool(np.allclose(other.diagonal(), jacobian.diagonal(), 1e-3, self.flow.negligible))
 
     def _turing(self, u: np.ndarray, jacobian: np.ndarray) -> dict[str, Any] | None:
+        """For the direction in which waves grow fastest."""
+        everyone, at = self.system.species.values(), np.where(u == 0, SCARCE * self.scales, u)[None]
+        axes = max(len(each.by_axis) for each in everyone) or 1
+        diffusion, taxis = np.zeros((axes, len(u))), np.zeros_like(jacobian)
+        for i, species in enumerate(everyone):
+            diffusion[:, i] = self._values(species.by_axis or [species.diffusion], at)[0]
+            for strength, cue in (pair for pair in species.taxis if pair[1].op == "density"):
+                taxis[i, self.names.index(cue.value[0])] += (
+                    self._values([strength], at).item() * u[i]
+                )
+        shares = (each for each in product(range(_TURNS + 1), repeat=axes) if sum(each) == _TURNS)
+        found = (
+            self._waves(jacobian, np.diag(each @ diffusion / _TURNS) - taxis) for each in shares
+        )
+        return max(filter(None, found), key=lambda waves: waves["rate"] or 0, default=None)
+
+    def _waves(self, jacobian: np.ndarray, movement: np.ndarray) -> dict[str, Any] | None:
         """Waves cos(k x) grow at the largest real part of the eigenvalues of J - k^2 D."""
         from scipy.optimize import brentq, minimize_scalar
-
-        movement = np.zeros_like(jacobian)
-        for i, species in enumerate(self.system.species.values()):
-            movement[i, i] = evaluate(species.diffusion)
-            for strength, cue in (pair for pair in species.taxis if pair[1].op == "density"):
-                movement[i, self.names.index(cue.value[0])] -= evaluate(strength) * u[i]
 
         def growth(k: Any) -> Any:
             return np.linalg.eigvals(jacobian - np.multiply.outer(k * k, movement)).real.max(
@@ -162,7 +174,7 @@ class WellMixed:
             )
 
         result: dict[str, Any] = dict.fromkeys(("wavenumbers", "wavelength", "rate", "onset_ratio"))
-        if len(u) == 2 and jacobian.diagonal().max() > 0:
+        if len(jacobian) == 2 and jacobian.diagonal().max() > 0:
             # The ratio of the inhibitor's diffusion to the activator's at which a wave first grows.
             roots = np.sqrt([np.linalg.det(jacobian), -jacobian[0, 1] * jacobian[1, 0]])
             result["onset_ratio"] = float((roots.sum() / jacobian.diagonal().max()) ** 2)

@@ -8,13 +8,22 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array
 
-from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr
+from ecotone.formulas.expression import (
+    DENSITY,
+    SPACE,
+    TIME,
+    ZERO,
+    Expr,
+    density,
+    number,
+    substitute,
+)
 from ecotone.habitat.inspection import at_vertices
 from ecotone.habitat.mesh.nodes import lattice
 from ecotone.habitat.sampling import Sampler
 from ecotone.habitat.survey import Habitat
 from ecotone.inputs.values import Setup, System
-from ecotone.space.operators.reactions import reaction_of, slopes_at
+from ecotone.space.operators.reactions import reaction_of, slopes_at, without
 
 _CELLS, _TIMES, _STATES = 2000, 7, 64  # how many of each are sampled
 _COARSE = 1.5  # node spacing over sqrt(D/r): a front is then 7% too fast
@@ -25,6 +34,7 @@ _NODAL = ".initial", ".effort", ".source"
 _INSIDE, _MOST_POINTS = 16, 500_000  # points in a cell, and in all, at which a patch is looked for
 _MISSED = 2  # the factor by which the nodes may be wrong about a patch's size
 _OBTUSE = 0.02  # share of the diffusion that upwinding may add on account of obtuse cells
+_FLAT = 1e-6  # of the largest diffusion: stands for none along an axis
 
 
 class Resolution:
@@ -42,8 +52,16 @@ class Resolution:
         # Multiples of the golden ratio, which no season keeps in step with.
         self.times = setup.clock.end * (np.arange(_TIMES)[:, None] * 0.6180339887498949 % 1)
 
+    @cached_property
+    def _usual(self) -> dict[Expr, Expr]:
+        """Densities for movement that depends on them: half way up a front, at the start."""
+        everywhere = at_vertices(self.habitat)
+        peaks = {name: everywhere.array(each.initial).max() for name, each in self.species.items()}
+        return {density(name): number(peak / 2) for name, peak in peaks.items()}
+
     def _at_ends(self, expr: Expr) -> np.ndarray:
         """(2, times, edges)."""
+        expr = substitute(expr, self._usual) if expr.needs & DENSITY else expr
         values = np.atleast_2d(self.sampler(expr, self.times if expr.needs & TIME else 0.0))
         return np.broadcast_to(values, (len(values), len(self.vertices)))[:, self.edges].swapaxes(
             0, 1
@@ -51,6 +69,10 @@ class Resolution:
 
     def _per_diffusion(self, name: str, amount: np.ndarray) -> float:
         diffusion = self._at_ends(self.species[name].diffusion).mean(axis=0)
+        if by_axis := self.species[name].by_axis:  # then, that along each edge
+            squares = np.subtract(*self.sampler.points[self.edges]).T ** 2
+            shares = zip(by_axis, squares / squares.sum(axis=0), strict=True)
+            diffusion = np.asarray(sum(self._at_ends(D).mean(0) * share for D, share in shares))
         with np.errstate(all="ignore"):
             return float(np.nan_to_num(np.abs(amount) / diffusion, posinf=np.inf).max())
 
@@ -86,15 +108,20 @@ class Resolution:
 
     @cached_property
     def spacing(self) -> float:
-        """Between nodes. On a grid, along the axes that something can vary along."""
+        return max(self._spacings.values())
+
+    @cached_property
+    def _spacings(self) -> dict[int, float]:
+        """Between nodes, by axis. On a grid, only for the axes that something can vary along."""
         domain, geometry = self.setup.place.domain, self.geometry
         if not geometry.regular:
             volume = np.quantile(geometry.volumes, 0.95) * np.prod(range(1, geometry.dimension + 1))
-            return float(volume ** (1 / geometry.dimension) / self.parts)
+            width = float(volume ** (1 / geometry.dimension) / self.parts)
+            return dict.fromkeys(range(geometry.dimension), width)
         named = set().union(*(f.leaves("coordinate") for f in self.setup.formulas.values()))
         widths = np.ptp(geometry.points, axis=0) / domain.cells
-        used = [width for k, width in enumerate(widths) if k in named or domain.cells[k] > 4]
-        return float(max(used or widths) / self.parts)
+        used = [k for k, count in enumerate(domain.cells) if k in named or count > 4]
+        return {k: float(widths[k] / self.parts) for k in used or range(len(widths))}
 
     def finer(self, factor: float) -> str:
         """The remedy: cells shorter by this factor."""
@@ -134,12 +161,11 @@ class Resolution:
             )
             steady = partial(sampler, t=rng.choice(self.times[:, 0], _STATES))
             slopes = slopes_at(trees, self.species, steady, sizes[:, None] * shares, sizes)
-            ratios = (
-                coarseness(system, steady, slopes, decay=False)
-                * (invading | rippled)
-                * self.spacing
-            )
-            yield from self.too_coarse(ratios)
+            ratios = [
+                coarseness(system, steady, slopes, decay=False, axis=axis) * spacing
+                for axis, spacing in self._spacings.items()
+            ]
+            yield from self.too_coarse(np.max(ratios, axis=0) * (invading | rippled))
 
     def missed_patches(self) -> Iterator[str]:
         """Set each formula's mean at the nodes against that at points spread through the cells."""
@@ -219,20 +245,28 @@ class Resolution:
         geometry = self.geometry
         if not self.setup.method.upwind or geometry.regular or geometry.dimension < 2:
             return None
-        corners = geometry.points[geometry.cells]
+        # Diffusion by axis is plain diffusion on a stretched mesh.
+        means = {tuple(self._at_ends(D).mean() for D in s.by_axis) for s in self.species.values()}
+        weights = (np.maximum(each, _FLAT * max(each)) if any(each) else 1 for each in means)
+        share = max(self._added(geometry.points / np.sqrt(each)) for each in weights)
+        remedy = "a rectangle or box" if any(means) else "a Delaunay mesh"
+        return (
+            f"method.scheme: on this mesh's obtuse cells, staying positive adds {share:.0%} to the"
+            f' diffusion, however fine they are; use scheme = "adaptive", or {remedy}'
+            if share > _OBTUSE
+            else None
+        )
+
+    def _added(self, points: np.ndarray) -> float:
+        geometry = self.geometry
+        corners = points[geometry.cells]
         slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1])
         slopes = np.concatenate([-slopes.sum(axis=2, keepdims=True), slopes], axis=2)
         entries = geometry.volumes[:, None, None] * (slopes.mT @ slopes)
         places = np.broadcast_arrays(geometry.cells[:, :, None], geometry.cells[:, None])
         matrix = coo_array((entries.ravel(), tuple(p.ravel() for p in places))).tocsr().tocoo()
-        squares = np.square(geometry.points[matrix.row] - geometry.points[matrix.col]).sum(axis=1)
-        share = (matrix.data.clip(min=0) @ squares) / -(matrix.data @ squares)
-        return (
-            f"method.scheme: on this mesh's obtuse cells, staying positive adds {share:.0%} to the"
-            ' diffusion, however fine they are; use scheme = "adaptive", or a Delaunay mesh'
-            if share > _OBTUSE
-            else None
-        )
+        squares = np.square(points[matrix.row] - points[matrix.col]).sum(axis=1)
+        return float((matrix.data.clip(min=0) @ squares) / -(matrix.data @ squares))
 
 
 def crowded_places(u: np.ndarray) -> np.ndarray:
@@ -241,10 +275,13 @@ def crowded_places(u: np.ndarray) -> np.ndarray:
     return np.asarray(u[:, scores.argmax(axis=1)].T if u.size else u.T)
 
 
-def coarseness(system: System, steady: Any, slopes: np.ndarray, decay: bool) -> np.ndarray:
+def coarseness(
+    system: System, steady: Any, slopes: np.ndarray, decay: bool, axis: int | None = None
+) -> np.ndarray:
     """Per species, the largest sqrt(rate / diffusion) over the places of `slopes`.
 
     The rate is its own growth, or that of a pair that feed each other, as stages do.
+    The diffusion is that at the tip of a front, where all are rare, along `axis` or the fastest.
     """
     own = np.diagonal(slopes, axis1=1, axis2=2)
     with np.errstate(all="ignore"):
@@ -253,8 +290,11 @@ def coarseness(system: System, steady: Any, slopes: np.ndarray, decay: bool) -> 
         mean, gap = (own[:, :, None] + own[:, None]) / 2, (own[:, :, None] - own[:, None]) / 2
         rates = np.fmax.reduce(mean + np.sqrt(gap**2 + loops), axis=2)
         rates = np.maximum(rates, -own / _DECAY * decay).T
-        diffusion = [
-            np.broadcast_to(steady(s.diffusion), len(own)) for s in system.species.values()
-        ]
+        formulas = (
+            s.by_axis[axis] if s.by_axis and axis is not None else s.diffusion
+            for s in system.species.values()
+        )
+        rare = (without(formula, system.species, ZERO) for formula in formulas)
+        diffusion = [np.broadcast_to(steady(formula), len(own)) for formula in rare]
         squares = np.where(np.array(diffusion) > 0, rates / diffusion, 0)
     return np.asarray(np.sqrt(squares.max(axis=1, initial=0)))

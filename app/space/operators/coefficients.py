@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr
 from ecotone.habitat.mesh.nodes import CELLS
+from ecotone.space.operators.crowding import Crowded, Diffusion
 from ecotone.space.operators.state import Stage
 from ecotone.space.space import Space
 
@@ -25,6 +26,7 @@ class Coefficients:
         self._cellwise = None if degree is None else space.quadrature(degree).sampler()
         self._spaces: dict[bool, Any] = {}
         self._fills: list[tuple[Expr, Any, Callable[[Expr, Stage], None]]] = []
+        self.crowded: list[tuple[Any, Crowded]] = []  # the functions that are formulas of densities
         self._current = False  # whether those that do not change hold their own formulas
 
     def _track(self, expr: Expr, function: Any, fill: Callable[[Expr, Stage], None]) -> Any:
@@ -43,19 +45,41 @@ class Coefficients:
         """Zero outside the nodes of `support`, where a side's formula need not make sense."""
         space, sampler = self.space, self._nodal
         function, values = fem.Function(space.V), np.zeros(space.size)
-        blended = cache(space.blended)
+        blended, crowded = cache(space.blended), None
+        if expr.needs & DENSITY and expr.op != "density":
+            self.crowded.append((function, crowded := Crowded(blended(expr), sampler)))
 
         def fill(expr: Expr, stage: Stage) -> None:
-            given = sampler(blended(expr), stage.t) if expr.needs & SPACE else stage.value(expr)
+            if crowded:
+                given = crowded(stage)
+            else:
+                given = sampler(blended(expr), stage.t) if expr.needs & SPACE else stage.value(expr)
             values[support] = np.broadcast_to(given, space.size)[support]
             function.x.array[space.dofs] = values[: len(space.dofs)]
 
         return self._track(expr, function, fill)
 
     def in_cells(self, expr: Expr) -> fem.Function:
-        space, sampler, varies = self.space, self._cellwise, bool(expr.needs & SPACE)
+        sampler = self._cellwise
         if expr.needs & DENSITY or sampler is None:
             return self.at_nodes(expr)
+        function, put = self.at_points(bool(expr.needs & SPACE))
+        return self._track(
+            expr, function, lambda f, at: put(sampler(f, at.t) if f.needs & SPACE else at.value(f))
+        )
+
+    def diffusion(self, expr: Expr) -> fem.Function:
+        """In the cells even if it depends on densities, so that a barrier stays tight."""
+        if not expr.needs & DENSITY or self._cellwise is None:
+            return self.in_cells(expr)
+        function, put = self.at_points()
+        crowded = Diffusion(expr, self._cellwise, self.space.quadrature(self.degree))
+        self.crowded.append((function, crowded))
+        return self._track(expr, function, lambda _, stage: put(crowded(stage)))
+
+    def at_points(self, varies: bool = True) -> tuple[fem.Function, Callable[[Any], None]]:
+        """A function, and what puts in it one number, or the values at the quadrature's points."""
+        space = self.space
         if varies not in self._spaces:
             cell = CELLS[space.dimension]
             points = basix.ufl.quadrature_element(cell, degree=self.degree)
@@ -63,10 +87,10 @@ class Coefficients:
         function, rule = fem.Function(self._spaces[varies]), space.quadrature(self.degree)
         slots = function.function_space.dofmap.list[space.cell_order]
 
-        def fill(expr: Expr, stage: Stage) -> None:
-            if expr.needs & SPACE:
-                function.x.array[slots] = rule.by_cell(sampler(expr, stage.t))
+        def put(values: Any) -> None:
+            if np.ndim(values):
+                function.x.array[slots] = rule.by_cell(values)
             else:
-                function.x.array[:] = stage.value(expr)
+                function.x.array[:] = values
 
-        return self._track(expr, function, fill)
+        return function, put

@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 from dolfinx import mesh as dolfinx_mesh
 
 from ecotone.forms import weak
@@ -14,6 +13,8 @@ from ecotone.inputs.values import Boundary, Method, Species
 from ecotone.kernels.cache import compile_form
 from ecotone.kernels.native import Loops
 from ecotone.space.operators.coefficients import Coefficients
+from ecotone.space.operators.crowding import Diffusion, begins_step
+from ecotone.space.operators.sensitivities import Sensitivities
 from ecotone.space.operators.state import Stage
 from ecotone.space.space import Space
 
@@ -48,8 +49,11 @@ class Transport:
     Those are `lasting`, or else hold from one record of a map to the next.
     """
 
-    def __init__(self, space: Space, species: Species, method: Method) -> None:
+    def __init__(
+        self, space: Space, species: Species, method: Method, name: str = "*", signed: bool = False
+    ) -> None:
         self.space, self.species, self.method = space, species, method
+        self._name, self._signed = name, signed
         self.symmetric = not (species.velocity or species.taxis)
         coefficients = species.diffusion, *(each for pair in species.taxis for each in pair)
         self.follows = any(each.needs & DENSITY for each in coefficients)
@@ -75,16 +79,17 @@ class Transport:
     def _build_forms(self) -> None:
         space, species, u, v = self.space, self.species, self.space.u, self.space.v
         degree = 2 if self.method.lumped else cell_degree(space)
-        self._dx = dx = weak.measure("dx", space.mesh, degree)
+        dx = weak.measure("dx", space.mesh, degree)
         self._inside, self._outside = Coefficients(space, degree), Coefficients(space, None)
-        nodal, D = self._inside.at_nodes, self._inside.in_cells(species.diffusion)
+        nodal, diffusion = self._inside.at_nodes, species.by_axis or (species.diffusion,)
+        D = [self._inside.diffusion(each) for each in diffusion]
         velocity = [nodal(each) for each in species.velocity]
         self._taxis = [(nodal(strength), nodal(cue)) for strength, cue in species.taxis]
         # The form is linear in each of these.
-        linear: list[tuple[Any, Expr | None]] = [(D, species.diffusion)]
+        linear: list[tuple[Any, Expr | None]] = list(zip(D, diffusion, strict=True))
         linear += zip(velocity, species.velocity, strict=True)
         for functions, (strength, cue) in zip(self._taxis, species.taxis, strict=True):
-            both = strength.needs & TIME and cue.needs & (TIME | DENSITY)
+            both = strength.needs & (TIME | DENSITY) and cue.needs & (TIME | DENSITY)
             k = int(bool(cue.needs & (TIME | DENSITY)))
             linear.append((functions[k], None if both else (strength, cue)[k]))
         form, inflow, outflow = weak.diffusion(D, u, v, dx), [], []
@@ -105,10 +110,11 @@ class Transport:
                 inflow.append(weak.supplied(self._outside.at_nodes(side.flux, nodes), v, ds))
         self.moving, self.inflow_moving = self._inside.moving, self._outside.moving
         self._parts = _parts(linear, space.data.same_weights) if self.moving else {ONE: {}}
+        self._whole = sum(outflow, form)
         if outflow and self.moving and self._parts:
             self._outflow_form = compile_form(sum(outflow[1:], outflow[0]), space.comm)
         else:
-            form = sum(outflow, form)
+            form = self._whole
         self._form = compile_form(form, space.comm)
         if inflow:
             self._inflow_form = compile_form(sum(inflow[1:], inflow[0]), space.comm)
@@ -139,6 +145,10 @@ class Transport:
             for instead in (self._parts or {ONE: {}}).values():
                 self._inside.update(stage, instead)
                 terms.append(self.space.assemble_matrix(self._form))
+            for _, each in self._inside.crowded if begins_step(stage) else ():
+                each.require(self.space, self._name, self._signed)
+                if isinstance(each, Diffusion) and (dt := stage.times.inputs.get("dt")):
+                    each.watch_edge(self.space, self._name, dt, self.fixed)
             if self.method.upwind and not self.moving:
                 terms = [self._upwinded(terms[0])]
             self._terms, self._epoch = np.array(terms) if terms[1:] else terms[0][None], epoch
@@ -206,22 +216,11 @@ class Transport:
             b[own] = values[self.space.pattern.diagonal[own]] * u[own]
 
     @cached_property
-    def _following(self) -> tuple[Any, list[tuple[str, Any]]]:
-        space, own = self.space, fem.Function(self.space.V)
-        return own, [
-            (cue.value[0], compile_form(weak.drift(w, own, space.v, self._dx), space.comm))
-            for (strength, _), (_, cue) in zip(self._taxis, self.species.taxis, strict=True)
-            if cue.needs & DENSITY
-            for w in [weak.drift_velocity((), [(strength, space.u)])]
-        ]
+    def _sensitivities(self) -> Sensitivities:
+        pairs = zip(self._taxis, self.species.taxis, strict=True)
+        cues = [(f, cue.value[0]) for (_, f), (_, cue) in pairs if cue.needs & DENSITY]
+        return Sensitivities(self._whole, self._inside, cues)
 
     def sensitivities(self, u: np.ndarray) -> list[tuple[str, np.ndarray]]:
-        """The derivative of T u with respect to each species that this one follows.
-
-        Call `matrix` first.
-        """
-        if not self.species.taxis:
-            return []
-        own, forms = self._following
-        own.x.array[self.space.dofs] = u[: len(self.space.dofs)]
-        return [(name, self.space.assemble_matrix(form)) for name, form in forms]
+        """Terms of the derivative of T u, by the species that T depends on. Call `matrix` first."""
+        return self._sensitivities(u) if self.follows and self.space.dimension else []
