@@ -13,6 +13,7 @@ from ecotone.inputs.sources import map_source, table_source
 from ecotone.inputs.values import Clock, Domain, Place, Point, Region
 
 AXES = {"interval": "x", "rectangle": "xy", "box": "xyz"}
+FEWEST_ROUND = 3  # cells along a periodic axis: with fewer, two edges would have the same ends
 _FILES = dict.fromkeys((".msh", ".xdmf", ".xmf"), "mesh") | dict.fromkeys(
     (".geojson", ".json", ".shp", ".gpkg", ".zip", ".kml", ".kmz"), "outline"
 )
@@ -40,7 +41,7 @@ def group_names(path: Path) -> list[str]:
 
 def resolve_place(read: Reader, clock: Clock) -> Place:
     file = read.file
-    domain = _refined(read, _domain(read))
+    domain = _joined(read, _refined(read, _domain(read)))
     if domain.shape == "point":
         for table in ("maps", "regions", "sides", "points"):
             if getattr(file, table):
@@ -72,6 +73,24 @@ def _refined(read: Reader, domain: Domain) -> Domain:
     return replace(domain, refine=int(times))
 
 
+def _joined(read: Reader, domain: Domain) -> Domain:
+    given, axes = read.file.domain.periodic, AXES.get(domain.shape)
+    if not (given and axes):
+        return domain
+    if not set(given) <= set(axes):
+        read.problem("domain.periodic", f"this habitat has only {', '.join(axes)}; name those")
+    if domain.crs not in (None, "none"):
+        read.problem("domain.periodic", "the sides of a map do not meet; remove it or domain.crs")
+    domain = replace(domain, periodic=tuple(k for k, axis in enumerate(axes) if axis in given))
+    if not (joinable(domain) or read.faulty("domain.cells")):
+        read.problem("domain.cells", f"give {FEWEST_ROUND} or more along a periodic axis")
+    return domain
+
+
+def joinable(domain: Domain) -> bool:
+    return all(domain.cells[axis] >= FEWEST_ROUND for axis in domain.periodic)
+
+
 def _domain(read: Reader) -> Domain:
     table = read.file.domain
     if table.file is not None:
@@ -89,7 +108,9 @@ def _domain(read: Reader) -> Domain:
         size = read.optional("domain.size", table.size) or radius / 20
         return Domain("disc", radius=radius, size=size, unit=table.unit, crs=table.crs)
     axes = AXES[table.shape]
-    read.only("domain", table, ["shape", "cells", "refine", "unit", "crs", *axes], where)
+    read.only(
+        "domain", table, ["shape", "cells", "refine", "periodic", "unit", "crs", *axes], where
+    )
     bounds = []
     for axis in axes:
         key, given = f"domain.{axis}", getattr(table, axis)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from ecotone.habitat.mesh.shapes import cell_count
 from ecotone.habitat.mesh.size import Machines, estimated_nodes
 from ecotone.habitat.survey import survey
+from ecotone.inputs.place import joinable
 from ecotone.inputs.values import Setup
 from ecotone.parallel import Comm, machine_count, on_root
 from ecotone.space.space import Space
@@ -56,6 +57,7 @@ def coarser(setup: Setup, space: Space) -> Setup | None:
     worth = (
         space.dimension > 1 and _FEW_NODES < space.node_count <= _MOST_GATHERED / space.comm.size
     )
+    worth &= not space.periodic  # a sketch would count the loads on a seam twice
     return refined(setup, 0.5) if worth and min(setup.place.domain.cells, default=4) >= 4 else None
 
 
@@ -67,4 +69,4 @@ def rougher(setup: Setup, comm: Comm) -> list[Setup]:
         setup, method=replace(method, lumped=False, upwind=False, initial="interpolate")
     )
     coarse = refined(setup, 0.5) if max(setup.place.domain.cells, default=4) >= 4 else None
-    return [coarse, other] if coarse else [other]
+    return [coarse, other] if coarse and joinable(coarse.place.domain) else [other]

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from mpi4py import MPI
 
-from ecotone.parallel import Comm, agreed, even_edges
+from ecotone.parallel import Comm, agreed, even_edges, evened
 from ecotone.results.folder import Folder, PathLike, partial_of
 from ecotone.results.xdmf import HEADER_BYTES
 
@@ -120,14 +120,20 @@ class FieldFiles:
 
     def __init__(self, space: "Space") -> None:
         self.space, comm = space, space.comm
-        edges, ids = even_edges(comm, space.node_count), space.ids[: space.owned]
+        edges, (ids, nodes) = even_edges(comm, space.node_count), space.shown
         self.first, self.last = edges[comm.rank : comm.rank + 2].tolist()
-        self._order = np.argsort(ids)
-        self._sent: list[int] = np.diff(np.searchsorted(ids[self._order], edges)).tolist()
+        order = np.argsort(ids)
+        ids, self._order = ids[order], nodes[order].astype(np.intp)
+        self._sent: list[int] = np.diff(np.searchsorted(ids, edges)).tolist()
         self._received = comm.alltoall(self._sent)
         places = np.empty(self.last - self.first, dtype=np.int64)
-        comm.Alltoallv((ids[self._order], self._sent), (places, self._received))
+        comm.Alltoallv((ids, self._sent), (places, self._received))
         self._places = places - self.first
+
+    def points(self) -> np.ndarray:
+        """This rank's run of them."""
+        space = self.space
+        return evened(space.comm, space.node_ids, space.nodes.points, space.node_count)
 
     def run_of(self, fields: np.ndarray) -> np.ndarray:
         run, arrived = (
@@ -148,7 +154,7 @@ class FieldFiles:
         space = self.space
         with agreed(space.comm):
             run = np.array(np.load(path, mmap_mode="r")[:, self.first : self.last], float)
-        fields, arrived = np.zeros((len(run), space.size)), np.empty(space.owned)
+        fields, arrived = np.zeros((len(run), space.size)), np.empty(len(self._order))
         for row, field in zip(run, fields, strict=True):
             space.comm.Alltoallv((row[self._places], self._received), (arrived, self._sent))
             field[self._order] = arrived

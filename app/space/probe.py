@@ -29,8 +29,9 @@ def probe(space: Space, points: np.ndarray) -> csr_array:
         nearest = geometry.compute_closest_entity(
             *trees, mesh, np.pad(points, [(0, 0), (0, 3 - dimension)])
         )
-        rows = space.cells[np.argsort(space.cell_order)[nearest]]
-        reference = reference_coordinates(space.points[rows[:, : dimension + 1]], points)
+        nearest = np.argsort(space.cell_order)[nearest]
+        rows = space.cells[nearest]
+        reference = reference_coordinates(space.places[space.corners[nearest]], points)
         distance = np.maximum(-reference.min(axis=1), reference.sum(axis=1) - 1).clip(min=0)
         weights = element(dimension, space.degree).tabulate(0, reference)[0, :, :, 0]
     mine = distance <= reduced(space.comm, distance, MPI.MIN)

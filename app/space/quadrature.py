@@ -36,8 +36,8 @@ class Quadrature:
         self.shape = self.blocks, len(weights), BLOCK
         self._corner_weights = barycentric(reference)
         self._cells, self._volumes, self._regions = space.cells, space.volumes, space.regions
-        self._points, self._data, self._size = space.points, space.data, space.size
-        self._pattern = space.pattern
+        self._points, self._data, self._size = space.places, space.data, space.size
+        self._pattern, self._corners = space.pattern, space.corners
 
     def blocked(self, per_cell: np.ndarray, mode: Any = "edge") -> np.ndarray:
         """(cells, ...) as (blocks, ..., BLOCK)."""
@@ -78,7 +78,7 @@ class Quadrature:
 
     def sampler(self) -> Sampler:
         def locate() -> np.ndarray:
-            corners = self.cells[:, : self._corner_weights.shape[1]]
+            corners = self.blocked(self._corners)
             axes = np.zeros((self._points.shape[1], *self.shape))
             for axis, coordinate in zip(axes, self._points.T, strict=True):
                 for weights, corner in zip(
@@ -120,7 +120,7 @@ class Quadrature:
 
     @cached_property
     def _inverse_jacobians(self) -> np.ndarray:
-        corners = self._points[self._cells[:, : len(self.slopes) + 1]]
+        corners = self._points[self._corners]
         return self.blocked(np.linalg.inv(corners[:, 1:] - corners[:, :1]))
 
     def gradient(self, u: np.ndarray) -> list[np.ndarray]:

@@ -28,6 +28,7 @@ from ecotone.parallel import Comm, evened, fetch, reduced
 from ecotone.space.halo import Halo
 from ecotone.space.patch import Patch, patch_of, with_nodes
 from ecotone.space.pattern import Pattern
+from ecotone.space.periodic import Seams
 from ecotone.space.quadrature import Quadrature
 
 _serials = count()
@@ -38,6 +39,8 @@ class Space:
     """Collective. `habitat` exists on rank 0 only.
 
     `nodes` are those of this rank's patch of cells, and `node_ids` their numbers in the whole.
+    `corners` are each cell's rows of `places`. Unlike `points`, those do not wrap round along the
+    axes that are `periodic`.
     """
 
     def __init__(self, comm: Comm, habitat: Habitat | None, degree: int) -> None:
@@ -63,9 +66,16 @@ class Space:
                 f"domain: {self.cell_count} cell(s) cannot be shared by {comm.size} ranks;"
                 " use fewer ranks or more cells"
             )
+        domain = comm.bcast(habitat and habitat.place.domain)
+        self.periodic: tuple[int, ...] = domain.periodic
+        self._seams = Seams(comm, domain, self.nodes, self.node_ids) if self.periodic else None
         original = self._distribute(patch) if self.dimension else self._single_node()
+        self.places, self.corners = self.points, self.cells[:, : self.dimension + 1]
+        if self.periodic:
+            self.places = self.mesh.geometry.x[:, : self.dimension]
+            self.corners = self.mesh.geometry.dofmaps[0][self.cell_order]
         self.size, self.owned = self.pattern.size, self.pattern.owned
-        self.volumes = volumes(self.points, self.cells[:, : self.dimension + 1])
+        self.volumes = volumes(self.places, self.corners)
         self.measure = float(reduced(comm, self.volumes.sum()))
         self.regions = {name: fetch(comm, mask, original) for name, mask in patch.regions.items()}
         self._quadratures: dict[int | None, Quadrature] = {}
@@ -81,11 +91,16 @@ class Space:
     def _distribute(self, patch: Patch) -> np.ndarray:
         """Returns the habitat's numbers of this rank's cells."""
         comm, dimension, nodes = self.comm, self.dimension, self.nodes
-        corners = self.node_ids[nodes.cells[:, : dimension + 1]]
+        joined = self._seams.originals if self._seams else self.node_ids
+        corners = joined[nodes.cells[:, : dimension + 1]]
         vertices = evened(comm, patch.ids, patch.geometry.points, patch.count)
         shape = basix.ufl.element("P", CELLS[dimension], 1, shape=(dimension,))
         self.mesh = dolfinx_mesh.create_mesh(comm, corners, shape, vertices, _partitioner(patch))
         del corners, vertices
+        original = np.asarray(self.mesh.topology.original_cell_index)
+        if self._seams:
+            corners = fetch(comm, self.node_ids[nodes.cells[:, : dimension + 1]], original)
+            self.mesh = self._seams.unwrapped(self.mesh, corners)
         self.V = fem.functionspace(
             self.mesh, basix.ufl.wrap_element(element(dimension, self.degree))
         )
@@ -96,9 +111,8 @@ class Space:
         layout, dofs = self._matrix.index_map(1), self.V.dofmap.list
         owned, size = layout.size_local, layout.size_local + layout.num_ghosts
 
-        original = np.asarray(self.mesh.topology.original_cell_index)
         ids = np.zeros(size, dtype=np.int64)
-        ids[dofs] = fetch(comm, self.node_ids[nodes.cells], original)
+        ids[dofs] = fetch(comm, joined[nodes.cells], original)
         points = fetch(
             comm, evened(comm, self.node_ids, nodes.points, self.node_count), ids[:owned]
         )
@@ -207,10 +221,17 @@ class Space:
         marks[self.rank_of[fem.locate_dofs_topological(self.V, self.dimension - 1, facets)]] = 1
         return np.flatnonzero(self.collected(marks))
 
+    @cached_property
+    def shown(self) -> tuple[np.ndarray, np.ndarray]:
+        """Collective. The ids that this rank's own nodes stand for, and the node for each."""
+        if self._seams:
+            return self._seams.with_images(self.points[: self.owned])
+        return self.ids[: self.owned], np.arange(self.owned, dtype=np.int32)
+
     def gathered(self, fields: np.ndarray) -> np.ndarray:
         """Whole fields in the habitat's numbering, on every rank."""
-        whole = np.empty((len(fields), self.node_count))
-        for ids, part in self.comm.allgather((self.ids[: self.owned], fields[:, : self.owned])):
+        whole, (own, nodes) = np.empty((len(fields), self.node_count)), self.shown
+        for ids, part in self.comm.allgather((own, fields.take(nodes, axis=1))):
             whole[:, ids] = part
         return whole
 

@@ -47,11 +47,11 @@ def block_cells(domain: Domain, cells: np.ndarray) -> np.ndarray:
 
 def _block_sides(domain: Domain) -> dict[str, np.ndarray]:
     whole, sides = [np.arange(count + 1) for count in domain.cells], {}
-    for axis, names in enumerate(_SIDES[: len(whole)]):
-        for name, end in zip(names, (0, domain.cells[axis]), strict=True):
+    for axis in (axis for axis in range(len(whole)) if axis not in domain.periodic):
+        for name, end in zip(_SIDES[axis], (0, domain.cells[axis]), strict=True):
             face = _lattice(domain, [*whole[:axis], [end], *whole[axis + 1 :]])
             sides[name] = _simplices(face.take(0, axis=axis))
-    return sides | {"all": np.concatenate(list(sides.values()))}
+    return sides | {"all": np.concatenate([np.zeros((0, len(whole)), np.int64), *sides.values()])}
 
 
 def _block(domain: Domain) -> Geometry:
