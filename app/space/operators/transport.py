@@ -1,6 +1,7 @@
 """How one species moves, and what happens to it on the boundary."""
 
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -70,8 +71,11 @@ class Transport:
             self._build_forms()
         self.own_fixed = self.fixed[self.fixed < space.owned]
         self.factors = list(self._parts or [ONE])
-        nonlinear = self.moving and (method.upwind or self._outflow_form is not None)
-        self.separable = self._parts is not None and not nonlinear
+        # A blend of two upwinded matrices is as safe, so a map's records are upwinded just once.
+        blend = [factor.op for factor in self.factors[1:]] == ["weight"]
+        self._upwind_sum = method.upwind and (self._outflow_form is not None or not blend)
+        self._upwind_sum &= self.moving
+        self.separable = bool(self._parts) and self._outflow_form is None and not self._upwind_sum
         fields = (field for part in (self._parts or {}).values() for field in part.values())
         self._recorded = any(field.needs & TIME for field in fields)
         self.lasting = self.separable and not self._recorded
@@ -149,8 +153,9 @@ class Transport:
                 each.require(self.space, self._name, self._signed)
                 if isinstance(each, Diffusion) and (dt := stage.times.inputs.get("dt")):
                     each.watch_edge(self.space, self._name, dt, self.fixed)
-            if self.method.upwind and not self.moving:
-                terms = [self._upwinded(terms[0])]
+            if self.method.upwind and not self._upwind_sum:
+                first, *later = map(self._upwinded, accumulate(terms))
+                terms = [first, *(each - first for each in later)]
             self._terms, self._epoch = np.array(terms) if terms[1:] else terms[0][None], epoch
         return self._terms
 
@@ -160,7 +165,7 @@ class Transport:
         if self._outflow_form is not None:
             self._inside.update(stage)
             values = values + self.space.assemble_matrix(self._outflow_form)
-        return self._upwinded(values) if self.method.upwind and self.moving else values
+        return self._upwinded(values) if self._upwind_sum else values
 
     def release(self) -> None:
         """For a caller that keeps its own copy, so that a large mesh need not hold two."""
