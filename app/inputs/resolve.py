@@ -7,6 +7,7 @@ from typing import Any
 from ecotone.errors import InputError
 from ecotone.formulas.expression import evaluate
 from ecotone.inputs import limits
+from ecotone.inputs.events import formulas_of, resolve_events
 from ecotone.inputs.formats.text import find_file
 from ecotone.inputs.kinds import KINDS, LUMPED
 from ecotone.inputs.place import group_names, resolve_place
@@ -26,12 +27,13 @@ def resolve(data: dict[str, Any], folder: Path) -> Setup:
     method = _method(read, well_mixed)
     clock = _clock(read, method.scheme)
     place = resolve_place(read, clock)
-    system = resolve_system(read, well_mixed)
+    system = replace(resolve_system(read, well_mixed), events=resolve_events(read, clock))
     in_use = {name for tree in read.formulas.values() for name in tree.leaves("region")}
     implied = {name: Region(group=name) for name in groups if name in in_use}
     place = replace(place, regions=implied | dict(place.regions))
     if not problems:
-        place, system = with_uses(place, system, read.formulas.values())
+        acting = [tree for event in system.events for _, tree in formulas_of(event)]
+        place, system = with_uses(place, system, [*read.formulas.values(), *acting])
     setup = Setup(place, system, clock, method, _output(read, clock), read.formulas)
     for key, tree in read.formulas.items():
         if not tree.needs and (problem := range_problem(setup, key, evaluate(tree))):

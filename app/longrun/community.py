@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecotone.errors import InputError
+from ecotone.errors import ComputationError, InputError
 from ecotone.formulas.expression import TIME, ZERO
 from ecotone.formulas.timeline import timed_parts
+from ecotone.inputs.events import formulas_of, just_after, together
 from ecotone.inputs.values import Clock, Setup
 from ecotone.longrun.fate import State, fate
 from ecotone.longrun.flows.flow import Averages, Flow, Group, Rate, Track
@@ -28,6 +29,7 @@ from ecotone.steppers.simulation import discretise
 _RARER = 1e20  # between the three rarities at which a singular rate is compared
 _AGREE = 0.02  # relative, between a rate and a plain run's
 _MAKE_UPS = 30  # rounds, each of which roughly halves the change
+_MOST_REPEATS = 10_000  # of an event in a season, each of which is kept and replayed
 _RUNS = 5  # of doubling length, in which a rate along a cycle must settle
 
 
@@ -44,7 +46,8 @@ class Community:
     def _new_flow(self, equations: Equations) -> Flow:
         if not equations.space.dimension:
             return PointFlow(equations, self.clock)
-        return (Seasonal if equations.timeline else Steady)(equations, self.clock)
+        seasonal = equations.timeline or equations.system.events
+        return (Seasonal if seasonal else Steady)(equations, self.clock)
 
     def flow_for(self, present: Iterable[int]) -> Flow:
         """Nothing is taken from a stock that has collapsed."""
@@ -72,6 +75,11 @@ class Community:
         return self.states[key]
 
     def averages(self, state: State) -> Averages | None:
+        if state.kind == "unbounded" and any(event.take for event in self.flow.events):
+            raise ComputationError(
+                f"{state.reason}, so what the events take has no long-run mean;"
+                " give the model a capacity, or narrow --vary"
+            )
         if state.kind == "steady" and not state.averages:
             there, flow = np.isin(self.roles.everyone, state.present), self.flow_for(state.present)
             found = flow.averages(state.fields) if state.present else np.zeros((3, len(there)))
@@ -117,6 +125,8 @@ class Community:
         u = flow.seeded(state.fields, group)
         if set(group) & set(self.roles.drained):
             return Rate(-math.inf, reason="a fixed amount is taken, so it is lost whenever rare")
+        if flow.emptied(u) >= set(group):
+            return Rate(-math.inf, reason="an event takes all of it whenever it is rare")
         if flow.singular and (unbounded := self._unbounded(flow, group, u)):
             return unbounded
         if state.kind != "steady":
@@ -211,7 +221,7 @@ def community(setup: Setup, comm: Comm, rough: bool = False) -> Iterator[Communi
 
     A `rough` one, for estimates of error, keeps the mesh that it is given, and checks less.
     """
-    setup, smeared = for_drift(setup, comm, refine=not rough)
+    setup, smeared = for_drift(_with_season(setup), comm, refine=not rough)
     equations = discretise(setup, comm, advise=False)
     _require_seasons(setup, equations)
     equations.timeline = equations.timeline.until(setup.clock.period or setup.clock.end)
@@ -240,6 +250,35 @@ def _nest(flow: Spatial, setup: Setup) -> None:
         return below
 
     flow.coarser = make
+
+
+def _with_season(setup: Setup) -> Setup:
+    """Events must be the same in every season, which by default is their longest interval."""
+    events = setup.system.events
+    period = setup.clock.period or max((event.every or 0.0 for event in events), default=None)
+    for event in events:
+        key, every = f"events.{event.name}", event.every
+        if not (every and period):
+            raise InputError(
+                f"{key}.at: does not repeat, so it has no part in the long run;"
+                " give `every`, or remove the event"
+            )
+        if event.at[0] > just_after(every):
+            raise InputError(
+                f"{key}.first: leaves the first seasons without it; for the long run, give a time"
+                f" up to {setup.place.calendar.spelt(every)}"
+            )
+        if not together(round(period / every) * every, period) or period > _MOST_REPEATS * every:
+            raise InputError(
+                f"{key}.every: must fit a whole number of times, up to {_MOST_REPEATS:,}, into"
+                f" the season of {period:g}; give a time.period that it does fit into"
+            )
+        for timed in (name for name, tree in formulas_of(event) if tree.needs & TIME):
+            raise InputError(
+                f"{timed}: changes with time, so its long run cannot be analysed; take t out,"
+                " and write one event for each part of the season"
+            )
+    return replace(setup, clock=replace(setup.clock, period=period))
 
 
 def _require_seasons(setup: Setup, equations: Equations) -> None:

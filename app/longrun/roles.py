@@ -6,8 +6,9 @@ from itertools import product
 
 import numpy as np
 
+from ecotone.errors import InputError
 from ecotone.formulas.expression import is_zero
-from ecotone.longrun.flows.flow import Flow, Group
+from ecotone.longrun.flows.flow import SCARCE, Flow, Group
 from ecotone.parallel import largest, reduced
 from ecotone.space.operators.reactions import per_capita_of
 
@@ -32,6 +33,7 @@ class Roles:
             for i, (name, species) in enumerate(system.species.items())
             if not is_zero(per_capita_of(system, name)[1])
             or any(side.value or side.flux for side in species.boundary.values())
+            or any(name in event.add or name in event.set for event in flow.events)
         ]
         self._signs = cache(self._signs_among)
         self.supplied = self.closure(())
@@ -40,6 +42,26 @@ class Roles:
         self.drained = () if flow.signed else tuple(losing)
         self.starting = self.closure(np.flatnonzero(flow.sizes(flow.initial) > 0).tolist())
         self.groups = {i: self._group(i) for i in self.everyone if i not in self.supplied}
+        if flow.events:
+            self._require_lasting()
+
+    def _require_lasting(self) -> None:
+        """The search takes a species at 0 for lost, which one that is fed is not."""
+        flow = self.flow
+        fields = flow.scales[:, None] * (0.5 + flow.noise_field(3))
+        emptied = set().union(*(flow.emptied(level * fields) for level in (SCARCE, *_LEVELS)))
+        for i, event in product(self._open, flow.events):
+            name, rest = flow.names[i], tuple(j for j in self.everyone if j != i)
+            if i in emptied and name in {*event.take, *event.set} and self._signs(rest)[0][i]:
+                raise InputError(
+                    f"events.{event.name}: can leave no {name}, which then comes back, and the long"
+                    " run of that cannot be analysed; leave a share of it, or use `ecotone run`"
+                )
+            if i in self.drained and name in {*event.add, *event.set}:
+                raise InputError(
+                    f"events.{event.name}: restocks {name}, which a fixed catch can empty, and the"
+                    " long run of that cannot be analysed; use effort, or `ecotone run`"
+                )
 
     def _signs_among(self, present: Group) -> np.ndarray:
         """With only these there: whether each species gains anywhere, and whether it loses."""
@@ -50,6 +72,8 @@ class Roles:
             for t in flow.moments:
                 change = np.nan_to_num(flow.change(t, level * field))
                 found = np.maximum(found, [(change > 0).any(axis=1), (change < 0).any(axis=1)])
+            for after in flow.jumped(level * field):
+                found[0] = np.maximum(found[0], (after > level * field).any(axis=1))
         gains, losses = largest(flow.space.comm, found) > 0
         return np.array([gains | (losses & flow.signed), losses])
 
@@ -91,7 +115,9 @@ class Roles:
             flow.scales[:, None] * rng.uniform(0.1, 2, (count, 1)) * (0.5 + flow.noise_field(k))
             for k in range(len(times))
         ]
-        changes = np.nan_to_num(list(map(flow.change, times, fields)))
+        owned, mass = flow.space.owned, flow.space.mass
+        jumps = [((after - u) * mass)[:, :owned] for u in fields for after in flow.jumped(u)]
+        changes = np.nan_to_num([*map(flow.change, times, fields), *jumps])
         net, gross = reduced(flow.space.comm, [changes.sum(axis=2), np.abs(changes).sum(axis=2)])
         _, strengths, sums = np.linalg.svd(net / (gross.max(axis=0) + 1e-300), full_matrices=False)
         weights = np.abs(sums[strengths < _BALANCED]).max(axis=0, initial=0)
@@ -121,4 +147,5 @@ class Roles:
     @cached_property
     def crowded(self) -> bool:
         """Whether this is one species whose growth per capita never rises: it has one end."""
-        return len(self.everyone) == 1 and not self._ladder(0, self.flow.initial)[1].any()
+        alone = len(self.everyone) == 1 and not self.flow.events
+        return alone and not self._ladder(0, self.flow.initial)[1].any()

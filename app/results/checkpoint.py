@@ -33,6 +33,8 @@ def physics(scenario: Scenario) -> dict[str, Any]:
         with path.open("rb") as file:
             flat[key] = f"content {hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
         flat.pop(key.removesuffix(".file"), None)
+    if events := setup_of(scenario).system.events:  # their order matters
+        flat["events"] = ", ".join(event.name for event in events)
     return flat | {"species": ", ".join(scenario.species)}
 
 

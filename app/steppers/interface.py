@@ -1,5 +1,6 @@
 """What every stepper has: a state, and a way to save it."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
@@ -50,3 +51,11 @@ class Stepper(ABC):
     @abstractmethod
     def close(self) -> None:
         """Free PETSc's objects now: its garbage collection needs every rank at once."""
+
+
+class Restartable(Stepper):
+    barrier = math.inf  # the time of the next restart: no step may pass it
+
+    @abstractmethod
+    def restart(self, moment: Moment) -> None:
+        """Go on from these densities, with no history, at the time that was just reached."""

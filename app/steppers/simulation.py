@@ -19,7 +19,8 @@ from ecotone.parallel import Comm, agreed, machine_count
 from ecotone.space.operators.equations import Equations
 from ecotone.space.space import Space
 from ecotone.steppers.advice import Adviser
-from ecotone.steppers.interface import Moment, Stepper
+from ecotone.steppers.events import EventStepper, data_jumps
+from ecotone.steppers.interface import Moment, Restartable, Stepper
 
 _recent: list[Space] = []
 _KEPT_NODES = 100_000
@@ -65,7 +66,8 @@ def discretise(setup: Setup, comm: Comm, advise: bool = True) -> Equations:
 @contextmanager
 def stepping(equations: Equations, setup: Setup, equal: bool = False) -> Iterator[Stepper]:
     """`equal` makes even the adaptive scheme take steps of `time.step`."""
-    stepper: Stepper
+    stepper: Restartable
+    events = list(setup.system.events)
     if setup.method.scheme == "adaptive" and not equal and _suits_lsoda(equations):
         from ecotone.steppers.wellmixed import WellMixedStepper
 
@@ -79,8 +81,10 @@ def stepping(equations: Equations, setup: Setup, equal: bool = False) -> Iterato
 
         assert setup.clock.step
         stepper = FixedStepper(equations, setup.clock.step)
+        if stepper.scheme.order > 1:
+            events += data_jumps(equations.space.data, setup.clock.step)
     try:
-        yield stepper
+        yield EventStepper(stepper, equations, events) if events else stepper
     finally:
         stepper.close()
 

@@ -69,7 +69,9 @@ class _Runs:
 
     def in_time(self, setup: Setup, totals: np.ndarray) -> np.ndarray:
         # Halved steps may all miss one short season, which `adaptive` lands on.
-        if setup.method.scheme == "adaptive" or any(setup.formulas_with(TIME)):
+        # Events cut them at changing places, so that their errors do not fall evenly.
+        timed = any(setup.formulas_with(TIME)) or setup.system.events
+        if setup.method.scheme == "adaptive" or timed:
             method = replace(setup.method, scheme="adaptive")
             return _relative(totals, self.totals(_tighter(replace(setup, method=method))))
         step = setup.clock.step or 0.0

@@ -16,13 +16,14 @@ from scipy.integrate import LSODA, Radau, odeint
 
 from ecotone.formulas.expression import density
 from ecotone.formulas.timeline import SAME_TIME
+from ecotone.inputs.events import just_after
 from ecotone.inputs.values import Clock
 from ecotone.kernels.scalar import scalar_function
 from ecotone.solvers.single import TOO_LARGE
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import harvest_of, reaction_of
 from ecotone.steppers.failure import blow_up
-from ecotone.steppers.interface import Moment, Saved, Stepper
+from ecotone.steppers.interface import Moment, Restartable, Saved
 
 _STRICTER = 0.01  # LSODA's errors add up to some hundred times those of a Runge-Kutta pair
 _FINEST = 3e-14  # SciPy refuses a relative tolerance below 100 roundings
@@ -49,7 +50,7 @@ class _Eventful(Exception):
     """The leg has to be taken step by step."""
 
 
-class WellMixedStepper(Stepper):
+class WellMixedStepper(Restartable):
     def __init__(self, equations: Equations, clock: Clock) -> None:
         self.equations, self.clock, system = equations, clock, equations.system
         trees = [reaction_of(system, name) for name in equations.names]
@@ -64,6 +65,9 @@ class WellMixedStepper(Stepper):
         self._solver: Any = None
         self._first, self._ended, self._peaks = (0, 0), False, [0.0]  # of the leg under way
 
+    def restart(self, moment: Moment) -> None:
+        self.t, self._state, self._solver = moment.t, np.append(moment.fields, moment.catch), None
+
     def expect(self, times: np.ndarray) -> None:
         self._expected = times
 
@@ -75,6 +79,8 @@ class WellMixedStepper(Stepper):
                         return None
                     self._step(target)
         count, solver = len(self.equations.names), self._solver
+        if isinstance(solver, _Leap) and target == self.barrier:
+            return Moment(target, solver.y[:count, None], solver.y[count:])
         if isinstance(solver, _Leap):
             states = solver.states[:, solver.times >= target]
             return Moment(solver.times[solver.times >= target], states[:count], states[count:])
@@ -122,6 +128,7 @@ class WellMixedStepper(Stepper):
         """The solver's own clock starts at 0, where short steps keep their digits."""
         first, last = self.equations.timeline.piece(start := self.t)
         end = max(self.clock.end, target)
+        end = self.barrier if self.barrier <= just_after(end) else end
         self._until = last if last < end * (1 - SAME_TIME) else end
         span, count = self._until - start, len(self.equations.names)
 
@@ -162,6 +169,7 @@ class WellMixedStepper(Stepper):
         """Raises _Eventful where `_step` might end the leg early, or count an implicit step."""
         start, span = self.t, self._until - self.t
         times = times[(times > start) & (times - start <= span)]
+        times = times[just_after(times) < self.barrier]  # a row at an event comes after it
         seen, due = self._state.tolist(), _FIRST_LOOK
 
         def look() -> None:

@@ -11,10 +11,12 @@ import numpy as np
 
 from ecotone.formulas import zero
 from ecotone.formulas.expression import ZERO, Expr, evaluate, leaf
+from ecotone.inputs.events import just_after, together
 from ecotone.inputs.values import Clock
 from ecotone.parallel import largest, reduced
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import reaction_of, slopes_at, values_at
+from ecotone.steppers.events import Actions, Occasion, occasion_after
 
 Group = tuple[int, ...]  # of species that are rare together
 
@@ -86,11 +88,14 @@ class Flow(ABC):
     def __init__(self, equations: Equations, clock: Clock) -> None:
         self.equations, self.space, self.clock = equations, equations.space, clock
         self.names, self.signed = equations.names, equations.signed
-        self.period = clock.period if equations.timeline else None
+        self.events, self.act = equations.system.events, Actions(equations)
+        self.period = clock.period if equations.timeline or self.events else None
         written = (s.kinetics.get("reaction", ZERO) for s in equations.system.species.values())
         self.singular = not self.signed and any(map(zero.is_singular, written))
         self._typical: dict[Expr, float] = {}
         self.initial = equations.initial()
+        if (first := occasion_after(self.events, -1.0)).t == 0:
+            self.initial = self.act(first, self.initial)[0]
         sizes = self.sizes(self.initial)
         self.scales = np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
@@ -106,6 +111,23 @@ class Flow(ABC):
         """Uniform on [0, 1) and the same on any number of ranks."""
         sampler = self.space.sampler()
         return np.array([sampler(leaf("random", seed + 1000 * i)) for i in range(len(self.names))])
+
+    @cached_property
+    def occasions(self) -> list[Occasion]:
+        """The events of a season. Those between two seasons belong to the first."""
+        found, t, period = [], 0.0, self.period or 0.0
+        while (t := (coming := occasion_after(self.events, t)).t) <= just_after(period):
+            found.append(coming._replace(t=period) if together(t, period) else coming)
+        return found
+
+    def jumped(self, u: np.ndarray) -> list[np.ndarray]:
+        """What each of a season's occasions would make of these densities."""
+        return [self.act(occasion, u)[0] for occasion in self.occasions]
+
+    def emptied(self, u: np.ndarray) -> set[int]:
+        """The species of which some occasion would leave nothing."""
+        gone = ((self.sizes(after) == 0) & (self.sizes(u) > 0) for after in self.jumped(u))
+        return {i for each in gone for i in np.flatnonzero(each).tolist()}
 
     @cached_property
     def moments(self) -> list[float]:

@@ -18,6 +18,7 @@ from ecotone.kernels.scalar import Function, scalar_function
 from ecotone.longrun.flows.flow import HUGE, SCARCE, Flow, Group, Rate, Track
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import harvest_of, per_capita_of, reaction_of
+from ecotone.steppers.events import Occasion
 
 _TOLERANCE, _EXACTING = 1e-8, 1e-10  # of a step, in the logarithm; the second for slopes and rates
 _BUDGET = 300_000  # evaluations for one state: a few seconds
@@ -51,11 +52,16 @@ class PointFlow(Flow):
             return np.asarray(np.where(u == 0, 0, u * rates) + supplies)
 
     @cached_property
-    def _pieces(self) -> list[tuple[float, float, tuple[float, float]]]:
-        """Of a season: start, length, and the times between which its inputs are smooth."""
+    def _pieces(self) -> list[tuple[float, float, tuple[float, float], Occasion | None]]:
+        """Of a season: start, length, the times between which it is smooth, events at its end."""
         timeline, period = self.equations.timeline, self.period or 0.0
-        edges = [0.0, *timeline.landings(_BUDGET).tolist(), period]
-        return [(a, b - a, timeline.piece(a)) for a, b in pairwise(edges) if b - a > SAME_TIME * b]
+        due = {occasion.t: occasion for occasion in self.occasions}
+        edges = sorted({0.0, *timeline.landings(_BUDGET).tolist(), *due, period})
+        return [
+            (a, b - a, timeline.piece(a), due.get(b))
+            for a, b in pairwise(edges)
+            if b - a > SAME_TIME * b or b in due
+        ]
 
     def speed(self, u: np.ndarray) -> float:
         if (key := u.tobytes()) not in self._speeds:
@@ -70,10 +76,10 @@ class PointFlow(Flow):
         )
 
     def _follow(self, run: "_Run", span: float, budget: float) -> Track:
-        pieces = self._pieces if self.period else [(0.0, span, (0.0, 0.0))]
+        pieces = self._pieces if self.period else [(0.0, span, (0.0, 0.0), None)]
         times, rows, lowest = [0.0], [run.state], run.means(run.state)
         for lap in range(round(span / (self.period or span))):
-            for start, length, smooth in pieces:
+            for start, length, smooth, occasion in pieces:
                 count = (
                     2 + int(_SAMPLES_A_SEASON * length / self.period) if self.period else _SAMPLES
                 )
@@ -83,6 +89,9 @@ class PointFlow(Flow):
                     times, rows = np.linspace(0, length, count)[: len(seen)].tolist(), list(seen)
                 if run.halted:
                     break
+                if occasion:
+                    run.jump(occasion)
+                    lowest = np.minimum(lowest, run.means(run.state))
             if self.period and not run.halted:
                 times, rows = [*times, (lap + 1) * self.period], [*rows, run.state]
             if run.halted:
@@ -175,6 +184,7 @@ class _Run:
         for _ in range(len(u) if not there.all() else 0):
             trial = np.where(there, np.where(u != 0, u, flow.scales), 0)[:, None]
             there = there | np.any([flow.change(t, trial)[:, 0] > 0 for t in flow.moments], axis=0)
+            there = there | np.any([after[:, 0] > 0 for after in flow.jumped(trial)], axis=0)
         self.present = np.flatnonzero(there | flow.signed).tolist()
         levels = (
             np.log(np.where(u > 0, u, _SEED * flow.scales * (SCARCE if rare else 1)))
@@ -195,10 +205,27 @@ class _Run:
         for i in self.present:
             u[i] = math.exp(min(max(state[i], deepest), self.top + 10))
         if self.rare:
-            shift = self.level - max(state[i] - self.units[i] for i in self.rare)
+            shift = self._shift(state)
             for i in self.rare:
                 u[i] = math.exp(max(state[i] + shift, deepest))
         return u
+
+    def _shift(self, state: list[float]) -> float:
+        """In the logarithm: what keeps the rare group as rare as it was at first."""
+        return float(self.level - max(state[i] - self.units[i] for i in self.rare))
+
+    def jump(self, occasion: Occasion) -> None:
+        state = self.state.tolist()
+        u = np.array(self.densities(state))
+        after, catch = self.flow.act(occasion, u[:, None])
+        for i in np.flatnonzero(after[:, 0] != u).tolist():
+            level = float(after[i, 0])
+            if self.logged:
+                shift = self._shift(self.state.tolist()) if i in self.rare else 0.0
+                level = math.log(level) - shift if level > 0 else _DEEPEST
+            state[i] = level
+        self.state = np.array(state)
+        self.state[2 * self.count :] += catch
 
     def means(self, states: np.ndarray) -> np.ndarray:
         levels = states[..., : self.count]

@@ -22,6 +22,7 @@ from ecotone.parallel import largest
 from ecotone.solvers.coupled import Coupled
 from ecotone.solvers.single import BlowUp
 from ecotone.space.operators.equations import Equations
+from ecotone.steppers.events import Occasion
 
 _NUDGE = 1e-6  # of a state, for the derivative of the season's map
 _RARE_NUDGE = 1e-2  # a rare group's map is linear, as long as its densities stay positive
@@ -93,7 +94,7 @@ class Seasonal(Spatial):
 
     def _replayed(self, season: Season, u: np.ndarray, rare: Group = ()) -> np.ndarray:
         for step, factor in season.plan:
-            u = self.stepper.replay(step, u)
+            u = self.act(step, u)[0] if isinstance(step, Occasion) else self.stepper.replay(step, u)
             if factor != 1:
                 u = u / np.where(np.isin(range(len(u)), rare), factor, 1)[:, None]
         return u * season.factors

@@ -14,13 +14,15 @@ from ecotone.longrun.flows.sketch import Sketch
 from ecotone.parallel import largest, reduced
 from ecotone.space.operators.equations import Equations
 from ecotone.steppers.adaptive.stepper import AdaptiveStepper, Step
+from ecotone.steppers.events import Occasion
 from ecotone.steppers.failure import Diverged
+from ecotone.steppers.interface import Moment
 
 _BUDGET = 6000  # steps for one state
 _WANDER = 1e10  # how far a rare group may grow or fall before it is scaled back
 _SUNK = 1e-3  # of its start: a mean density this far below 0 is no rounding
 
-Plan = list[tuple[Step, float]]  # steps, and any scaling back after each
+Plan = list[tuple[Step | Occasion, float]]  # steps and events, and any scaling back after each
 
 
 class Spatial(Flow):
@@ -55,10 +57,11 @@ class Spatial(Flow):
         rows, cost, trouble = [(0.0, np.log(np.abs(means) + 1e-300), held, caught)], 0.0, ""
         for lap in range(round(span / leg)):
             self._restart(u)
+            due = self.occasions[::-1]
             while stepper.t < leg and cost < budget and not trouble:
                 before, cost = stepper.t, cost + 1 / _BUDGET
                 try:
-                    stepper.advance(leg, 1)
+                    stepper.advance(due[-1].t if due else leg, 1)
                 except Diverged as error:
                     trouble = str(error).partition(". ")[0]
                 if not stepper.history:
@@ -75,6 +78,12 @@ class Spatial(Flow):
                     held + (stepper.t - before) * (old + means) / 2,
                     np.minimum(lowest, means),
                 )
+                if due and stepper.t >= due[-1].t:
+                    fields, taken = self.act(due[-1], stepper.fields)
+                    stepper.restart(Moment(stepper.t, fields, stepper.catch + taken))
+                    self.plan.append((due.pop(), 1.0))
+                    means = self.means(fields)
+                    lowest = np.minimum(lowest, means)
                 if not self.period or stepper.t >= leg:
                     logs = np.log(np.abs(means) + 1e-300) + shift
                     rows.append((lap * leg + stepper.t, logs, held, caught + stepper.catch))

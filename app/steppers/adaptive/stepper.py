@@ -18,7 +18,7 @@ from ecotone.steppers.adaptive.attempt import Trial, largest_values
 from ecotone.steppers.adaptive.explicit import ExplicitStep, PlainStep
 from ecotone.steppers.adaptive.tableaus import ADDITIVE, EXPLICIT
 from ecotone.steppers.failure import blow_up
-from ecotone.steppers.interface import Moment, Saved, Stepper
+from ecotone.steppers.interface import Moment, Restartable, Saved
 
 _STABLE = 3.2  # step times rate; the explicit pair is stable up to 3.3
 _REVIEW = 20  # steps between choices of method
@@ -38,7 +38,7 @@ class Control:
     implicit_steps: int = 0
 
 
-class AdaptiveStepper(Stepper):
+class AdaptiveStepper(Restartable):
     """With `equal`, every step has that length, which is how the order is measured."""
 
     def __init__(self, equations: Equations, clock: Clock, equal: float | None = None) -> None:
@@ -57,6 +57,9 @@ class AdaptiveStepper(Stepper):
         self.catch, self._trials = np.zeros(len(fields)), list[Trial]()
         explicit = self.equations.method.lumped and not self.equal
         self.control = Control(self.clock.step or 0.0, "explicit" if explicit else "imex")
+
+    def restart(self, moment: Moment) -> None:
+        self.fields, self.catch = moment.fields, moment.catch
 
     def _times(self, h: float, mode: str, piece: tuple[float, float]) -> Times:
         """Kept within the `piece`, so that a stage on a jump sees the step's own side of it."""

@@ -1,7 +1,8 @@
 """The schemes with a fixed step.
 
 Steps stay on the grid 0, dt, 2 dt, ... A time between two is reached by a shorter step aside,
-which is then dropped, so the solution does not depend on which outputs were asked for.
+which is then dropped, so the solution does not depend on which outputs were asked for. At an
+event that step is kept, and a second short one leads back to the grid.
 """
 
 import math
@@ -20,12 +21,12 @@ from ecotone.space.operators.state import LEVELS, Stage, Times
 from ecotone.steppers.failure import blow_up
 from ecotone.steppers.fixed.assembled import Bundle, suits_lanes
 from ecotone.steppers.fixed.sweeps import Sweeps
-from ecotone.steppers.interface import Moment, Saved, Stepper
+from ecotone.steppers.interface import Moment, Restartable, Saved
 
 _MOST_AT_ONCE = 2000
 
 
-class FixedStepper(Stepper):
+class FixedStepper(Restartable):
     def __init__(self, equations: Equations, dt: float) -> None:
         self.equations, self.dt = equations, dt
         system, method = equations.system, equations.method
@@ -52,37 +53,55 @@ class FixedStepper(Stepper):
     def start(self, fields: np.ndarray) -> None:
         self.store[:], self.turn, self.steps, self.t = fields, 0, 0, 0.0
         self.catch = np.zeros((2, len(fields)))  # now and before
+        self._fresh = True  # no whole step lies behind, to serve as history
         self._first, self._times = 0, self._coming()
+
+    def restart(self, moment: Moment) -> None:
+        if not self._at(moment.t):
+            self.t = moment.t
+        self.store[:], self.catch, self._fresh = moment.fields, np.array([moment.catch] * 2), True
+        self._first, self._times = self.steps, self._coming()
+        for bundle in self.bundles:  # their sizes and guesses are of the densities before
+            bundle._measures, bundle._chosen = None, [False]
+
+    def _slack(self, t: float) -> float:
+        """In steps, for the rounding of times."""
+        return 1e-9 + 1e-14 * t / self.dt
+
+    def _at(self, t: float) -> bool:
+        return t - self.t <= self._slack(t) * self.dt and bool(self.t or not t)
+
+    @property
+    def _between(self) -> bool:
+        return self.t > self.steps * self.dt
 
     def level(self, name: str) -> np.ndarray:
         return np.asarray(self.store[(self.turn + LEVELS.index(name)) % 3])
 
     def advance(self, target: float, budget: int) -> Moment | None:
-        position = target / self.dt
-        slack = 1e-9 + 1e-14 * position
-        last = math.floor(position + slack)
+        last = math.floor(target / self.dt + self._slack(target))
         stop = min(last, self.steps + budget)
         while self.steps < stop:
             if not self._first <= self.steps < self._first + len(self._times.values):
                 self._first, self._times = self.steps, self._coming()
             k = self.steps - self._first
             count = min(stop - self.steps, len(self._times.values) - k)
-            self.catch = self._steps(self._times, k, count)
+            self.catch, self._fresh = self._steps(self._times, k, count), self._between
             self.steps, self.turn = self.steps + count, (self.turn + count) % 3
             self.t = self.steps * self.dt
         if self.steps < last:
             return None
-        if position - last <= slack and (last or not target):
+        if self._at(target):
             return Moment(target, self.level("now"), self.catch[0])
         catch = self._steps(self._table([target], target - self.t), 0, 1)
         return Moment(target, self.level("new"), catch[0])
 
     def _coming(self) -> Times:
-        count = _MOST_AT_ONCE if self.steps else 1  # the first step has no history
-        return self._table((self.steps + 1 + np.arange(count)) * self.dt, self.dt)
+        ends = (self.steps + 1 + np.arange(1 if self._fresh else _MOST_AT_ONCE)) * self.dt
+        return self._table(ends, ends[0] - self.t if self._between else self.dt)
 
     def _table(self, ends: Any, dt: float) -> Times:
-        ratio = dt / self.dt if self.scheme.order == 2 and self.steps else 0.0
+        ratio = dt / self.dt if self.scheme.order == 2 and not self._fresh else 0.0
         data = self.equations.space.data
         return Times(
             data, np.multiply(ends, 1 - 2 * SAME_TIME * data.jumps), {"dt": dt, "ratio": ratio}
@@ -90,21 +109,23 @@ class FixedStepper(Stepper):
 
     def _steps(self, times: Times, first: int, count: int) -> np.ndarray:
         """Step to `count` of `times`, leaving `turn` as it was. Returns the catch."""
-        if self.steps or self.scheme.order == 1 or self.equations.method.start == "dbe":
+        if not self._fresh or self.scheme.order == 1 or self.equations.method.start == "dbe":
             return self._march(times, first, count)
         start, dt, equations = self.level("now").copy(), times.inputs["dt"], self.equations
-        if equations.method.start == "exact":
+        caught, self.catch = self.catch[0], 0 * self.catch
+        if equations.method.start == "exact" and not self.t:
             space, exact = equations.space, [s.exact for s in equations.system.species.values()]
             new = np.array([space.sampler().array(space.blended(f), dt) for f in exact if f])
             catch = dt * (equations.harvest(0.0, start) + equations.harvest(dt, new)) / 2
         else:  # twice two half steps, less a whole one: their first-order errors cancel
             catch, new = -self._march(times, first, 1)[0], -self.level("new")
             for end in (dt / 2, dt):
-                catch += 2 * self._march(self._table([end], dt / 2), 0, 1)[0]
+                catch += 2 * self._march(self._table([self.t + end], dt / 2), 0, 1)[0]
                 self.level("now")[:] = self.level("new")
             new += 2 * self.level("new")
         self.level("now")[:], self.level("new")[:] = start, new
-        return np.array([catch, 0 * catch])
+        self.catch = np.array([caught, caught])
+        return np.array([caught + catch, caught])
 
     def _march(self, times: Times, first: int, count: int) -> np.ndarray:
         equations, harvest, sweeps = self.equations, self.equations.harvest, self.sweeps
@@ -143,10 +164,11 @@ class FixedStepper(Stepper):
         fields = np.concatenate(
             [self.level(name) for name in ("now", "before")[: self.scheme.order]]
         )
-        return Saved({"steps": self.steps, "t": self.t}, self.catch, fields)
+        return Saved({"steps": self.steps, "t": self.t, "fresh": self._fresh}, self.catch, fields)
 
     def restore(self, saved: Saved) -> None:
         self.steps, self.t, self.catch = saved.facts["steps"], saved.facts["t"], saved.sums
+        self._fresh = saved.facts.get("fresh", not self.steps)
         self._first, self._times = self.steps, self._coming()
         levels = saved.fields.reshape(-1, *self.store.shape[1:])
         self.level("now")[:], self.level("before")[:] = levels[0], levels[-1]
