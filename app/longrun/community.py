@@ -125,8 +125,8 @@ class Community:
         u = flow.seeded(state.fields, group)
         if set(group) & set(self.roles.drained):
             return Rate(-math.inf, reason="a fixed amount is taken, so it is lost whenever rare")
-        if flow.emptied(u) >= set(group):
-            return Rate(-math.inf, reason="an event takes all of it whenever it is rare")
+        if flow.events and self._wiped_out(flow, group, u):
+            return Rate(-math.inf, reason="the events leave none of it whenever it is rare")
         if flow.singular and (unbounded := self._unbounded(flow, group, u)):
             return unbounded
         if state.kind != "steady":
@@ -144,6 +144,11 @@ class Community:
             return rate
         except (NoEigenvalue, BlowUp):
             return Rate(math.nan, reason="no eigenvalue was found; try a finer mesh")
+
+    def _wiped_out(self, flow: Flow, group: Group, u: np.ndarray) -> bool:
+        """Within as many seasons as it has stages to pass through."""
+        track = flow.follow(u, len(group) * (flow.period or 0), group, math.inf)
+        return not flow.sizes(track.end[list(group)]).any()
 
     def _unbounded(self, flow: Flow, group: Group, u: np.ndarray) -> Rate | None:
         """Where growth per capita changes as much from rarer to rarest as from rare to rarer."""

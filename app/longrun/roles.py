@@ -8,7 +8,7 @@ import numpy as np
 
 from ecotone.errors import InputError
 from ecotone.formulas.expression import is_zero
-from ecotone.longrun.flows.flow import SCARCE, Flow, Group
+from ecotone.longrun.flows.flow import Flow, Group
 from ecotone.parallel import largest, reduced
 from ecotone.space.operators.reactions import per_capita_of
 
@@ -42,25 +42,11 @@ class Roles:
         self.drained = () if flow.signed else tuple(losing)
         self.starting = self.closure(np.flatnonzero(flow.sizes(flow.initial) > 0).tolist())
         self.groups = {i: self._group(i) for i in self.everyone if i not in self.supplied}
-        if flow.events:
-            self._require_lasting()
-
-    def _require_lasting(self) -> None:
-        """The search takes a species at 0 for lost, which one that is fed is not."""
-        flow = self.flow
-        fields = flow.scales[:, None] * (0.5 + flow.noise_field(3))
-        emptied = set().union(*(flow.emptied(level * fields) for level in (SCARCE, *_LEVELS)))
-        for i, event in product(self._open, flow.events):
-            name, rest = flow.names[i], tuple(j for j in self.everyone if j != i)
-            if i in emptied and name in {*event.take, *event.set} and self._signs(rest)[0][i]:
+        for i, event in product(self.drained, flow.events):
+            if flow.names[i] in {*event.add, *event.set}:
                 raise InputError(
-                    f"events.{event.name}: can leave no {name}, which then comes back, and the long"
-                    " run of that cannot be analysed; leave a share of it, or use `ecotone run`"
-                )
-            if i in self.drained and name in {*event.add, *event.set}:
-                raise InputError(
-                    f"events.{event.name}: restocks {name}, which a fixed catch can empty, and the"
-                    " long run of that cannot be analysed; use effort, or `ecotone run`"
+                    f"events.{event.name}: restocks {flow.names[i]}, which a fixed catch can empty,"
+                    " and the long run of that cannot be analysed; use effort, or `ecotone run`"
                 )
 
     def _signs_among(self, present: Group) -> np.ndarray:

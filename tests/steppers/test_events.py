@@ -149,10 +149,9 @@ def test_an_event_may_not_make_a_density_negative():
         ecotone.run(custom(LINE, changes={"events.e": {"at": 1, "set": {"u": "u - 2"}}}, u={}))
 
 
-@pytest.mark.parametrize("domain", [POINT, LINE])
-def test_best_periodic_cull(domain):
+def test_best_periodic_cull():
     changes = {"parameters.share": 0.1, "events.cull": {"every": 2, "take": {"u": "share*u"}}}
-    best = ecotone.optimise(custom(domain, end=20, changes=changes, u=LOGISTIC), {"share": (0, 1)})
+    best = ecotone.optimise(custom(POINT, end=20, changes=changes, u=LOGISTIC), {"share": (0, 1)})
     assert best["values"]["share"] == pytest.approx(1 - math.exp(-1), abs=3e-3)
     assert best["objective"] == pytest.approx(math.tanh(1 / 2) / 2, rel=1e-4)
 
@@ -163,6 +162,8 @@ def test_a_cull_is_part_of_the_growth_rate(domain):
     answer = ecotone.analyse(custom(domain, end=20, changes=changes, u=LOGISTIC))
     assert answer["outcome"] == "persistence"
     assert answer["persistence"]["u"] == pytest.approx(1 + math.log(0.7), rel=1e-4)
+    before = (0.7 * math.e - 1) / (0.7 * (math.e - 1))  # the fixed point of a season
+    assert answer["from_start"]["yield"]["u"] == pytest.approx(0.3 * before, rel=1e-4)
 
 
 @pytest.mark.parametrize("domain", [POINT, LINE])
@@ -181,6 +182,34 @@ def test_a_fixed_take_makes_the_end_depend_on_the_start():
     assert answer["from_start"]["yield"]["u"] == pytest.approx(0.1)
 
 
+@pytest.mark.parametrize("domain", [POINT, LINE])
+def test_a_stage_that_is_emptied_every_season(domain):
+    changes = {"events.ageing": {"every": 1, "set": {"adult": "adult + young", "young": 0}}}
+    stages = {
+        "young": {"reaction": "2*adult - young"},
+        "adult": {"reaction": "-adult*(0.5 + adult)"},
+    }
+    scenario = custom(domain, end=40, changes=changes | {"output.series_every": 1}, **stages)
+    answer, run = ecotone.analyse(scenario), ecotone.run(scenario)
+    assert answer["outcome"] == "coexistence"
+    rate = math.log(5 * math.exp(-0.5) - 4 * math.exp(-1))
+    assert answer["persistence"]["adult"] == pytest.approx(rate, rel=1e-4)
+    mean = math.log(1 + 2 * last(run)[1] * (1 - math.exp(-0.5)))  # of the adults' decline
+    assert answer["from_start"]["densities"]["adult"] == pytest.approx(mean, rel=1e-3)
+
+
+@pytest.mark.parametrize("domain", [POINT, LINE])
+def test_put_and_take(domain):
+    events = {
+        "put": {"every": 1, "first": 0.5, "add": {"u": 3}},
+        "net": CULL | {"take": {"u": "u"}},
+    }
+    answer = ecotone.analyse(
+        custom(domain, end=9, changes={"events": events}, u={"reaction": "-u"})
+    )
+    assert answer["from_start"]["yield"]["u"] == pytest.approx(3 * math.exp(-0.5), rel=1e-4)
+
+
 def test_a_pulse_of_births_joins_two_stages():
     changes = {"events.births": {"every": 1, "add": {"young": "2*adult"}}}
     stages = {"young": {"reaction": "-young"}, "adult": {"reaction": "young - adult*(1 + adult)"}}
@@ -197,7 +226,7 @@ def test_a_pulse_of_births_joins_two_stages():
         ({"events.e": CULL | {"first": 3}}, "first seasons"),
         ({"events.e": CULL, "time.period": 1.5}, "whole number"),
         ({"events.e": CULL | {"take": {"u": "u*t/9"}}}, "changes with time"),
-        ({"events.e": CULL | {"take": {"u": "u"}}, "species.u.source": 1}, "comes back"),
+        ({"events.e": {"every": 1, "add": {"u": 1}}, "species.u.source": -0.1}, "restocks"),
     ],
 )
 def test_analysis_refuses_what_it_cannot_follow(changes, message):

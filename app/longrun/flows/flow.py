@@ -124,11 +124,6 @@ class Flow(ABC):
         """What each of a season's occasions would make of these densities."""
         return [self.act(occasion, u)[0] for occasion in self.occasions]
 
-    def emptied(self, u: np.ndarray) -> set[int]:
-        """The species of which some occasion would leave nothing."""
-        gone = ((self.sizes(after) == 0) & (self.sizes(u) > 0) for after in self.jumped(u))
-        return {i for each in gone for i in np.flatnonzero(each).tolist()}
-
     @cached_property
     def moments(self) -> list[float]:
         """Times that show every part of a season: its landings, and the middles between them."""

@@ -78,12 +78,13 @@ class PointFlow(Flow):
     def _follow(self, run: "_Run", span: float, budget: float) -> Track:
         pieces = self._pieces if self.period else [(0.0, span, (0.0, 0.0), None)]
         times, rows, lowest = [0.0], [run.state], run.means(run.state)
+        most = math.inf if self.events else budget * _BUDGET  # or a season might lose its events
         for lap in range(round(span / (self.period or span))):
             for start, length, smooth, occasion in pieces:
                 count = (
                     2 + int(_SAMPLES_A_SEASON * length / self.period) if self.period else _SAMPLES
                 )
-                seen = run.go(start, np.linspace(0, length, count), smooth, budget * _BUDGET)
+                seen = run.go(start, np.linspace(0, length, count), smooth, most)
                 lowest = np.minimum(lowest, run.means(seen).min(axis=0))
                 if not self.period:
                     times, rows = np.linspace(0, length, count)[: len(seen)].tolist(), list(seen)
@@ -94,11 +95,12 @@ class PointFlow(Flow):
                     lowest = np.minimum(lowest, run.means(run.state))
             if self.period and not run.halted:
                 times, rows = [*times, (lap + 1) * self.period], [*rows, run.state]
-            if run.halted:
+            if run.halted or run.calls > budget * _BUDGET:
                 break
         levels, held, catch = np.split(np.array(rows), 3, axis=1)
         logs = np.log(np.abs(levels) + 1e-300) if self.signed else levels
         end = np.array(run.densities(run.state.tolist(), deepest=-math.inf))[:, None]
+        end[run.emptied] = 0
         return Track(
             np.array(times), logs, held, catch, lowest, end, run.calls / _BUDGET, run.trouble
         )
@@ -123,8 +125,14 @@ class PointFlow(Flow):
     def _units(self, u: np.ndarray, present: list[int]) -> np.ndarray:
         return np.maximum(np.abs(u[present, 0]), self.scales[present] * self.signed + 1e-300)
 
+    def _carried(self, u: np.ndarray, present: Sequence[int]) -> list[int]:
+        """Those that events leave empty between seasons are no unknowns."""
+        return [i for i in present if u[i, 0] or self.signed or not self.events]
+
     def leap(self, u: np.ndarray, present: Sequence[int], span: float) -> np.ndarray:
-        present, drift, change = list(present), self._drift(u), np.zeros_like(u)
+        drift, change = self._drift(u), np.zeros_like(u)
+        if not (present := self._carried(u, present)):
+            return change
         jacobian = self._jacobian(u, present, drift if self.period else None)
         sizes = self._units(u, present)
         try:
@@ -135,7 +143,9 @@ class PointFlow(Flow):
         return change
 
     def exponents(self, u: np.ndarray, present: Sequence[int]) -> list[complex]:
-        values = np.linalg.eigvals(np.nan_to_num(self._jacobian(u, list(present), None))) + 0j
+        if not (present := self._carried(u, present)):
+            return []
+        values = np.linalg.eigvals(np.nan_to_num(self._jacobian(u, present, None))) + 0j
         if self.period:
             values = np.log(1 + self.period * values + 1e-300) / self.period
         return sorted(values.tolist(), key=lambda value: -value.real)
@@ -180,11 +190,8 @@ class _Run:
     ) -> None:
         self.flow, self.rare, self.plunge, self.count = flow, rare, plunge, len(u)
         self.tolerance, self.calls, self.halted, self.trouble = tolerance, 0, False, ""
-        there, self.logged = u != 0, not flow.signed
-        for _ in range(len(u) if not there.all() else 0):
-            trial = np.where(there, np.where(u != 0, u, flow.scales), 0)[:, None]
-            there = there | np.any([flow.change(t, trial)[:, 0] > 0 for t in flow.moments], axis=0)
-            there = there | np.any([after[:, 0] > 0 for after in flow.jumped(trial)], axis=0)
+        there, self.logged = self._reached(u), not flow.signed
+        self.emptied: list[int] = []  # by an event, just now
         self.present = np.flatnonzero(there | flow.signed).tolist()
         levels = (
             np.log(np.where(u > 0, u, _SEED * flow.scales * (SCARCE if rare else 1)))
@@ -214,18 +221,31 @@ class _Run:
         """In the logarithm: what keeps the rare group as rare as it was at first."""
         return float(self.level - max(state[i] - self.units[i] for i in self.rare))
 
+    def _reached(self, u: np.ndarray) -> np.ndarray:
+        """Whether each species is there, or is fed."""
+        flow, there = self.flow, u != 0
+        for _ in range(len(u) if not there.all() else 0):
+            trial = np.where(there, np.where(u != 0, u, flow.scales), 0)[:, None]
+            gains = [*(flow.change(t, trial) for t in flow.moments), *flow.jumped(trial)]
+            there = there | np.any(np.array(gains)[..., 0] > 0, axis=0)
+        return there
+
     def jump(self, occasion: Occasion) -> None:
         state = self.state.tolist()
         u = np.array(self.densities(state))
         after, catch = self.flow.act(occasion, u[:, None])
-        for i in np.flatnonzero(after[:, 0] != u).tolist():
-            level = float(after[i, 0])
-            if self.logged:
-                shift = self._shift(self.state.tolist()) if i in self.rare else 0.0
-                level = math.log(level) - shift if level > 0 else _DEEPEST
-            state[i] = level
-        self.state = np.array(state)
-        self.state[2 * self.count :] += catch
+        levels = new = after[:, 0]
+        if self.logged:
+            self.emptied = np.flatnonzero(new <= 0).tolist()
+            shifts = np.isin(range(len(u)), self.rare) * (self._shift(state) if self.rare else 0)
+            there = self._reached(np.maximum(new, 0))
+            with np.errstate(divide="ignore"):
+                levels = np.log(np.where(new > 0, new, _SEED * u * there)) - shifts
+            levels = np.where(new == u, state[: self.count], np.nan_to_num(levels, neginf=_DEEPEST))
+            self.present = np.flatnonzero(there).tolist()
+            self.rare = tuple(i for i in self.rare if there[i])
+        held, caught = np.split(self.state[self.count :], 2)
+        self.state = np.concatenate([levels, held, caught + catch])
 
     def means(self, states: np.ndarray) -> np.ndarray:
         levels = states[..., : self.count]
@@ -237,7 +257,7 @@ class _Run:
         """The states at these `times` after `start`, as far as it got."""
         terms, count, (first, last) = self.flow._terms, self.count, smooth
         present, logged, plunge = self.present, self.logged, -self.plunge
-        last_seen = [self.state.tolist()]
+        last_seen, self.emptied = [self.state.tolist()], []
 
         def change(state: np.ndarray, t: float) -> list[float]:
             self.calls += 1

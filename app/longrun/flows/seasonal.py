@@ -137,6 +137,8 @@ class Seasonal(Spatial):
         start = system.pack((u * (0.5 + self.noise_field(7)))[list(present)])
         for season in self._drafted():
             slope = self._linearised(season, system, u)[0]
+            if self.events and not largest(self.space.comm, slope(start).any()):
+                return []  # they leave nothing of a disturbance
             multipliers = dominant(self.space.comm, start, slope, _MULTIPLIERS)[0]
             if abs(abs(multipliers[0]) - 1) > _MARGIN * season.error:
                 break

@@ -58,7 +58,8 @@ class Spatial(Flow):
         for lap in range(round(span / leg)):
             self._restart(u)
             due = self.occasions[::-1]
-            while stepper.t < leg and cost < budget and not trouble:
+            # A season that is left half done would lose its events.
+            while stepper.t < leg and (cost < budget or (due and stepper.t)) and not trouble:
                 before, cost = stepper.t, cost + 1 / _BUDGET
                 try:
                     stepper.advance(due[-1].t if due else leg, 1)

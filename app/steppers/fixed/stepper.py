@@ -61,8 +61,8 @@ class FixedStepper(Restartable):
             self.t = moment.t
         self.store[:], self.catch, self._fresh = moment.fields, np.array([moment.catch] * 2), True
         self._first, self._times = self.steps, self._coming()
-        for bundle in self.bundles:  # their sizes and guesses are of the densities before
-            bundle._measures, bundle._chosen = None, [False]
+        for bundle in self.bundles:
+            bundle._measures = None  # they are of the densities before
 
     def _slack(self, t: float) -> float:
         """In steps, for the rounding of times."""
