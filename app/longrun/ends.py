@@ -34,7 +34,7 @@ class Ends:
         # invasion rates tell the rest; unless a fixed amount is taken, or events act.
         built_in = setup.system.kind != "custom" and self.flow.space.dimension
         plain = (built_in or setup.system.kind == "competition") and not roles.drained
-        plain = (plain and not self.flow.events) or roles.crowded
+        plain = (plain and not (self.flow.events or roles.steered)) or roles.crowded
         roots: list[dict[str, Any]] = []
         if count <= (wellmixed.MOST_SPECIES if uniform else _MOST_FOR_STARTS * (not plain)):
             seen = [self.flow.means(state.fields) for state in states if state.known]

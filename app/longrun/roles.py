@@ -131,7 +131,12 @@ class Roles:
         return found
 
     @cached_property
+    def steered(self) -> bool:
+        """Whether movement depends on densities, which can make a threshold of its own."""
+        return any(each.follows for each in self.flow.equations.transports)
+
+    @cached_property
     def crowded(self) -> bool:
         """Whether this is one species whose growth per capita never rises: it has one end."""
-        alone = len(self.everyone) == 1 and not self.flow.events
+        alone = len(self.everyone) == 1 and not (self.flow.events or self.steered)
         return alone and not self._ladder(0, self.flow.initial)[1].any()

@@ -106,7 +106,7 @@ class FolderRecorder:
         self.times: list[float] = facts["snapshots"] if facts else []
         self._index: xdmf.Index | None = None
         self._bytes: int = facts["series_bytes"] if facts else 0
-        points = self.files.run_of(space.points.T).T
+        points = self.files.points()
         if facts:
             self._require_whole(points)
         with agreed(self.comm):

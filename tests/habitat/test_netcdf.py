@@ -191,6 +191,29 @@ def test_a_repeating_map_drives_growth():
     assert last(ecotone.run(scenario)) == pytest.approx(np.exp(2 * season), rel=1e-7)
 
 
+@pytest.mark.parametrize("scheme", ["dbdf2", "imex", "positive", "adaptive"])
+def test_a_changing_map_drives_a_step_as_its_formula_would(scheme):
+    """Through records that the loops hold, in a current, a capacity and an effort.
+
+    The current keeps its direction: where it turns, `positive` upwinds each record by itself.
+    """
+    records([0, 1, 3], [0.1, 0.5, 0.2])
+
+    def run(a):
+        keys = {
+            "reaction": f"u*(1 - u/(1 + {a}*sin(x)))",
+            "velocity": [f"{a}*cos(y)", 0],
+            "effort": f"0.3 + {a}*y/400",
+            "diffusion": 0.5,
+        }
+        scenario = sea(time={"end": 2.5, "step": 0.07, "tolerance": 1e-9}, u=keys)
+        plane = {"domain": SQUARE | {"x": [3, 6], "y": [53, 56], "cells": 6}}
+        return ecotone.run(scenario.replace(plane | {"method.scheme": scheme, "method.degree": 1}))
+
+    formula = "(0.1 + 0.4*min(t, 1) - 0.15*max(t - 1, 0))"
+    assert_same_run(run("a"), run(formula), 1e-7)
+
+
 def test_a_repeating_map_is_analysed():
     records([0, 1, 3], [0.1, 0.5, -0.2])
     keys = {"reaction": "a*u - u^2", "diffusion": 5000}

@@ -24,7 +24,9 @@ class Equations:
         self.names = list(system.species)
         self.index = {name: i for i, name in enumerate(self.names)}
         self.assembly = Assembly(space, method, self.index)
-        self.transports = [Transport(space, each, method) for each in system.species.values()]
+        self.transports = [
+            Transport(space, each, method, name, signed) for name, each in system.species.items()
+        ]
         self.harvest = Harvest(self.assembly, system)
 
     def initial(self) -> np.ndarray:

@@ -88,7 +88,7 @@ class Sweeps:
         factors = lumped.at(times, slice(stage.k, stage.k + count), self._march)
         stiffness = step * (np.abs(factors) * lumped.speeds).sum(axis=2)
         methods = np.where((stiffness < _MILD) & (not self.positive), _WHOLE, _JACOBI)
-        if space.dimension < 2 and space.comm.size == 1:
+        if space.dimension < 2 and space.comm.size == 1 and not space.periodic:
             methods[(stiffness == 0) | ~(stiffness < _SLIGHT)] = _ELIMINATION
         hard = ((methods != _ELIMINATION) & ~(stiffness < _STIFF)).any(axis=1)
         if hard.any():
