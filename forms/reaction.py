@@ -4,8 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import ufl
+
 Term = Any  # a scalar UFL expression
-Densities = Mapping[str, Term]
+Densities = Mapping[Any, Term]  # by name; a scheme treats the totals like them, by their trees
 Keys = Mapping[str, Any]
 
 
@@ -38,6 +40,14 @@ class Reaction:
             self.supplies if source is None else [*self.supplies, source],
             self.harvest if effort is None else self.harvest + effort,
         )
+
+
+def quota_effort(amount: Term, where: Term, stock: Term, brief: Term, floor: Term) -> Term:
+    """The effort that catches `amount` per unit time from stock = total(where u), with where <= 1.
+
+    It never exceeds 1 / brief, so the last of a stock dwindles and does not go below 0.
+    """
+    return where * (amount / ufl.max_value(stock, ufl.max_value(amount * brief, floor)))
 
 
 # (this species' name, all densities, the keys of [model], the keys of this species)

@@ -29,6 +29,7 @@ _LEAVES = {
     "table": TIME,
     "input": TIME,  # set by the stepper, such as the length of the step
     "density": DENSITY,
+    "integral": DENSITY | TOTAL,  # a total in the equations; see `integrals`
 }
 
 

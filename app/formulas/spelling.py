@@ -15,6 +15,8 @@ def _text(expr: Expr, outer: int) -> str:
     if not expr.needs:
         value = float(evaluate(expr))
         return f"({value:.6g})" if value < 0 and outer > 2 else f"{value:.6g}"
+    if expr.op == "integral":
+        return f"total({_text(expr.value.of, 0)})"
     if not expr.args:
         names = {"time": "t", "random": "random()"}
         if expr.op == "coordinate":

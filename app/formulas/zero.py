@@ -68,7 +68,7 @@ def _vanishes(expr: Expr) -> bool:
     def at(other: float) -> float:
         def lookup(node: Expr) -> Any:
             if node.needs & DENSITY:
-                return 0.0 if node.op == "density" else None
+                return None if node.args else 0.0
             return other if node.needs else None
 
         return float(evaluate(expr, lookup))

@@ -26,6 +26,10 @@ def range_problem(setup: Setup, key: str, values: Any) -> str | None:
     match parts[-1]:
         case "diffusion":
             return "diffusion cannot be negative; make it 0 or more everywhere"
+        case "quota":
+            return "a quota cannot be negative; make it 0 or more, and give stocking as source"
+        case "where":
+            return "a weight cannot be negative; make it 0 or more everywhere"
         case "loss":
             return "a loss cannot be negative; give an inflow as flux"
         case "initial" | "value" if positive or setup.system.kind != "custom":

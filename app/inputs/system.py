@@ -3,16 +3,28 @@
 from typing import Any
 
 from ecotone.errors import suggest
-from ecotone.formulas.expression import DENSITY, REGION, SPACE, TIME, ZERO, Expr, combine
+from ecotone.formulas.expression import (
+    DENSITY,
+    ONE,
+    REGION,
+    SPACE,
+    TIME,
+    TOTAL,
+    ZERO,
+    Expr,
+    combine,
+)
+from ecotone.formulas.integrals import closed, integral
+from ecotone.formulas.spelling import spelt
 from ecotone.inputs import limits
 from ecotone.inputs.kinds import KINDS, Kind
 from ecotone.inputs.reader import Reader, same_name
-from ecotone.inputs.schema import BoundaryTable, SpeciesTable
+from ecotone.inputs.schema import BoundaryTable, QuotaTable, SpeciesTable
 from ecotone.inputs.values import Boundary, Species, System
 
 _ANYTHING = SPACE | REGION | TIME | DENSITY
 _MOVEMENT = ["velocity", "taxis", "boundary"]
-_COMMON = ["diffusion", "initial", "effort", "source", "exact", *_MOVEMENT]
+_COMMON = ["diffusion", "initial", "effort", "quota", "source", "exact", *_MOVEMENT]
 
 
 def resolve_system(read: Reader, well_mixed: bool) -> System:
@@ -61,7 +73,7 @@ def _own_keys(read: Reader, prefix: str, table: Any, defaults: Any) -> dict[str,
                 for other, strength in given.items()
             }
         elif name == "reaction":
-            values[name] = _differentiable(read, key, given)
+            values[name] = _rule(read, key, given)
         else:
             values[name] = read.formula(key, given)
     return values
@@ -77,9 +89,9 @@ def _known(read: Reader, key: str, word: str, names: Any) -> str:
 def _species(
     read: Reader, key: str, table: SpeciesTable, kind: Kind | None, well_mixed: bool
 ) -> Species:
-    def optional(name: str) -> Expr | None:
+    def optional(name: str, parse: Any = Reader.formula) -> Any:
         value = getattr(table, name)
-        return None if value is None else read.formula(f"{key}.{name}", value)
+        return None if value is None else parse(read, f"{key}.{name}", value)
 
     if kind:
         read.only(key, table, [*_COMMON, *kind.species], f"in a {read.file.model.kind} model")
@@ -109,8 +121,9 @@ def _species(
         by_axis=tuple(diffusion) if len(diffusion) > 1 else (),
         initial=initial or ZERO,
         kinetics=_own_keys(read, key, table, kind.species) if kind else {},
-        effort=optional("effort"),
-        source=optional("source"),
+        effort=optional("effort", _rule),
+        quota=optional("quota", _quota),
+        source=optional("source", _rule),
         exact=exact,
         velocity=tuple(
             read.formula(f"{key}.velocity.{axis}", value)
@@ -138,8 +151,39 @@ def _moving(read: Reader, key: str, value: Any) -> Expr:
     return _differentiable(read, key, value)
 
 
-def _differentiable(read: Reader, key: str, value: Any) -> Expr:
-    tree = read.formula(key, value, _ANYTHING)
+def _rule(read: Reader, key: str, value: Any) -> Expr:
+    """A formula that may answer to the densities, and to totals over the habitat."""
+
+    def close(inside: Expr) -> Expr:
+        if read.file.domain.shape == "point":
+            return inside
+        if inside.needs & TOTAL:
+            read.problem(key, "has a total or mean inside another; take it out as a factor")
+        read.formulas[f"{key} (the total of {spelt(inside)})"] = inside
+        return integral(inside)
+
+    tree = closed(_differentiable(read, key, value, _ANYTHING | TOTAL), close)
+    read.formulas[key] = tree
+    return tree
+
+
+def _quota(read: Reader, key: str, table: QuotaTable) -> tuple[Expr, Expr]:
+    if table.amount is None:
+        read.missing(f"{key}.amount", "the total catch per unit time")
+    amount = _rule(read, key, table.amount or 0)
+    if amount.needs & SPACE or (amount.leaves("density") and read.file.domain.shape != "point"):
+        read.problem(
+            key,
+            "is one number for the whole habitat; put densities and maps inside total(),"
+            " and say where to fish with quota = { amount = ..., where = ... }",
+        )
+    if amount.needs & DENSITY:  # a rule that asks for less than nothing closes the fishery
+        amount = Expr("max", amount, ZERO)
+    return amount, ONE if table.where is None else read.formula(f"{key}.where", table.where)
+
+
+def _differentiable(read: Reader, key: str, value: Any, allowed: int = _ANYTHING) -> Expr:
+    tree = read.formula(key, value, allowed)
     if any(node.needs & DENSITY for node in tree.nodes() if node.op in ("floor", "mod")):
         read.problem(key, "floor, ceil and mod of a density have no derivative; use where")
     return tree

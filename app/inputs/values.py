@@ -150,7 +150,7 @@ class Species:
     taxis: tuple[tuple[Expr, Expr], ...] = ()  # (strength, what is followed)
     boundary: Mapping[str, Boundary] = field(default_factory=dict)
     by_axis: tuple[Expr, ...] = ()  # diffusion along each, where it is given so
-    quota: tuple[Expr, Expr] | None = None  # (amount, where)
+    quota: tuple[Expr, Expr] | None = None  # (amount, where); see `managed` for later
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Compiles the pointwise terms of forms into one vectorised loop.
 
-Functions of time alone are handed to the loop as scalars, and those of position alone as arrays.
+Totals and functions of time are handed to the loop as scalars, and those of position as arrays.
 The source thus depends only on the structure of the terms, and holds nothing that the user wrote.
 """
 
@@ -104,7 +104,7 @@ class Kernel:
         return self._names[id(node)][1]
 
     def _translate(self, node: Expr) -> str:
-        if not node.needs & (SPACE | DENSITY):
+        if not node.needs & (SPACE | DENSITY) or node.op == "integral":
             return self._slot(self.scalars, node, "s{}")
         if node.needs & DENSITY:
             if node in self.states:

@@ -130,7 +130,7 @@ class _Problem:
         if not any(trial.scores.any() for trial in search.trials.values()):
             raise InputError(
                 f"--maximise {self.goal}: it is 0 everywhere that was tried; give a species"
-                " `effort` or `harvesting`, or narrow --vary to where the species persist"
+                " `effort`, `quota` or `harvesting`, or narrow --vary to where the species persist"
             )
         if not search.trials[search.leader()].allowed:
             raise ComputationError(
@@ -185,7 +185,8 @@ class _Problem:
                     f" A cliff is {gap / abs(point[k]):.1%} away: past {self.keys[k]} = {edge:.5g},"
                     f" the yield falls to {beyond:.3g}."
                 )
-        return f"{text} A forward run to t = {forward['end']:.4g} gives {forward['objective']:.5g}."
+        end = self.setup(point).place.calendar.spelt(forward["end"])
+        return f"{text} A forward run to {end} gives {forward['objective']:.5g}."
 
     def run(self, point: Point, trial: Trial) -> tuple[dict[str, Any], str | None, str]:
         """The yield by a plain run: what to report of it, any doubt, and any note."""

@@ -1,5 +1,6 @@
 """The numbers of each row of series.csv."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from ecotone.parallel import largest, reduced
 from ecotone.space.operators.consistent import energies
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.harvest import Harvest
-from ecotone.space.operators.reactions import harvest_of
+from ecotone.space.operators.reactions import harvest_of, values_at
 from ecotone.space.probe import probe
 from ecotone.steppers.interface import Moment
 
@@ -28,7 +29,10 @@ class Tally:
             self._weights = np.array(weights)
             exact = space.quadrature(2 * space.degree)
             self._element_mass = (exact.basis.T * exact.weights) @ exact.basis
-            regional = (Harvest(equations.assembly, equations.system, r) for r in space.regions)
+            regional = (
+                Harvest(equations.assembly, equations.system, equations.totals, r)
+                for r in space.regions
+            )
             self._harvests = [equations.harvest, *regional]
         else:
             self._sampler = space.sampler()
@@ -60,7 +64,7 @@ class Tally:
 
     def _on_point(self, t: Any, u: np.ndarray, catch: np.ndarray) -> tuple[np.ndarray, ...]:
         """Times stand where nodes would."""
-        yields = [self._sampler(rate, t) * v for rate, v in zip(self._rates, u, strict=True)]
+        yields = u * values_at(self._rates, self.equations.names, partial(self._sampler, t=t), u)
         return u, u, 0.5 * u * u, catch.reshape(u.shape), np.array([yields]), u[None]
 
     def _over_cells(self, t: float, u: np.ndarray, catch: np.ndarray) -> tuple[np.ndarray, ...]:

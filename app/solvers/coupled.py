@@ -7,10 +7,10 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from ecotone.parallel import largest
+from ecotone.parallel import largest, reduced
 from ecotone.solvers.petsc import Options, distributed, multigrid, pivoting
 from ecotone.solvers.single import BlowUp
-from ecotone.space.operators.dynamics import Dynamics
+from ecotone.space.operators.dynamics import Correction, Dynamics
 
 _FACTORED = np.inf, np.inf, 400_000, 20_000  # unknowns, by dimension: about a gigabyte of factors
 _TOLERANCE = 1e-10
@@ -41,6 +41,7 @@ class Coupled:
         self._sizes = np.where(sizes > 1e-280, sizes, 1.0)[:, None]
         self.mass = dynamics.masses(len(species))
         self._ksp: Any = None
+        self._update: Correction | None = None
 
     def pack(self, fields: np.ndarray) -> np.ndarray:
         """From (these species, nodes) to the unknowns."""
@@ -106,6 +107,18 @@ class Coupled:
         self._vectors = matrix.createVecs()
         matrix.destroy()
 
+    def subtract(self, correction: Correction | None, weight: float = 1.0) -> None:
+        """From the matrix just factored, by Woodbury's formula: one more solve for each total."""
+        if correction is None:
+            return
+        columns, rows = correction
+        solved = np.array([self.solve(weight * column) for column in columns])
+        small = np.eye(len(rows)) - reduced(self.space.comm, np.einsum("kij,lij->kl", rows, solved))
+        try:
+            self._update = np.tensordot(np.linalg.inv(small).T, solved, 1), rows
+        except np.linalg.LinAlgError:
+            raise BlowUp from None
+
     def solve(self, b: np.ndarray) -> np.ndarray:
         """(these species, nodes), with 0 on the fixed nodes."""
         x, right = self._vectors
@@ -116,11 +129,15 @@ class Coupled:
             raise BlowUp from None
         if self._ksp.getConvergedReason() < 0:
             raise BlowUp
-        return self.unpack(x.array_r)
+        found = self.unpack(x.array_r)
+        if self._update:
+            columns, rows = self._update
+            found += np.tensordot(reduced(self.space.comm, np.tensordot(rows, found)), columns, 1)
+        return found
 
     def close(self) -> None:
         if self._ksp is not None:
             for item in (self._ksp, *self._vectors):
                 item.destroy()
             self._options.close()
-        self._ksp = None
+        self._ksp = self._update = None

@@ -9,6 +9,7 @@ import numpy as np
 
 from ecotone.errors import InputError
 from ecotone.formulas.expression import TIME, Expr, density, number, substitute
+from ecotone.formulas.integrals import evenly
 from ecotone.formulas.timeline import SAME_TIME, Timeline, timed_parts, unscaled
 from ecotone.habitat.barriers import leaks
 from ecotone.habitat.inspection import at_vertices, inspect, sample_times
@@ -16,6 +17,7 @@ from ecotone.habitat.mesh.size import Machines
 from ecotone.habitat.sampling import Sampler
 from ecotone.habitat.survey import ALONE, Habitat, survey
 from ecotone.inputs.values import Setup
+from ecotone.space.operators.management import managed
 from ecotone.space.operators.reactions import (
     RARE,
     manufactured,
@@ -46,7 +48,8 @@ class Adviser:
             [everywhere.array(s.initial) for s in setup.system.species.values()]
         )
         self.signed = bool((self.initial.min(1) < -_ROUNDING * self.initial.max(1)).any())
-        system = setup.system if self.signed else with_limits(setup.system)
+        system = managed(setup, self.habitat)
+        system = system if self.signed else with_limits(system)
         self.system = manufactured(system, self.habitat.geometry.dimension)
         self.inputs = {k: f for k, f in setup.formulas.items() if not k.endswith(".initial")}
         parts = (unscaled(part) for f in self.inputs.values() for part in timed_parts(f))
@@ -79,7 +82,7 @@ class Adviser:
         return np.nan_to_num(self.sampler(expr, self.times), nan=0.0)
 
     def rare_growth(self, name: str, others: float = 0.0) -> np.ndarray:
-        reaction = reaction_of(self.system, name)
+        reaction = evenly(reaction_of(self.system, name))
         reaction = without(reaction, set(self.system.species) - {name}, number(others))
         rare, absent = (self.values(without(reaction, [name], number(u))) for u in (RARE, 0))
         return np.asarray((rare - absent) / RARE)
@@ -157,7 +160,7 @@ class Adviser:
             for level in (1e-6, 1.0, 1e6):
                 state = {density(other): number(level) for other in self.system.species}
                 state[density(name)] = number(0)
-                parts = [self.values(substitute(term, state)) for term in supplies]
+                parts = [self.values(substitute(evenly(term), state)) for term in supplies]
                 if np.any(sum(parts) < -1e-12 * sum(map(np.abs, parts))):
                     raise InputError(
                         f"species.{name}.reaction: it takes away even where {name} = 0, so the"

@@ -10,7 +10,8 @@ from ecotone.errors import warn
 from ecotone.inputs.values import Setup
 from ecotone.parallel import largest, on_root
 from ecotone.space.operators.equations import Equations
-from ecotone.space.operators.reactions import reaction_of, slopes_at
+from ecotone.space.operators.reactions import reaction_of, slopes_at, values_at
+from ecotone.space.operators.state import Stage, Times
 from ecotone.steppers.interface import Moment
 from ecotone.steppers.resolution import Resolution, coarseness, crowded_places
 
@@ -61,6 +62,7 @@ class Watch:
         """`lows` and `highs` have a row for each time of the `moment`."""
         peaks = np.maximum(self.peaks, np.maximum.accumulate(highs))
         self.peaks = peaks[-1]
+        self._shortfalls(moment)
         negative = lows < -np.maximum(_NOTICEABLE * highs, _ROUNDING * peaks)
         negative &= "negative" not in self.said
         if self.space.dimension:
@@ -77,6 +79,24 @@ class Watch:
                 f"species.{self.equations.names[i]}: went negative ({lows[k, i]:.3g} at {when});"
                 ' use scheme = "positive", which cannot, or a finer mesh and a shorter step',
             )
+
+    def _shortfalls(self, moment: Moment) -> None:
+        equations, (t, u, _) = self.equations, moment
+        for name, species in equations.system.species.items():
+            if not species.quota or (key := f"species.{name}.quota") in self.said:
+                continue
+            if self.space.dimension:
+                stage = Stage(Times(self.space.data, [t], {}), 0, equations.index, u[None])
+                asked, most = map(equations.totals.measure(stage).value, species.quota)
+            else:
+                steady = partial(self.space.data.at, t=t)
+                asked, most = values_at(species.quota, equations.names, steady, u)
+            for k in np.flatnonzero(asked > np.maximum(most, 0))[:1]:
+                self._object(
+                    key,
+                    f"{key}: by {self.space.data.calendar.spelt(np.ravel(t)[k])} too little is left"
+                    f" to take it in full; {name}_yield and {name}_catch show what was caught",
+                )
 
     def failed(self) -> None:
         """Before a blow-up is reported: it may be the scheme's own."""

@@ -1,6 +1,7 @@
 """Eigenvalues, by SLEPc; and solves with an operator that has no matrix."""
 
 from collections.abc import Callable
+from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from ecotone.errors import ComputationError, InputError
 from ecotone.parallel import Comm
 from ecotone.solvers.coupled import Coupled
 from ecotone.solvers.petsc import Options
+from ecotone.space.operators.dynamics import Correction
 
 Operator = Callable[[np.ndarray], np.ndarray]
 Found = tuple[list[complex], np.ndarray]  # eigenvalues, and this rank's part of the first's vector
@@ -157,6 +159,22 @@ def rightmost(
     if not values:
         raise NoEigenvalue
     return sorted(values, key=lambda value: -value.real)[:wanted], system.unpack(mode)
+
+
+def corrected(system: Coupled, jacobian: csr_array, correction: Correction, bound: float) -> Found:
+    """As `rightmost`, where totals add a dense part of low rank, which is never formed."""
+    comm = system.space.comm
+
+    def apply(x: np.ndarray) -> np.ndarray:
+        load = system.mass @ system.unpack(x).ravel()
+        return system.pack(system.solve(load.reshape(len(system.species), -1)))
+
+    with closing(system):
+        system.factor(bound * system.mass - jacobian)
+        system.subtract(correction)
+        start = np.random.default_rng(comm.rank).uniform(size=system.count)
+        inverses, mode = dominant(comm, start, apply, _ITERATIVE)
+    return [bound - 1 / value for value in inverses if value], system.unpack(mode)
 
 
 def dominant(comm: Comm, start: np.ndarray, apply: Operator, tolerance: float) -> Found:

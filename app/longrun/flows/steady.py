@@ -13,10 +13,11 @@ from ecotone.longrun.flows.flow import Group, Rate, Track
 from ecotone.longrun.flows.scaling import perron, rescaled
 from ecotone.longrun.flows.sketch import FAITHFUL, Sketch
 from ecotone.longrun.flows.spatial import Spatial
-from ecotone.longrun.flows.spectra import Operator, krylov, rightmost
-from ecotone.parallel import largest
+from ecotone.longrun.flows.spectra import Operator, corrected, krylov, rightmost
+from ecotone.parallel import largest, reduced
 from ecotone.solvers.coupled import Coupled
 from ecotone.solvers.single import BlowUp
+from ecotone.space.operators.dynamics import Correction
 from ecotone.space.operators.equations import Equations
 
 # Tolerances of plain runs, which pick a basin or average a cycle. `competition` has no cycles.
@@ -101,6 +102,7 @@ class Steady(Spatial):
         """(M / span - J)^-1 among those present."""
         system = stack.enter_context(closing(Coupled(self.dynamics, present, u)))
         system.factor(system.mass / span - self.dynamics.jacobian(0.0, u, present), _INEXACT)
+        system.subtract(self.dynamics.correction(0.0, u, present))
 
         def solve(b: np.ndarray) -> np.ndarray:
             x = np.zeros_like(u)
@@ -125,12 +127,25 @@ class Steady(Spatial):
 
         return cycle
 
+    def _correction(self, u: np.ndarray, species: Group) -> Correction | None:
+        """Unless it is too slight to move a rate, as it is for an effort on a rare species."""
+        if not (found := self.dynamics.correction(0.0, u, species)):
+            return None
+        sizes = self.sizes(u)[list(species), None] + 1e-300
+        columns, rows = (
+            reduced(self.space.comm, np.abs(each).sum(axis=(1, 2)))
+            for each in (found[0] / sizes, found[1] * sizes)
+        )
+        return found if columns @ rows > self.negligible * self.space.measure else None
+
     def _rightmost(
         self, u: np.ndarray, species: Group, wanted: int
     ) -> tuple[list[complex], np.ndarray]:
         """The eigenvalues, and the first one's mode over exp(`logs`)."""
         members = list(species)
-        local = self.slopes(u)[:, members][:, :, members]
+        correction = self._correction(u, species)
+        local = self.dynamics.local_rates(0.0, u) if self.equations.totals.nodes else self.slopes(u)
+        local = local[:, members][:, :, members]
         # No mode outgrows the best place, and the nearer the shift, the faster SLEPc is.
         top = local if len(species) == 1 else np.abs(np.linalg.eigvals(local))
         bound = float(largest(self.space.comm, top.max(initial=-np.inf)))
@@ -140,6 +155,9 @@ class Steady(Spatial):
             np.tile(self.logs(species, u), (len(species), 1)),
         )
         jacobian, mass = self.dynamics.jacobian(0.0, u, species), system.mass
+        if correction:
+            values, mode = corrected(system, jacobian, correction, bound)
+            return values[:wanted], mode * np.exp(-logs)
         drifting = bool(largest(self.space.comm, logs.any()))
         return rightmost(
             system, rescaled(jacobian, logs), rescaled(mass, logs), bound, wanted, drifting
@@ -162,7 +180,7 @@ class Steady(Spatial):
         comm, logs = self.space.comm, np.tile(self.logs(group, u), (len(group), 1))
         # One species that only diffuses has a symmetric operator, which cannot mislead.
         plain = len(group) == 1 and self.equations.transports[group[0]].symmetric
-        if self.equations.method.lumped and not plain:
+        if self.equations.method.lumped and not plain and not self._correction(u, group):
             system = Coupled(self.dynamics, group, np.ones_like(u))
             if found := perron(system, self.dynamics.jacobian(0.0, u, group), logs):
                 low, high, logs = found

@@ -1,6 +1,7 @@
 """Three ways to assemble (keep u, v) and (load, v) from one UFL statement of keep and load."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -8,6 +9,7 @@ import ufl
 
 from ecotone.forms import weak
 from ecotone.formulas.symbolic import Builder, trace
+from ecotone.habitat.sampling import Sampler
 from ecotone.inputs.values import Method
 from ecotone.kernels.cache import compile_form
 from ecotone.kernels.pointwise import Kernel
@@ -40,6 +42,11 @@ class Assembly:
         self.rule = space.quadrature(None if method.lumped else cell_degree(space))
         self.sampler = space.sampler() if method.lumped else self.rule.sampler()
         self.by_forms = method.solver == "lu" and space.dimension > 0
+
+    @cached_property
+    def rule_sampler(self) -> Sampler:
+        """At the points of the `rule`, which know their cell's regions."""
+        return self.rule.sampler() if self.method.lumped else self.sampler
 
     def node_kernel(self, builders: Sequence[Builder]) -> Kernel:
         terms = [term for builder in builders for term in trace(builder, self.space.blended)]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import block_array, block_diag, csr_array, get_index_dtype
 
-from ecotone.formulas.expression import Expr, density, is_zero
+from ecotone.formulas.expression import DENSITY, Expr, density, is_zero, number, substitute
 from ecotone.formulas.symbolic import derivative, trace
 from ecotone.kernels.native import LANES
 from ecotone.parallel import largest
@@ -21,6 +21,10 @@ from ecotone.space.operators.reactions import (
     slopes_at,
 )
 from ecotone.space.operators.state import Stage, Times
+from ecotone.space.operators.totals import Integrand
+
+# dF/dT on this rank's own nodes and its share of dT/du, each (totals, species, nodes)
+Correction = tuple[np.ndarray, np.ndarray]
 
 
 class Dynamics:
@@ -36,7 +40,7 @@ class Dynamics:
             for first in range(0, len(terms), width)
         ]
         self.moving = any(transport.moving for transport in equations.transports)
-        self._derivatives: dict[tuple[int, int], Assembler | None] = {}
+        self._derivatives: dict[tuple[int, Expr], Assembler | None] = {}
         self._masses: dict[int, csr_array] = {}
         self._transport: csr_array | None = None
 
@@ -79,7 +83,7 @@ class Dynamics:
 
     def force(self, stage: Stage, moved: np.ndarray | None = None) -> np.ndarray:
         """F on this rank's own nodes, 0 on the fixed ones. `moved` is T u, if that is known."""
-        u, owned = stage.store[0], self.space.owned
+        u, owned = self.equations.totals.measure(stage).store[0], self.space.owned
         loads = [assembler.add(stage)[0].T for assembler in self.assemblers]
         result = np.concatenate(loads)[: len(u)]
         moved = self.transport(stage) @ u.ravel() if moved is None else moved
@@ -104,22 +108,31 @@ class Dynamics:
         return nodes, space.sampler(nodes), trees
 
     def local_rates(self, t: float, u: np.ndarray) -> np.ndarray:
-        """The reactions' Jacobians at a spread of nodes, as `slopes_at` gives them."""
+        """The reactions' Jacobians at a spread of nodes, as `slopes_at` gives them.
+
+        With totals, each node comes twice: for a change everywhere, and for one that leaves them.
+        """
         nodes, sampler, trees = self._probes
         sizes = largest(self.space.comm, np.abs(u).max(axis=1, initial=0))
-        return slopes_at(trees, self.equations.names, partial(sampler, t=t), u[:, nodes], sizes)
+        place = self.equations.names, partial(sampler, t=t), u[:, nodes], sizes
+        if not self.equations.totals.nodes:
+            return slopes_at(trees, *place)
+        totals = self.equations.totals.measure(self.stage(t, u)).totals
+        held = [substitute(tree, {node: number(v) for node, v in totals.items()}) for tree in trees]
+        return np.concatenate([slopes_at(each, *place) for each in (trees, held)])
 
     def reaction_speed(self, t: float, u: np.ndarray) -> float:
         rates = np.abs(np.linalg.eigvals(self.local_rates(t, u)))
         return float(largest(self.space.comm, rates.max(initial=0)))
 
-    def _derivative(self, i: int, j: int) -> Assembler | None:
+    def _derivative(self, i: int, j: Expr) -> Assembler | None:
+        """By a density it is a matrix, and by a total a vector."""
         if (i, j) not in self._derivatives:
-            equations = self.equations
-            tree = derivative(self.reactions[i], density(equations.names[j]))
+            equations, tree = self.equations, derivative(self.reactions[i], j)
 
             def build(lift: Any) -> Any:
-                return in_densities(tree, lift, densities(equations.system, lift)), 0
+                slope = in_densities(tree, lift, densities(equations.system, lift))
+                return (slope, 0) if j.op == "density" else (0, slope)
 
             self._derivatives[i, j] = (
                 None if is_zero(tree) else equations.assembly.assembler([build])
@@ -127,8 +140,12 @@ class Dynamics:
         return self._derivatives[i, j]
 
     def jacobian(self, t: float, u: np.ndarray, species: Sequence[int]) -> csr_array:
-        """dF/du among `species`: this rank's rows, species by species, over its local columns."""
-        stage, pattern, names = self.stage(t, u), self.space.pattern, self.equations.names
+        """dF/du among `species`: this rank's rows, species by species, over its local columns.
+
+        The totals are held: `correction` is what they add.
+        """
+        stage = self.equations.totals.measure(self.stage(t, u))
+        pattern, names = self.space.pattern, self.equations.names
         blocks = []
         for i in species:
             transport = self.equations.transports[i]
@@ -139,9 +156,35 @@ class Dynamics:
                 for name, part in moved:
                     if name == names[j]:
                         values[: pattern.count] -= part
-                if assembler := self._derivative(i, j):
+                if assembler := self._derivative(i, density(names[j])):
                     assembler.add(stage, values[: pattern.count, None].copy(), values[:, None])
                 row.append(pattern.matrix(values).copy())
                 row[-1].eliminate_zeros()
             blocks.append(row)
         return block_array(blocks, format="csr")
+
+    @cached_property
+    def _gradients(self) -> dict[Expr, list[Integrand]]:
+        """Of each total that a density enters, by species."""
+        equations = self.equations
+        return {
+            node: [
+                Integrand(derivative(node.value.of, density(name)), equations.assembly)
+                for name in equations.names
+            ]
+            for node in equations.totals.nodes
+            if node.value.of.needs & DENSITY
+        }
+
+    def correction(self, t: float, u: np.ndarray, species: Sequence[int]) -> Correction | None:
+        """The whole of dF/du is the `jacobian` plus, for each total T, dF/dT times dT/du."""
+        if not self._gradients:
+            return None
+        stage = self.equations.totals.measure(self.stage(t, u))
+        columns, rows = np.zeros((2, len(self._gradients), len(species), self.space.size))
+        for k, (node, slopes) in enumerate(self._gradients.items()):
+            for n, i in enumerate(species):
+                if assembler := self._derivative(i, node):
+                    columns[k, n] = assembler.add(stage)[0][:, 0]
+                rows[k, n] = slopes[i].rule.load(slopes[i].values(stage))
+        return columns[..., : self.space.owned], rows

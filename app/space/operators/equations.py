@@ -6,6 +6,8 @@ from ecotone.formulas.timeline import Timeline
 from ecotone.inputs.values import Method, System
 from ecotone.space.operators.assembly import Assembly
 from ecotone.space.operators.harvest import Harvest
+from ecotone.space.operators.reactions import totals_in
+from ecotone.space.operators.totals import Totals
 from ecotone.space.operators.transport import Transport
 from ecotone.space.space import Space
 
@@ -27,7 +29,8 @@ class Equations:
         self.transports = [
             Transport(space, each, method, name, signed) for name, each in system.species.items()
         ]
-        self.harvest = Harvest(self.assembly, system)
+        self.totals = Totals(self.assembly, totals_in(system))
+        self.harvest = Harvest(self.assembly, system, self.totals)
 
     def initial(self) -> np.ndarray:
         space = self.space

@@ -23,6 +23,7 @@ from ecotone.formulas.expression import (
     substitute,
     total,
 )
+from ecotone.formulas.integrals import at_level, integrals
 from ecotone.formulas.symbolic import Builder, Lift, NotDifferentiable, derivative, to_ufl, trace
 from ecotone.formulas.terms import MOST_TERMS, expand, per_capita
 from ecotone.inputs.values import Species, System
@@ -36,7 +37,7 @@ def in_densities(expr: Expr, lift: Lift, u: Densities) -> Any:
     def terminal(node: Expr) -> Any:
         if not node.needs & DENSITY:
             return lift(node)
-        return u[node.value[0]] if node.op == "density" else None
+        return None if node.args else u[node.value[0] if node.op == "density" else node]
 
     return to_ufl(expr, terminal)
 
@@ -84,24 +85,36 @@ def kinetics(system: System, name: str, lift: Lift) -> Kinetics:
         own = {key: [partial(in_densities, term, lift) for term in each] for key, each in terms}
     else:
         own = lifted(own)
-    model, effort, source = lifted(system.model), lifted(species.effort), lifted(species.source)
+    model = lifted(system.model)
 
     def reaction(u: Densities) -> Reaction:
-        return MODELS[system.kind](name, u, model, own).managed(effort, source)
+        effort, source = (f and in_densities(f, lift, u) for f in (species.effort, species.source))
+        given = u if "rates" in own else {other: u[other] for other in system.species}
+        return MODELS[system.kind](name, given, model, own).managed(effort, source)
 
     return reaction
 
 
-def densities(system: System, lift: Lift, level: str = "now") -> dict[str, Any]:
-    return {name: lift(density(name, level)) for name in system.species}
+def totals_in(system: System) -> list[Expr]:
+    return integrals(
+        formula
+        for each in system.species.values()
+        for formula in (each.kinetics.get("reaction"), each.effort, each.source)
+    )
+
+
+def densities(system: System, lift: Lift, level: str = "now") -> Densities:
+    """And the totals, which a scheme then extrapolates as it does the densities."""
+    totals = {node: lift(at_level(node, level)) for node in totals_in(system)}
+    return {**{name: lift(density(name, level)) for name in system.species}, **totals}
 
 
 def solving_order(system: System, scheme: str) -> tuple[str, ...]:
     return SCHEMES[scheme].sequence or tuple(system.species)
 
 
-def step_terms(system: System, scheme: str, name: str) -> Builder:
-    """(keep, load) of one species' step."""
+def step_terms(system: System, scheme: str, name: str, harvest: bool = False) -> Builder:
+    """(keep, load) of one species' step; or the `harvest` per capita, as that step sees it."""
 
     def build(lift: Lift) -> Any:
         sequence = SCHEMES[scheme].sequence
@@ -113,7 +126,14 @@ def step_terms(system: System, scheme: str, name: str) -> Builder:
             lift(leaf("input", "dt")),
             lift(leaf("input", "ratio")),
         )
-        return SCHEMES[scheme].step(name, kinetics(system, name, lift), state)
+        reaction, seen = kinetics(system, name, lift), []
+
+        def watched(u: Densities) -> Reaction:
+            seen.append(reaction(u))
+            return seen[-1]
+
+        step = SCHEMES[scheme].step(name, watched, state)
+        return [seen[-1].harvest] if harvest else step
 
     return build
 
@@ -210,12 +230,18 @@ def per_capita_of(system: System, name: str) -> list[Expr]:
 def values_at(
     trees: Sequence[Expr], names: Iterable[str], steady: Callable[[Expr], Any], u: np.ndarray
 ) -> np.ndarray:
-    """One row per tree, at densities `u` (species, ...). `steady` gives the parts with none."""
+    """One row per tree, at densities `u` (species, ...). `steady` gives the parts with none.
+
+    Totals are only estimated, from the mean densities along the last axis.
+    """
     known = dict(zip(names, u, strict=True))
 
     def lookup(node: Expr) -> Any:
         if not node.needs & DENSITY:
             return steady(node)
+        if node.op == "integral":
+            means = u.sum(axis=-1, keepdims=True) / max(1, u.shape[-1]) + 0 * u
+            return values_at([node.value.even], known, steady, means)[0]
         return known[node.value[0]] if node.op == "density" else None
 
     return np.array([np.broadcast_to(evaluate(tree, lookup), u.shape[1:]) for tree in trees])
@@ -244,13 +270,19 @@ def manufactured(system: System, dimension: int) -> System:
         if item.exact is None or item.source is not None:
             continue
         u = item.exact
+        if integrals([reaction_of(system, name)]):
+            raise InputError(
+                f"species.{name}.exact: its source cannot be derived beside a total or a quota;"
+                f" give species.{name}.source"
+            )
         try:
             terms = [derivative(u, T), -substitute(reaction_of(system, name), exact)]
             for axis in range(dimension):
                 x = leaf("coordinate", axis)
                 drift = [chi * derivative(substitute(cue, exact), x) for chi, cue in item.taxis]
+                diffusion = item.by_axis[axis] if item.by_axis else item.diffusion
                 w = total([*item.velocity[axis : axis + 1], *drift])
-                terms.append(derivative(w * u - item.diffusion * derivative(u, x), x))
+                terms.append(derivative(substitute(w * u - diffusion * derivative(u, x), exact), x))
         except NotDifferentiable as error:
             raise InputError(
                 f"species.{name}.exact: its source needs derivatives, and a {error} has none;"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.formulas.expression import Expr, evaluate
+from ecotone.formulas.expression import TOTAL, Expr, evaluate
 from ecotone.habitat.sampling import Data
 
 LEVELS = ("now", "new", "before")
@@ -14,9 +14,10 @@ LEVELS = ("now", "new", "before")
 
 @lru_cache
 def _constants(formulas: tuple[Expr, ...]) -> tuple[np.ndarray, list[int]]:
-    """A row of their values, and the places of those that change."""
+    """A row of their values, and the places of those that change with time."""
     row = [0.0 if formula.needs else evaluate(formula) for formula in formulas]
-    return np.array([row], float), [k for k, formula in enumerate(formulas) if formula.needs]
+    timed = [k for k, formula in enumerate(formulas) if formula.needs and formula.op != "integral"]
+    return np.array([row], float), timed
 
 
 class Times:
@@ -52,18 +53,31 @@ class Stage:
     ) -> None:
         self.times, self.k, self.index, self.store, self.turn = times, k, index, store, turn
         self.t = float(times.values[k])
+        self.totals: dict[Expr, float] = {}  # once `Totals` has measured them
 
     def level(self, name: str) -> np.ndarray:
         return np.asarray(self.store[(self.turn + LEVELS.index(name)) % len(self.store)])
 
     def value(self, expr: Expr) -> Any:
-        """Of a density, or of a formula of time."""
+        """Of a density, or of a formula of time and totals."""
+        if expr.needs & TOTAL:
+            return evaluate(expr, self._total_or_timed)
         if expr.op == "density":
             return self.level(expr.value[1])[self.index[expr.value[0]]]
         return self.times.data.at(expr, self.t, self.times.inputs)
 
+    def _total_or_timed(self, node: Expr) -> Any:
+        if node.needs & TOTAL:
+            return None if node.args else self.totals[node]
+        return self.value(node)
+
     def scalars(self, formulas: Sequence[Expr]) -> np.ndarray:
-        return np.asarray(self.times.table(formulas)[self.k])
+        """This stage's row of the table, which takes in its totals."""
+        row = self.times.table(formulas)[self.k]
+        for k, formula in enumerate(formulas if self.totals else ()):
+            if formula.op == "integral":
+                row[k] = self.totals[formula]
+        return np.asarray(row)
 
 
 def located(densities: Sequence[Expr], index: Mapping[str, int]) -> np.ndarray:

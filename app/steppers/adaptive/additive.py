@@ -42,6 +42,7 @@ class AdditiveStep:
     def _whole(self, system: Coupled, times: Times, h: float, u: np.ndarray) -> Trial:
         dynamics, equations, shift = self.dynamics, self.equations, h * ADDITIVE.implicit[1, 1]
         system.factor(system.mass - shift * dynamics.jacobian(times.values[0], u, system.species))
+        system.subtract(dynamics.correction(times.values[0], u, system.species), shift)
         held = (dynamics.mass @ u.T).T
         slopes = np.zeros((len(ADDITIVE.weights), *held.shape))
         fields, catch, unsolved = u.copy(), np.zeros(len(u)), np.zeros_like(u)
@@ -52,6 +53,7 @@ class AdditiveStep:
             for _ in range(_NEWTON if s else 0):
                 residual = known + shift * dynamics.force(stage) - (dynamics.mass @ fields.T).T
                 fields += (correction := system.solve(residual))
+                stage.totals = {}
             if s:  # F itself would magnify what Newton's method left, by the stiffness
                 slopes[s] = ((dynamics.mass @ fields.T).T - known) / shift
                 unsolved = np.maximum(unsolved, np.abs(correction))

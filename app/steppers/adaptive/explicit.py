@@ -117,9 +117,11 @@ class ExplicitStep:
             fields = states.held(s, "data")
             if s:
                 space.halo.forward(fields)
-            lumped.update(Stage(times, s, self.equations.index, fields[None]))
+            lumped.update(stage := Stage(times, s, self.equations.index, fields[None]))
+            self.equations.totals.measure(stage).scalars(lumped.kernels[0].scalars)
             step.set(weights=harvest.weights(times.values[s]))
             loops.advance(step, s, _STAGES if together else s + 1)
+            harvest.fill(self._products[s], stage)
         self.movement_speed = lumped.speed(factors)
         yields = harvest.by_species(times.table(harvest.factors) * self._products)
         sizes, errors = self._largest.view(float).copy()

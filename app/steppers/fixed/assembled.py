@@ -31,7 +31,7 @@ def suits_lanes(equations: Equations) -> bool:
 class Bundle:
     def __init__(self, equations: Equations, species: list[int]) -> None:
         self.space = space = equations.space
-        self.species = species
+        self.species, self.totals, self.harvest = species, equations.totals, equations.harvest
         self.method, self.width = equations.method, LANES if suits_lanes(equations) else 1
         self.transports = [equations.transports[i] for i in species]
         names = [equations.names[i] for i in species]
@@ -59,6 +59,7 @@ class Bundle:
         return sum(each.iterations for each in (*self._exact, self._sequel) if each)
 
     def step(self, stage: Stage, movement: Stage) -> None:
+        self.harvest.step = self.totals.measure(stage)
         (moved, values), now, new = self._matrices, stage.level("now"), stage.level("new")
         for lane, transport in enumerate(self.transports):
             if transport.moving or not self._loaded:

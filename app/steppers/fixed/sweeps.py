@@ -39,6 +39,7 @@ class Sweeps:
         self.space = space = equations.space
         self.lumped, self.harvest = Lumped(equations, loops), equations.harvest
         self.lumped.use(kernels)
+        self.totals = equations.totals
         self.positive = equations.method.scheme == "positive"
         self.counts = np.full(len(order), 2)  # the sweeps that each species needed last time
         self._stiff, self._requests = False, list[MPI.Prequest]()
@@ -95,11 +96,15 @@ class Sweeps:
             count, self._stiff = int(hard.argmax()), bool(hard[0])
         scalars = np.zeros((count, len(lumped.kernels), lumped.scalar_count))
         for k, kernel in enumerate(lumped.kernels):
+            self.totals.measure(stage).scalars(kernel.scalars)
             scalars[:, k, : len(kernel.scalars)] = times.table(kernel.scalars)[stage.k :][:count]
         products = np.zeros((count, len(self.harvest.species)))
         weights = self.harvest.weights(stage.t)
         self._march.set(store=stage.store, methods=methods, weights=weights, products=products)
-        return products[: loops.march(self._march.set(scalars=scalars), stage.turn, count)]
+        taken = loops.march(self._march.set(scalars=scalars), stage.turn, count)
+        if taken:
+            self.harvest.fill(products[0], stage)
+        return products[:taken]
 
     def close(self) -> None:
         while self._requests:
