@@ -45,9 +45,11 @@ class Reaction:
 def quota_effort(amount: Term, where: Term, stock: Term, brief: Term, floor: Term) -> Term:
     """The effort that catches `amount` per unit time from stock = total(where u), with where <= 1.
 
-    It never exceeds 1 / brief, so the last of a stock dwindles and does not go below 0.
+    It never exceeds 1 / brief, so the last of a stock dwindles and does not go below 0. Below
+    the `floor` it fades, or an empty habitat would stay stiff for ever.
     """
-    return where * (amount / ufl.max_value(stock, ufl.max_value(amount * brief, floor)))
+    effort = amount / ufl.max_value(stock, ufl.max_value(amount * brief, floor))
+    return where * (effort * ufl.min_value(1, abs(stock) / floor))
 
 
 # (this species' name, all densities, the keys of [model], the keys of this species)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ecotone.formulas.expression import Expr
+from ecotone.formulas.expression import DENSITY, Expr
 from ecotone.inputs.calendar import Calendar
 
 
@@ -173,6 +173,14 @@ class System:
     model: Mapping[str, Any]  # the model's own keys, such as capacity
     species: Mapping[str, Species]
     events: tuple[Event, ...] = ()
+
+    @property
+    def ruled(self) -> bool:
+        """Whether management answers to the stock, which voids what is known of the model."""
+        return any(
+            each.quota or any(f and f.needs & DENSITY for f in (each.effort, each.source))
+            for each in self.species.values()
+        )
 
 
 @dataclass(frozen=True)

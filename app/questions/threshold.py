@@ -167,7 +167,8 @@ class _Search:
                     if math.isfinite(seen):
                         seen = found.measured(self.index, state)[0]
                     checks.append([at, seen])
-                    if seen < 0 and found.flow.equations.system.kind == "custom":
+                    system = found.flow.equations.system
+                    if seen < 0 and (system.kind == "custom" or system.ruled):
                         end = found.long_run(budget=_GLANCE)
                         if end.kind in ("steady", "cycle") and self.index in end.present:
                             note = " That is when rare: from its own start, it holds on beyond."

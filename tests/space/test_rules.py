@@ -14,7 +14,7 @@ LONG = {"shape": "interval", "cells": 8, "x": [0, 2]}
 LOGISTIC = "u*(1 - u)"
 RULE = {"reaction": LOGISTIC, "effort": "0.6*total(u)/(1 + total(u)) + 0.1*u", "quota": 0.05}
 UNEVEN = {
-    "initial": "1 + x", "diffusion": 0.01, "effort": "0.2*u*x/mean(u*u)",
+    "initial": "1 + x", "diffusion": 0.01, "effort": "0.2*u*x/(1 + mean(u*u))",
     "quota": {"amount": "0.1*total(u)*(1 + t)", "where": "3*x"},
 }  # fmt: skip
 

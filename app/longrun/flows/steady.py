@@ -33,7 +33,8 @@ class Steady(Spatial):
     noise, accuracy = 1e-8, 1e-7
 
     def __init__(self, equations: Equations, clock: Clock) -> None:
-        tolerance = _COMPETING if equations.system.kind == "competition" else _FOLLOWING
+        competing = equations.system.kind == "competition" and not equations.system.ruled
+        tolerance = _COMPETING if competing else _FOLLOWING
         super().__init__(equations, replace(clock, tolerance=tolerance, longest_step=None))
 
     def _force(self, u: np.ndarray) -> np.ndarray:

@@ -17,7 +17,6 @@ from ecotone.formulas.expression import (
 )
 from ecotone.formulas.integrals import integral
 from ecotone.formulas.symbolic import trace
-from ecotone.formulas.zero import FLOOR
 from ecotone.habitat.inspection import at_vertices, sample_times
 from ecotone.habitat.survey import Habitat
 from ecotone.inputs.values import Setup, Species, System
@@ -26,6 +25,7 @@ from ecotone.space.operators.reactions import totals_in
 # The time in which a quota may take what is left. These schemes would go below 0 in fewer steps.
 _LAST_STEPS = {"imex": 2, "dbdf2": 2}
 _BRIEF = 1e-6  # of the run, for the others: too short to show, and long enough to step through
+_NOTHING = 1e-150  # a stock below any that an analysis looks at, and far above underflow
 _TIMES = 12  # at which a field that changes is sized up
 
 
@@ -54,7 +54,7 @@ def managed(setup: Setup, habitat: Habitat) -> System:
         stock = integral(where * density(name)) if geometry.dimension else where * density(name)
         steps = _LAST_STEPS.get(setup.method.scheme, 0) * (setup.clock.step or 0)
         brief = number(steps or _BRIEF * setup.clock.end)
-        parts = amount, where, stock, brief, number(FLOOR)
+        parts = amount, where, stock, brief, number(_NOTHING)
         (effort,) = trace(lambda lift: [quota_effort(*map(lift, parts))])
         effort = each.effort + effort if each.effort else effort
         return replace(each, effort=effort, quota=(amount, stock / brief))
