@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.formulas.expression import TIME, Expr, density, number, substitute
+from ecotone.formulas.expression import DENSITY, TIME, Expr, density, number, substitute
 from ecotone.formulas.integrals import evenly
 from ecotone.formulas.timeline import SAME_TIME, Timeline, timed_parts, unscaled
 from ecotone.habitat.barriers import leaks
@@ -91,9 +91,21 @@ class Adviser:
         if self.setup.method.scheme != "adaptive":
             yield from self.unstable_steps()
             yield from self.missed_inputs()
+        else:
+            yield from self.sudden_rules()
         if self.habitat.geometry.dimension:
             yield from leaks(self.setup, self.habitat)
             yield from Resolution(self.setup, self.habitat).warnings(self.system, self.initial)
+
+    def sudden_rules(self) -> Iterator[str]:
+        for key, formula in self.inputs.items():
+            tests = (node for node in formula.nodes() if node.op in ("<", "<="))
+            if key.endswith((".effort", ".quota")) and any(t.needs & DENSITY for t in tests):
+                yield (
+                    f"{key}: switches as the stock passes a level. If the stock stays there, the"
+                    " adaptive scheme crawls; write a ramp with min and max, or use"
+                    ' scheme = "positive"'
+                )
 
     def missed_inputs(self) -> Iterator[str]:
         """Around each landing, set an input against the line through what the steps see of it."""

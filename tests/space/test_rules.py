@@ -44,9 +44,11 @@ def test_a_rule_and_a_quota_follow_scipy_at_the_order_of_the_scheme(domain, sche
         assert order == pytest.approx(2 if scheme == "dbdf2" else 1, abs=0.1)
 
 
+@pytest.mark.parametrize("effort", [UNEVEN["effort"], "0.1 + 0.2*x*mean(u)"])
 @pytest.mark.parametrize("scheme", SCHEMES)
-def test_the_books_balance_and_the_yardstick_agrees(scheme):
-    scenario = custom(SQUARE, scheme, 0.5, u=UNEVEN)
+def test_the_books_balance_and_the_yardstick_agrees(scheme, effort):
+    changes = {"output.series_every": 0.25}  # so that steps are taken several at a time
+    scenario = custom(SQUARE, scheme, 0.5, changes=changes, u=UNEVEN | {"effort": effort})
     result = ecotone.run(scenario)
     np.testing.assert_allclose(result.series["u_total"] + result.series["u_catch"], 1.5, rtol=1e-7)
     assert_same_run(result, ecotone.run(scenario.replace({"method.solver": "lu"})), 1e-6)
@@ -66,10 +68,23 @@ def test_a_quota_takes_no_more_than_there_is_and_says_so_once(domain, scheme):
 
 @pytest.mark.parametrize(("domain", "fold"), [(POINT, 0.25), (LONG, 0.5)])
 def test_the_largest_quota_is_found_from_the_safe_side(domain, fold):
-    scenario = custom(domain, end=100, u={"reaction": LOGISTIC, "quota": 0.1})
+    scenario = custom(
+        domain,
+        "adaptive" if domain == POINT else "imex",
+        100,
+        u={"reaction": LOGISTIC, "quota": 0.1},
+    )
     best = ecotone.optimise(scenario, {"species.u.quota": (0, 0.9)})
     assert 0.98 * fold < best["objective"] <= fold
     assert best["values"]["species.u.quota"] == pytest.approx(best["objective"])
+
+
+def test_a_total_counts_in_the_stability_of_a_state():
+    """u' = u (1 - u) - 0.2 has the slope -sqrt(0.2) at its upper root."""
+    answer = ecotone.analyse(custom(LINE, "dbdf2", 50, u={"reaction": LOGISTIC, "quota": 0.2}))
+    state = max(answer["equilibria"], key=lambda each: each["densities"]["u"])
+    assert state["densities"]["u"] == pytest.approx(0.5 + 0.05**0.5)
+    assert state["eigenvalues"][0][0] == pytest.approx(-(0.2**0.5))
 
 
 def test_a_pool_of_larvae_counts_in_the_invasion_rate():

@@ -26,6 +26,9 @@ typedef struct {
     double *weights;    /* (harvests, size) */
     int64_t *harvested; /* (level, species) */
     double *products;   /* (steps, harvests) */
+    int64_t sum_count;  /* of the totals in the equations */
+    double *sum_weights, *sums; /* (sum_count, size) and (steps, sum_count) */
+    int64_t *summed, *slots;    /* (level, species) of each; and which, or -1, each scalar is */
 } March;
 
 /* Brings the ghosts of x up to date, and makes `count` integers their maxima over the ranks. */
@@ -143,9 +146,18 @@ static int solve(const March *p, int64_t step, int64_t turn, int64_t i) {
     return 0;
 }
 
+static void measure(const March *p, int64_t step, int64_t turn) {
+    double *sums = p->sums + step * p->sum_count;
+    for (int64_t n = 0; n < p->sum_count; n++)
+        sums[n] = dot(p->sum_weights + n * p->size, level(p, turn, p->summed + 2 * n), p->size);
+    for (int64_t k = 0, all = p->species * p->scalar_count; k < all; k++)
+        if (p->slots[k] >= 0) p->scalars[step * all + k] = sums[p->slots[k]];
+}
+
 /* Takes `count` steps, but stops before one that needs a stronger solver. Returns those taken. */
 int64_t march(const March *p, int64_t turn, int64_t count) {
     for (int64_t step = 0; step < count; step++, turn++) {
+        if (p->sum_count) measure(p, step, turn);
         for (int64_t k = 0; k < p->species; k++)
             if (!solve(p, step, turn, p->order[k])) return step;
         for (int64_t n = 0; n < p->harvests; n++)

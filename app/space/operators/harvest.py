@@ -70,7 +70,7 @@ class Harvest:
         return np.array([weights @ u[i] for weights, i in rows])
 
     @cached_property
-    def _stepped(self) -> dict[int, Integrand]:
+    def stepped(self) -> dict[int, Integrand]:
         """The ruled rows just as a fixed step takes them, so that the catch balances the totals."""
         scheme, names, found = self._assembly.method.scheme, list(self._system.species), {}
         for row in self.ruled:
@@ -82,7 +82,7 @@ class Harvest:
 
     def fill(self, products: np.ndarray, stage: Stage) -> np.ndarray:
         """Collective. Puts in the ruled rows: of a fixed step just taken, or else of one state."""
-        for row, part in (self._stepped if len(stage.store) > 1 else self.ruled).items():
+        for row, part in (self.stepped if len(stage.store) > 1 else self.ruled).items():
             products[row] = part(self._totals.measure(stage))
         return products
 

@@ -42,7 +42,7 @@ class Lumped:
         self.speeds = np.zeros((len(self.transports), max(1, *map(len, self._factors))))
         self.fixed_starts = np.cumsum([0, *(len(each.own_fixed) for each in self.transports)])
         self._weights: dict[int, np.ndarray] = {}
-        self._ruled = bool(equations.totals.nodes or self.harvest.ruled)
+        self.ruled = bool(equations.totals.nodes or self.harvest.ruled)
         self._epoch: tuple[int, ...] | None = None
         self._lasting = not self.harvest.moving and all(
             each.separable and not each.inflow_moving for each in self.transports
@@ -63,7 +63,7 @@ class Lumped:
 
     def span(self, times: np.ndarray) -> int:
         """How many of `times`, from the first, one `update` serves."""
-        return self.space.data.alike(times) if self._lasting and not self._ruled else 1
+        return self.space.data.alike(times) if self._lasting and not self.ruled else 1
 
     def update(self, stage: Stage) -> None:
         epoch = self.space.data.epoch(stage.t)

@@ -38,7 +38,7 @@ class Integrand:
         self.rule, self.sampler = assembly.rule, assembly.rule_sampler
 
     @cached_property
-    def _linear(self) -> list[Term] | None:
+    def linear(self) -> list[Term] | None:
         terms = []
         for factors in map(_factors, expand(self.formula)):
             local = [each for each in factors if each.leaves("density")]
@@ -57,11 +57,11 @@ class Integrand:
 
     def __call__(self, stage: Stage, level: str = "now") -> float:
         """`level` is read in place of "now"."""
-        if self._linear is None:
+        if self.linear is None:
             return self.rule.integral(self.values(stage, level))
         return sum(
             stage.value(scalar) * (weights @ self._field(u, stage, level) if u else weights[0])
-            for scalar, weights, u in self._linear
+            for scalar, weights, u in self.linear
         )
 
     @staticmethod
@@ -88,14 +88,14 @@ class Totals:
 
     def __init__(self, assembly: Assembly, nodes: Sequence[Expr]) -> None:
         self.comm, self.nodes = assembly.space.comm, nodes
-        parts = [Integrand(node.value.of, assembly) for node in nodes]
+        self.parts = [Integrand(node.value.of, assembly) for node in nodes]
         # The decoupled schemes extrapolate from the step before, and forms hold every level.
         back = assembly.by_forms or assembly.method.scheme in ("dbe", "dbdf2")
         levels = ("now", "before") if back else ("now",)
         self._wanted = [
             (at_level(node, level), part)
             for level in levels
-            for node, part in zip(nodes, parts, strict=True)
+            for node, part in zip(nodes, self.parts, strict=True)
         ]
 
     def measure(self, stage: Stage) -> Stage:

@@ -16,6 +16,7 @@ from ecotone.kernels.pointwise import Kernel
 from ecotone.parallel import largest
 from ecotone.space.halo import TAG, Halo
 from ecotone.space.operators.equations import Equations
+from ecotone.space.operators.ledger import Ledger, are_linear
 from ecotone.space.operators.lumped import Lumped
 from ecotone.space.operators.state import Stage
 
@@ -52,6 +53,11 @@ class Sweeps:
             fixed_starts=self.lumped.fixed_starts, load=load, inverse=inverse, spare=spare,
             harvested=weighed, exchange=self.exchange(space.halo) if space.comm.size > 1 else None,
         )  # fmt: skip
+        self.ledger = None
+        if are_linear(equations):
+            self.ledger = Ledger(equations, kernels, self.lumped.scalar_count)
+            places, self.lumped.ruled = np.vstack([weighed, self.ledger.places]), False
+            self._march.set(**self.ledger.members, harvested=places, harvests=len(places))
 
     def exchange(self, halo: Halo) -> Struct:
         """The loop calls MPI itself: Python would find the caches full of fields."""
@@ -96,12 +102,19 @@ class Sweeps:
             count, self._stiff = int(hard.argmax()), bool(hard[0])
         scalars = np.zeros((count, len(lumped.kernels), lumped.scalar_count))
         for k, kernel in enumerate(lumped.kernels):
-            self.totals.measure(stage).scalars(kernel.scalars)
             scalars[:, k, : len(kernel.scalars)] = times.table(kernel.scalars)[stage.k :][:count]
-        products = np.zeros((count, len(self.harvest.species)))
+            if self.totals.nodes:  # the first step's; the loop renews those that change
+                slots = [n for n, node in enumerate(kernel.scalars) if node.op == "integral"]
+                scalars[:, k, slots] = self.totals.measure(stage).scalars(kernel.scalars)[slots]
         weights = self.harvest.weights(stage.t)
+        if self.ledger:
+            weights, sums = np.vstack([weights, self.ledger.weights]), self.ledger.room(count)
+            self._march.set(sums=sums)
+        products = np.zeros((count, len(weights)))
         self._march.set(store=stage.store, methods=methods, weights=weights, products=products)
         taken = loops.march(self._march.set(scalars=scalars), stage.turn, count)
+        if self.ledger:
+            return self.ledger.settled(products[:taken], sums[:taken], stage)
         if taken:
             self.harvest.fill(products[0], stage)
         return products[:taken]
