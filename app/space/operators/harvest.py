@@ -31,7 +31,7 @@ class Harvest:
         self.ruled: dict[int, Integrand] = {}  # by row
         self.step: Stage | None = None  # the fixed step under way, which `products` is about
         self._terms: list[tuple[Expr, Expr]] = []
-        owners = []
+        owners: list[int] = []
         for i, name in enumerate(system.species):
             rate = harvest_of(system, name)
             if rate.needs & DENSITY:
