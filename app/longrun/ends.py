@@ -31,10 +31,10 @@ class Ends:
         states = [own, *found.states.values()]
         uniform, count = wellmixed.is_uniform(setup) and not self.flow.events, len(found.names)
         # In the built-in models growth per capita only falls with a species' own density, and the
-        # invasion rates tell the rest; unless a fixed amount is taken, or events act.
+        # invasion rates tell the rest; unless a fixed amount is taken, or see `managed`.
         built_in = setup.system.kind != "custom" and self.flow.space.dimension
         plain = (built_in or setup.system.kind == "competition") and not roles.drained
-        plain = (plain and not (self.flow.events or roles.steered)) or roles.crowded
+        plain = (plain and not roles.managed) or roles.crowded
         roots: list[dict[str, Any]] = []
         if count <= (wellmixed.MOST_SPECIES if uniform else _MOST_FOR_STARTS * (not plain)):
             seen = [self.flow.means(state.fields) for state in states if state.known]

@@ -22,7 +22,7 @@ class Roles:
     """Collective.
 
     A `supplied` species is fed from outside, or by such a one, and is never absent. A `drained`
-    one loses even at 0, as under a quota: once there, it has collapsed and the taking stops.
+    one loses even at 0, as under a fixed catch: once there, it has collapsed and the taking stops.
     """
 
     def __init__(self, flow: Flow) -> None:
@@ -131,12 +131,14 @@ class Roles:
         return found
 
     @cached_property
-    def steered(self) -> bool:
-        """Whether movement depends on densities, which can make a threshold of its own."""
-        return any(each.follows for each in self.flow.equations.transports)
+    def managed(self) -> bool:
+        """Whether events, rules or movement that heeds densities may make a threshold."""
+        equations = self.flow.equations
+        steered = any(each.follows for each in equations.transports)
+        return bool(self.flow.events or equations.system.ruled or steered)
 
     @cached_property
     def crowded(self) -> bool:
         """Whether this is one species whose growth per capita never rises: it has one end."""
-        alone = len(self.everyone) == 1 and not (self.flow.events or self.steered)
+        alone = len(self.everyone) == 1 and not self.managed
         return alone and not self._ladder(0, self.flow.initial)[1].any()

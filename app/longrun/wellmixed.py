@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr, density, is_zero
+from ecotone.formulas.expression import DENSITY, SPACE, TIME, TOTAL, Expr, density, is_zero
+from ecotone.formulas.integrals import evenly
 from ecotone.formulas.symbolic import derivative
 from ecotone.inputs.values import Setup
 from ecotone.longrun.flows.flow import SCARCE, Group
@@ -22,8 +23,11 @@ _CONVERGED, _SAME = 1e-9, 1e-5  # relative: Newton's last step, and the gap betw
 
 
 def is_uniform(setup: Setup) -> bool:
-    """Whether densities that are the same everywhere stay so."""
-    varying = [key for key in setup.formulas_with(SPACE | TIME) if not key.endswith(".initial")]
+    """Whether densities that are the same everywhere stay so, and each place minds only itself."""
+    keys = setup.formulas_with(SPACE | TIME | TOTAL)
+    varying = [key for key in keys if not key.endswith(".initial")]
+    if setup.place.domain.shape != "point":
+        varying += [name for name, each in setup.system.species.items() if each.quota]
     open_ = any(each.boundary or each.velocity for each in setup.system.species.values())
     return not varying and not open_
 
@@ -40,7 +44,7 @@ class WellMixed:
     def __init__(self, roles: Roles) -> None:
         self.roles, self.flow, self.names = roles, roles.flow, roles.flow.names
         self.system, self.scales = self.flow.equations.system, self.flow.scales
-        self.reactions = [reaction_of(self.system, name) for name in self.names]
+        self.reactions = [evenly(reaction_of(self.system, name)) for name in self.names]
         if self.system.kind == "predator-prey":  # its moduli would mirror the roots
             self.reactions = list(map(_without_moduli, self.reactions))
         self.slopes = [derivative(f, density(name)) for f in self.reactions for name in self.names]

@@ -91,7 +91,11 @@ def stepping(equations: Equations, setup: Setup, equal: bool = False) -> Iterato
 
 def _suits_lsoda(equations: Equations) -> bool:
     """A multistep method crawls where a reaction jumps as a density passes some level."""
-    written = (each.kinetics.get("reaction", ZERO) for each in equations.system.species.values())
+    written = (
+        formula or ZERO
+        for each in equations.system.species.values()
+        for formula in (each.kinetics.get("reaction"), each.effort, each.source)
+    )
     tests = (node for tree in written for node in tree.nodes() if node.op in ("<", "<="))
     return not equations.space.dimension and not any(test.needs & DENSITY for test in tests)
 

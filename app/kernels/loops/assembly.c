@@ -1,4 +1,5 @@
-/* Assembly with consistent mass, block by block, so that all between nodes and matrices stays in cache. */
+/* Assembly with consistent mass, block by block, so that all between nodes and matrices stays in
+ * cache. */
 #include "vectors.h"
 
 #define BLOCK 32 /* cells */
@@ -22,7 +23,8 @@ INLINE void multiply_rows(
             for (int i = 0; i < rows; i++) sums[i][v] += a[i * inner + k] * column;
         }
 #pragma GCC unroll 12
-    for (int n = 0; n < 4 * rows; n++) NODES(out + n / 4 * columns + n % 4 * WIDTH) = sums[n / 4][n % 4];
+    for (int n = 0; n < 4 * rows; n++)
+        NODES(out + n / 4 * columns + n % 4 * WIDTH) = sums[n / 4][n % 4];
 }
 
 /* out = a b, where b has `columns`, a multiple of BLOCK. Three rows at a time share its loads. */
@@ -31,13 +33,16 @@ static void multiply(
 ) {
     for (int64_t c = 0; c < columns; c += 4 * WIDTH) {
         int64_t i = 0;
-        for (; i + 3 <= rows; i += 3) multiply_rows(3, inner, columns, a + i * inner, b + c, out + i * columns + c);
-        for (; i < rows; i++) multiply_rows(1, inner, columns, a + i * inner, b + c, out + i * columns + c);
+        for (; i + 3 <= rows; i += 3)
+            multiply_rows(3, inner, columns, a + i * inner, b + c, out + i * columns + c);
+        for (; i < rows; i++)
+            multiply_rows(1, inner, columns, a + i * inner, b + c, out + i * columns + c);
     }
 }
 
 /* Weighs each cell by its volume, and puts the species side by side. */
-static void weave(int64_t width, int64_t points, const double *terms, const double *volumes, double *woven) {
+static void
+weave(int64_t width, int64_t points, const double *terms, const double *volumes, double *woven) {
     const int64_t count = points * BLOCK;
     for (int64_t q = 0; q < count; q += BLOCK)
         if (width == 1)
@@ -52,12 +57,15 @@ static void weave(int64_t width, int64_t points, const double *terms, const doub
 }
 
 INLINE void scatter(int64_t width, const double *sums, const uint32_t *places, double *out) {
-    if (width == 1) for (int c = 0; c < BLOCK; c++) out[places[c]] += sums[c];
-    else for (int c = 0; c < BLOCK; c++) AT(out, places[c]) += AT(sums, c);
+    if (width == 1)
+        for (int c = 0; c < BLOCK; c++) out[places[c]] += sums[c];
+    else
+        for (int c = 0; c < BLOCK; c++) AT(out, places[c]) += AT(sums, c);
 }
 
-/* The kernel gives keep and load of `species`, from `states` at the nodes and `fields` at the points.
-   `matrices`, unless NULL, become `start` plus those of keep; `lowest` gets each least keep, or 0. */
+/* The kernel gives keep and load of `species`, from `states` at the nodes and `fields` at the
+   points. `matrices`, unless NULL, become `start` plus those of keep; `lowest` gets each least
+   keep, or 0. */
 void assemble(
     const Rule *r, intptr_t kernel, int64_t species, int64_t width, const double *states,
     int64_t state_count, const intptr_t *fields, int64_t field_count, const double *scalars,
@@ -71,7 +79,8 @@ void assemble(
     for (int64_t block = 0; block < r->blocks; block++) {
         const uint32_t *cells = r->cells + block * r->corners * BLOCK;
         for (int64_t k = 0; k < state_count; k++) {
-            for (int64_t j = 0; j < r->corners * BLOCK; j++) sums[j] = states[k * r->size + cells[j]];
+            for (int64_t j = 0; j < r->corners * BLOCK; j++)
+                sums[j] = states[k * r->size + cells[j]];
             arrays[2 * species + k] = at_points + k * count;
             multiply(r->points, r->corners, BLOCK, r->basis, sums, at_points + k * count);
         }
@@ -80,7 +89,8 @@ void assemble(
         ((Kernel)kernel)(count, arrays, scalars);
         weave(width, r->points, terms + count, r->volumes + block * BLOCK, woven);
         multiply(r->corners, r->points, wide, r->weighted, woven, sums);
-        for (int64_t j = 0; j < r->corners; j++) scatter(width, sums + j * wide, cells + j * BLOCK, vectors);
+        for (int64_t j = 0; j < r->corners; j++)
+            scatter(width, sums + j * wide, cells + j * BLOCK, vectors);
         if (!matrices) continue;
         for (int64_t lane = 0; lane < species; lane++) {
             double low = lowest[lane];
@@ -101,7 +111,8 @@ void assemble(
     }
 }
 
-/* Each of `places` is (level, species, state): that density, times its factor, is added to the state. */
+/* Each of `places` is (level, species, state): that density, times its factor, is added to the
+ * state. */
 void mix(
     const double *store, int64_t levels, int64_t species, int64_t size, int64_t turn,
     const int64_t *places, int64_t count, const double *factors, double *states
@@ -117,8 +128,8 @@ void mix(
 
 /* Half the integral of u squared, over cells whose mass matrix is their volume times `mass`. */
 double energy(
-    const uint32_t *cells, int64_t count, int64_t corners, const double *volumes, const double *mass,
-    const double *u
+    const uint32_t *cells, int64_t count, int64_t corners, const double *volumes,
+    const double *mass, const double *u
 ) {
     double total = 0, local[corners * BLOCK], weighed[corners * BLOCK];
     for (int64_t start = 0; start < count; start += BLOCK) {
@@ -129,7 +140,8 @@ double energy(
         multiply(corners, corners, BLOCK, mass, local, weighed);
         for (int64_t j = 0; j < corners; j++)
 #pragma omp simd reduction(+ : total)
-            for (int c = 0; c < n; c++) total += volumes[start + c] * weighed[j * BLOCK + c] * local[j * BLOCK + c];
+            for (int c = 0; c < n; c++)
+                total += volumes[start + c] * weighed[j * BLOCK + c] * local[j * BLOCK + c];
     }
     return total / 2;
 }

@@ -11,7 +11,7 @@
 
 typedef struct {
     double *data;
-    int64_t stride;       /* between species */
+    int64_t stride; /* between species */
     int64_t ring, margin; /* rows in the ring, or 0 for all; and those repeated beyond each end */
 } Fields;
 
@@ -21,7 +21,8 @@ typedef struct {
     Terms *terms;
     Fields *states; /* of each stage: the first state is the start, the last the result */
     int64_t slots, *offsets; /* of each species' usual stencil */
-    int64_t *unusual, *firsts; /* the first rows of the other slices, and the first of those in each chunk */
+    int64_t *unusual,
+        *firsts; /* the first rows of the other slices, and the first of those in each chunk */
     double *scalars, *factors, *fixed_values; /* one row a stage */
     double *scratch; /* (species, 2, CHUNK) */
     double *weights; /* (harvests, size) */
@@ -31,7 +32,8 @@ typedef struct {
 } Step;
 
 INLINE double *at(const Fields *f, int64_t i, int64_t row) {
-    return f->data + i * f->stride + f->margin + (f->ring ? (uint32_t)row % (uint32_t)f->ring : row);
+    return f->data + i * f->stride + f->margin +
+           (f->ring ? (uint32_t)row % (uint32_t)f->ring : row);
 }
 
 static void repeat_ends(const Fields *f, int64_t i, int64_t start) {
@@ -41,7 +43,8 @@ static void repeat_ends(const Fields *f, int64_t i, int64_t start) {
 }
 
 /* Puts in `own` the transport and inflow of these rows, which the usual stencil does not serve. */
-static void unusual(const Step *p, int s, int64_t i, int64_t start, int64_t row, int64_t end, double *own) {
+static void
+unusual(const Step *p, int s, int64_t i, int64_t start, int64_t row, int64_t end, double *own) {
     const Stencil *stencil = p->stencils + i;
     const double *factors = p->factors + (s * p->species + i) * p->factor_count;
     for (int64_t j = row; j < end; j += WIDTH) NODES(own + j - start) = (nodes){0};
@@ -68,7 +71,8 @@ static void chunk(const Step *p, int s, int64_t start, int64_t end) {
             unusual(p, s, i, start, *row, *row + WIDTH, own);
         }
         *in++ = x, *in++ = own;
-        for (int r = 0; r < (p->slots ? s : LAST); r++) *in++ = at(p->states + least(r, s), i, start);
+        for (int r = 0; r < (p->slots ? s : LAST); r++)
+            *in++ = at(p->states + least(r, s), i, start);
         for (int j = 1; j < p->slots; j++) *in++ = x + inner * p->offsets[i * p->slots + j];
     }
     react(t, arrays, p->scalars + s * p->scalar_count, start, end);
@@ -79,7 +83,8 @@ static void chunk(const Step *p, int s, int64_t start, int64_t end) {
         for (int j = 0; p->slots && !inner && j < CHUNK; j++) own[j] = USUAL;
         for (const int64_t *row = first_unusual(p, i, start); inner && *row < end; row++)
             NODES(own + *row - start) = (nodes){0} + USUAL;
-        for (int64_t k = fixed_from(stencil, start); k < stencil->fixed_count && stencil->fixed[k] < end; k++)
+        for (int64_t k = fixed_from(stencil, start);
+             k < stencil->fixed_count && stencil->fixed[k] < end; k++)
             next[stencil->fixed[k] - start] = s < LAST ? given[k] : 0;
         if (s < LAST) repeat_ends(p->states + s + 1, i, start);
         if (s < LAST - 1) continue;

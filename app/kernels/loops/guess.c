@@ -25,7 +25,8 @@ void normal_equations(
         for (int64_t k = starts[*i]; k < starts[*i + 1]; k++)
 #pragma GCC unroll 18
             for (int m = 0; m < SPAN / PAIR; m++)
-                sums[m] += repeated(values + LANES * k) * NODES(basis + SPAN * LANES * (int64_t)columns[k] + WIDTH * m);
+                sums[m] += repeated(values + LANES * k) *
+                           NODES(basis + SPAN * LANES * (int64_t)columns[k] + WIDTH * m);
         memcpy(row, sums, sizeof row);
         for (int m = 0; m < count; m++) {
             row[m] *= weight;
@@ -42,12 +43,14 @@ void least_squares(const double *system, int64_t count, double *result) {
     for (int lane = 0; lane < LANES; lane++) {
         double matrix[SPAN][SPAN + 1], x[SPAN] = {0};
         int used[SPAN];
-        for (int k = 0; k < SPAN * (SPAN + 1); k++) matrix[k / (SPAN + 1)][k % (SPAN + 1)] = system[LANES * k + lane];
+        for (int k = 0; k < SPAN * (SPAN + 1); k++)
+            matrix[k / (SPAN + 1)][k % (SPAN + 1)] = system[LANES * k + lane];
         for (int k = 0; k < count; k++) {
             double size = system[LANES * (SPAN + 2) * k + lane];
             used[k] = size > 0 && matrix[k][k] > 1e-10 * size;
             for (int i = k + 1; used[k] && i < count; i++)
-                for (int j = i; j <= SPAN; j++) matrix[i][j] -= matrix[k][i] / matrix[k][k] * matrix[k][j];
+                for (int j = i; j <= SPAN; j++)
+                    matrix[i][j] -= matrix[k][i] / matrix[k][k] * matrix[k][j];
         }
         for (int k = count - 1; k >= 0; k--) {
             for (int j = k + 1; j < count; j++) matrix[k][SPAN] -= matrix[k][j] * x[j];
@@ -57,7 +60,9 @@ void least_squares(const double *system, int64_t count, double *result) {
     }
 }
 
-void expand(int64_t size, const double *basis, int64_t count, const double *coordinates, double *x) {
+void expand(
+    int64_t size, const double *basis, int64_t count, const double *coordinates, double *x
+) {
     for (int64_t i = 0; i < size; i++) {
         lanes sum = {0};
         for (int m = 0; m < count; m++) sum += AT(basis, SPAN * i + m) * AT(coordinates, m);
@@ -66,9 +71,13 @@ void expand(int64_t size, const double *basis, int64_t count, const double *coor
 }
 
 /* Adds the correction to x and, times `scales`, makes it the basis' column `place`. */
-void append(int64_t size, double *basis, int64_t place, const double *correction, const double *scales, double *x) {
+void append(
+    int64_t size, double *basis, int64_t place, const double *correction, const double *scales,
+    double *x
+) {
     for (int64_t i = 0; i < size; i++)
-        AT(basis, SPAN * i + place) = AT(correction, i) * AT(scales, 0), AT(x, i) += AT(correction, i);
+        AT(basis, SPAN * i + place) = AT(correction, i) * AT(scales, 0),
+                             AT(x, i) += AT(correction, i);
 }
 
 /* The first KEPT columns become the basis times `turn`, which is (SPAN, KEPT, LANES). */

@@ -2,15 +2,15 @@
 #include "stencils.h"
 
 #define MOST_SLOTS 32
-#define REMEMBERED 32 /* slices; a grid has a kind for each place that its sides can take in one */
+#define REMEMBERED 32 /* slices; a grid has a kind for each place that its sides can take in one   \
+                       */
 #define SAME 1e-11 /* rounding of the coordinates makes equal cells differ by about 1e-13 */
 
 int64_t width(void) { return WIDTH; }
 
 /* One slice's values, from `matrices` (terms, count) times the weight of each row. */
-static void fill(
-    Stencil *s, int64_t row, const double *matrices, int64_t count, const double *weight
-) {
+static void
+fill(Stencil *s, int64_t row, const double *matrices, int64_t count, const double *weight) {
     const int32_t *slice = s->slices + 4 * (row / WIDTH);
     for (int64_t slot = slice[3]; slot < slice[3] + slice[0]; slot++)
         for (int64_t k = 0; k < s->terms; k++) {
@@ -56,7 +56,8 @@ void pack(
             longest = most(longest, length);
         }
         regular &= distinct <= 2 * longest; /* an index costs as much as a padded slot */
-        slice[0] = regular ? distinct : longest, slice[1] = regular, slice[2] = used, slice[3] = slots;
+        slice[0] = regular ? distinct : longest, slice[1] = regular, slice[2] = used,
+        slice[3] = slots;
         int32_t *offsets = s->offsets + used, *entries = s->entries + WIDTH * slots;
         memset(entries, -1, 4 * WIDTH * slice[0]);
         if (regular) memcpy(offsets, shifts, 4 * distinct);
@@ -65,7 +66,8 @@ void pack(
             for (int32_t k = starts[row + l], next = 1; k < starts[row + l + 1]; k++) {
                 int32_t shift = columns[k] - row - l, j = 0;
                 if (!kept[k]) continue;
-                if (regular) while (shifts[j] != shift) j++;
+                if (regular)
+                    while (shifts[j] != shift) j++;
                 else j = shift ? next++ : 0, offsets[WIDTH * j + l] = shift + l;
                 entries[WIDTH * j + l] = k;
                 s->reach = most(s->reach, WIDTH + most(shift, -shift));
@@ -84,7 +86,8 @@ void pack(
         if (slice[3] == slice[-1]) slice[-3] = slice[1] + 1;
 }
 
-/* New values for slices that share none. Puts the largest absolute row sum of each term in `speeds`. */
+/* New values for slices that share none. Puts the largest absolute row sum of each term in
+ * `speeds`. */
 void refill(
     Stencil *s, int64_t owned, const double *matrices, int64_t count, const double *weight,
     double *speeds
@@ -107,7 +110,9 @@ void refill(
 }
 
 /* out -= S x, with these factors of its terms. */
-void transport(const Stencil *s, const double *factors, int64_t owned, const double *x, double *out) {
+void transport(
+    const Stencil *s, const double *factors, int64_t owned, const double *x, double *out
+) {
     subtract(s, factors, 0, 0, owned, x, out);
 }
 

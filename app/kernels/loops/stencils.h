@@ -7,13 +7,13 @@
 #define CHUNK 512 /* rows whose terms stay in the first cache */
 
 typedef struct {
-    int32_t *slices;  /* each: its slots; 0 if irregular, else how many from it on are equal;
-                         its first offset; its first slot of values */
+    int32_t *slices; /* each: its slots; 0 if irregular, else how many from it on are equal;
+                        its first offset; its first slot of values */
     int32_t *offsets; /* of columns from the slice's first row: one a slot, or WIDTH if irregular */
-    double *values;   /* (slots, terms, WIDTH): the matrix is a sum of terms, each with a factor */
+    double *values; /* (slots, terms, WIDTH): the matrix is a sum of terms, each with a factor */
     int32_t *entries; /* (slots, WIDTH): where a value stands in the rank's pattern, or -1 */
     int64_t terms, reach;
-    double *inflow;   /* or NULL */
+    double *inflow; /* or NULL */
     int64_t *fixed, fixed_count; /* the rising numbers of nodes whose value is given */
 } Stencil;
 
@@ -79,7 +79,8 @@ static void subtract(
 }
 
 /* `arrays` holds the outputs and the states already. */
-static void react(const Terms *t, double **arrays, const double *scalars, int64_t start, int64_t end) {
+static void
+react(const Terms *t, double **arrays, const double *scalars, int64_t start, int64_t end) {
     for (int64_t k = 0; k < t->fields; k++)
         arrays[t->outputs + t->states + k] = (double *)t->field[k] + start;
     ((Kernel)t->kernel)(end - start, arrays, scalars);

@@ -3,7 +3,7 @@
 
 enum { WHOLE, JACOBI, ELIMINATION };
 #define MOST_SWEEPS 400
-#define ACCURACY 3e-10  /* relative to the change in one step */
+#define ACCURACY 3e-10 /* relative to the change in one step */
 #define TOO_LARGE 1e150
 
 typedef struct {
@@ -21,14 +21,14 @@ typedef struct {
     Exchange *exchange; /* NULL on one rank */
     int64_t *order, *sweeps, *fixed_starts;
     double *store, *load, *inverse, *spare;
-    int64_t *methods;   /* one row a step, as the next three */
+    int64_t *methods; /* one row a step, as the next three */
     double *scalars, *factors, *fixed_values;
-    double *weights;    /* (harvests, size) */
+    double *weights; /* (harvests, size) */
     int64_t *harvested; /* (level, species) */
-    double *products;   /* (steps, harvests) */
-    int64_t sum_count;  /* of the totals in the equations */
+    double *products; /* (steps, harvests) */
+    int64_t sum_count; /* of the totals in the equations */
     double *sum_weights, *sums; /* (sum_count, size) and (steps, sum_count) */
-    int64_t *summed, *slots;    /* (level, species) of each; and which, or -1, each scalar is */
+    int64_t *summed, *slots; /* (level, species) of each; and which, or -1, each scalar is */
 } March;
 
 /* Brings the ghosts of x up to date, and makes `count` integers their maxima over the ranks. */
@@ -41,7 +41,8 @@ static void synchronise(const Exchange *e, double *x, int64_t *extremes, int cou
         ((int (*)(void *, void *, int, intptr_t, intptr_t, intptr_t))e->reduce)(
             own, extremes, count, e->integer, e->maximum, e->comm
         );
-    for (int64_t k = 0; k < e->request_count; k++) ((int (*)(intptr_t, void *))e->wait)(e->requests[k], status);
+    for (int64_t k = 0; k < e->request_count; k++)
+        ((int (*)(intptr_t, void *))e->wait)(e->requests[k], status);
     for (int64_t k = 0; k < e->copy_count; k++) x[e->copies[k]] = e->incoming[k];
 }
 
@@ -50,13 +51,16 @@ INLINE double *level(const March *p, int64_t turn, const int64_t *place) {
 }
 
 /* Species i's `keep` on some rows, and its load. Returns whether any keep is not above 0. */
-static int terms(const March *p, int64_t step, int64_t turn, int64_t i, int64_t start, int64_t end, double *keep) {
+static int terms(
+    const March *p, int64_t step, int64_t turn, int64_t i, int64_t start, int64_t end, double *keep
+) {
     const Terms *t = p->terms + i;
     const Stencil *s = p->stencils + i;
     double *arrays[2 + t->states + t->fields];
     int64_t doubtful = 0;
     arrays[0] = keep, arrays[1] = p->load + start;
-    for (int64_t k = 0; k < t->states; k++) arrays[2 + k] = level(p, turn, t->places + 2 * k) + start;
+    for (int64_t k = 0; k < t->states; k++)
+        arrays[2 + k] = level(p, turn, t->places + 2 * k) + start;
     react(t, arrays, p->scalars + (step * p->species + i) * p->scalar_count, start, end);
     for (int64_t j = start; s->inflow && j < end; j++) p->load[j] += s->inflow[j];
     for (int64_t k = fixed_from(s, start); k < s->fixed_count && s->fixed[k] < end; k++) {
@@ -68,7 +72,8 @@ static int terms(const March *p, int64_t step, int64_t turn, int64_t i, int64_t 
     return doubtful;
 }
 
-/* The first sweep works out the terms as it comes to them. `extremes` are the largest change and value. */
+/* The first sweep works out the terms as it comes to them. `extremes` are the largest change and
+ * value. */
 INLINE void sweep(
     const March *p, int64_t step, int64_t turn, int64_t i, const int first, const double *x,
     double *out, int64_t *extremes
@@ -76,7 +81,8 @@ INLINE void sweep(
     const Stencil *s = p->stencils + i;
     const double *factors = p->factors + (step * p->species + i) * p->factor_count;
     const int apart = p->methods[step * p->species + i] != WHOLE; /* the diagonal joins keep */
-    double keep[CHUNK] __attribute__((aligned(64))) = {0}, moved[CHUNK] __attribute__((aligned(64))) = {0};
+    double keep[CHUNK] __attribute__((aligned(64))) = {0},
+                       moved[CHUNK] __attribute__((aligned(64))) = {0};
     double *load = p->load, *inverse = p->inverse;
     int64_t change = 0, size = 0, doubtful = 0;
     for (int64_t start = 0; start < p->owned; start += CHUNK) {
@@ -100,13 +106,15 @@ INLINE void sweep(
 static int64_t eliminate(const March *p, const Stencil *s, const double *factors, double *out) {
     double last = 0, ratio = 0, *above = p->spare;
     for (int64_t i = 0; i < p->owned; i++) {
-        const int32_t l = i % WIDTH, *slice = s->slices + 4 * (i / WIDTH), *offsets = s->offsets + slice[2];
+        const int32_t l = i % WIDTH, *slice = s->slices + 4 * (i / WIDTH),
+                      *offsets = s->offsets + slice[2];
         double left = 0, right = 0;
         for (int j = 1; j < slice[0]; j++) {
             const double *values = s->values + (slice[3] + j) * s->terms * WIDTH + l;
             double value = values[0];
             for (int64_t k = 1; k < s->terms; k++) value += factors[k] * values[k * WIDTH];
-            if ((slice[1] ? offsets[j] : offsets[WIDTH * j + l] - l) < 0) left += value * p->inverse[i];
+            if ((slice[1] ? offsets[j] : offsets[WIDTH * j + l] - l) < 0)
+                left += value * p->inverse[i];
             else right += value * p->inverse[i];
         }
         double pivot = 1 / (1 - left * ratio);
@@ -131,7 +139,8 @@ static int solve(const March *p, int64_t step, int64_t turn, int64_t i) {
         else sweep(p, step, turn, i, 0, x, out, extremes);
         if (p->methods[place] == ELIMINATION)
             return extremes[1] < INT64_MAX &&
-                   real(eliminate(p, p->stencils + i, p->factors + place * p->factor_count, new)) < TOO_LARGE;
+                   real(eliminate(p, p->stencils + i, p->factors + place * p->factor_count, new)) <
+                       TOO_LARGE;
         if (p->exchange) synchronise(p->exchange, out, extremes, 2);
         double change = real(extremes[0]), size = real(extremes[1]), ratio = change / last;
         if (!(size < TOO_LARGE)) return 0;

@@ -18,7 +18,9 @@ typedef void (*Kernel)(int64_t count, double *const *arrays, const double *scala
 #define NODES(address) (*(nodes *)(address))
 
 INLINE lanes single(const float *array, int64_t i) {
-    return (lanes){array[LANES * i], array[LANES * i + 1], array[LANES * i + 2], array[LANES * i + 3]};
+    return (lanes){
+        array[LANES * i], array[LANES * i + 1], array[LANES * i + 2], array[LANES * i + 3]
+    };
 }
 
 INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }

@@ -13,10 +13,10 @@ from ecotone.habitat.sampling import Sampler
 from ecotone.inputs.values import Method
 from ecotone.kernels.cache import compile_form
 from ecotone.kernels.pointwise import Kernel
-from ecotone.space.operators.coefficients import Coefficients
 from ecotone.space.operators.consistent import CellAssembler
+from ecotone.space.operators.movement.coefficients import Coefficients
+from ecotone.space.operators.movement.transport import cell_degree
 from ecotone.space.operators.state import Stage
-from ecotone.space.operators.transport import cell_degree
 from ecotone.space.space import Space
 
 

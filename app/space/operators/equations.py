@@ -6,9 +6,9 @@ from ecotone.formulas.timeline import Timeline
 from ecotone.inputs.values import Method, System
 from ecotone.space.operators.assembly import Assembly
 from ecotone.space.operators.harvest import Harvest
+from ecotone.space.operators.movement.transport import Transport
 from ecotone.space.operators.reactions import totals_in
 from ecotone.space.operators.totals import Totals
-from ecotone.space.operators.transport import Transport
 from ecotone.space.space import Space
 
 

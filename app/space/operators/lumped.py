@@ -8,8 +8,8 @@ from ecotone.kernels.native import Loops, Struct, aligned
 from ecotone.kernels.pointwise import Kernel
 from ecotone.parallel import largest
 from ecotone.space.operators.equations import Equations
+from ecotone.space.operators.movement.transport import slicing
 from ecotone.space.operators.state import LEVELS, Stage, Times, located
-from ecotone.space.operators.transport import slicing
 
 _ZERO = 1e-15  # of a row's diagonal: the right angles of a grid leave such entries
 _SAME = 1e-11  # rounding of the coordinates makes equal cells differ by about 1e-13

@@ -21,6 +21,7 @@ from ecotone.steppers.failure import blow_up
 from ecotone.steppers.interface import Moment, Restartable, Saved
 
 _STABLE = 3.2  # step times rate; the explicit pair is stable up to 3.3
+_SURELY = 3  # a slope does not fall by this factor within a step that is held back
 _REVIEW = 20  # steps between choices of method
 
 Step = tuple[Times, float, str, bool]  # stage times, length, mode, and if it starts on a landing
@@ -55,11 +56,12 @@ class AdaptiveStepper(Restartable):
     def start(self, fields: np.ndarray) -> None:
         self.t, self.steps, self.fields = 0.0, 0, fields
         self.catch, self._trials = np.zeros(len(fields)), list[Trial]()
+        self._before = 1.0, fields  # the last step's length and start
         explicit = self.equations.method.lumped and not self.equal
         self.control = Control(self.clock.step or 0.0, "explicit" if explicit else "imex")
 
     def restart(self, moment: Moment) -> None:
-        self.fields, self.catch = moment.fields, moment.catch
+        self.fields, self.catch, self._before = moment.fields, moment.catch, (1.0, moment.fields)
 
     def _times(self, h: float, mode: str, piece: tuple[float, float]) -> Times:
         """Kept within the `piece`, so that a stage on a jump sees the step's own side of it."""
@@ -117,6 +119,7 @@ class AdaptiveStepper(Restartable):
             if self.history is not None:
                 self.history.append(step)
             self.t = target if count == 1 else self.t + h
+            self._before = h, self.fields
             self.steps, self.fields = self.steps + 1, trial.fields
             self.catch = self.catch + trial.catch
             control.implicit_steps += control.mode != "explicit"
@@ -163,7 +166,7 @@ class AdaptiveStepper(Restartable):
         )
         if control.mode == "explicit":
             held_back = control.h > 0.7 * stable and room > price * stable
-            if held_back and self._accurate_step() > price * stable:
+            if held_back and self._slower_than(price * stable):
                 control.mode = "imex"
             elif held_back:
                 wait = 4 * _REVIEW
@@ -175,18 +178,18 @@ class AdaptiveStepper(Restartable):
             control.mode = "coupled" if stiff else "imex"
         control.review_at = self.steps + wait
 
-    def _accurate_step(self) -> float:
-        """About how long an implicit step could be, from how fast the densities change."""
-        space = self.equations.space
-        slopes = (
-            self.dynamics.force(self.dynamics.stage(self.t, self.fields))
-            / space.mass[: space.owned]
-        )
-        rates, sizes = largest(
-            space.comm,
-            [largest_values(a, space.owned) for a in (np.ascontiguousarray(slopes), self.fields)],
-        )
-        return float(5 * self.clock.tolerance**0.25 / max(1e-300, np.max(rates / (sizes + 1e-300))))
+    def _slower_than(self, step: float) -> bool:
+        """Whether the densities change so slowly that an implicit step could be this long."""
+        space, (h, before) = self.equations.space, self._before
+        sizes = largest(space.comm, largest_values(self.fields, space.owned)) + 1e-300
+        allowed = 5 * self.clock.tolerance**0.25 / step * sizes
+        # The last step's change is free, and mostly settles it.
+        change = largest(space.comm, largest_values(self.fields - before, space.owned))
+        if np.any(change > _SURELY * h * allowed):
+            return False
+        force = self.dynamics.force(self.dynamics.stage(self.t, self.fields))
+        rates = largest_values(force / space.mass[: space.owned], space.owned)
+        return bool(np.all(largest(space.comm, rates) < allowed))
 
     def save(self) -> Saved:
         return Saved(
@@ -196,7 +199,8 @@ class AdaptiveStepper(Restartable):
     def restore(self, saved: Saved) -> None:
         facts = dict(saved.facts)
         self.steps, self.t = facts.pop("steps"), facts.pop("t")
-        self.control, self.catch, self.fields = Control(**facts), saved.sums, saved.fields
+        self.control = Control(**facts)
+        self.restart(Moment(self.t, saved.fields, saved.sums))
 
     def statistics(self) -> dict[str, int]:
         return {

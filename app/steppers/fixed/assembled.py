@@ -144,6 +144,10 @@ class Bundle:
         measures[1] *= -1
         return measures
 
+    def restart(self) -> None:
+        """The densities have jumped."""
+        self._measures = None
+
     def close(self) -> None:
         for solver in filter(None, (*self._exact, self._sequel)):
             solver.close()

@@ -62,7 +62,7 @@ class FixedStepper(Restartable):
         self.store[:], self.catch, self._fresh = moment.fields, np.array([moment.catch] * 2), True
         self._first, self._times = self.steps, self._coming()
         for bundle in self.bundles:
-            bundle._measures = None  # they are of the densities before
+            bundle.restart()
 
     def _slack(self, t: float) -> float:
         """In steps, for the rounding of times."""

@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from ecotone.formulas.expression import DENSITY, SPACE, TIME, Expr
 from ecotone.habitat.mesh.nodes import CELLS
-from ecotone.space.operators.crowding import Crowded, Diffusion
+from ecotone.space.operators.movement.crowding import Crowded, Diffusion
 from ecotone.space.operators.state import Stage
 from ecotone.space.space import Space
 
@@ -46,7 +46,7 @@ class Coefficients:
         space, sampler = self.space, self._nodal
         function, values = fem.Function(space.V), np.zeros(space.size)
         blended, crowded = cache(space.blended), None
-        if expr.needs & DENSITY and expr.op != "density":
+        if expr.needs & DENSITY and expr.args:
             self.crowded.append((function, crowded := Crowded(blended(expr), sampler)))
 
         def fill(expr: Expr, stage: Stage) -> None:

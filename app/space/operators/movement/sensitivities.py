@@ -8,8 +8,8 @@ import ufl
 from dolfinx import fem
 
 from ecotone.kernels.cache import compile_form
-from ecotone.space.operators.coefficients import Coefficients
-from ecotone.space.operators.crowding import Diffusion
+from ecotone.space.operators.movement.coefficients import Coefficients
+from ecotone.space.operators.movement.crowding import Diffusion
 
 
 class Sensitivities:

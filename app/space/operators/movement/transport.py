@@ -13,9 +13,9 @@ from ecotone.formulas.terms import by_time_factor
 from ecotone.inputs.values import Boundary, Method, Species
 from ecotone.kernels.cache import compile_form
 from ecotone.kernels.native import Loops
-from ecotone.space.operators.coefficients import Coefficients
-from ecotone.space.operators.crowding import Diffusion, begins_step
-from ecotone.space.operators.sensitivities import Sensitivities
+from ecotone.space.operators.movement.coefficients import Coefficients
+from ecotone.space.operators.movement.crowding import Diffusion, begins_step
+from ecotone.space.operators.movement.sensitivities import Sensitivities
 from ecotone.space.operators.state import Stage
 from ecotone.space.space import Space
 

@@ -1,0 +1,1 @@
+"""Diffusion, drift and boundaries, as DOLFINx assembles them."""
