@@ -223,7 +223,7 @@ def seasons() -> None:
 def ranks() -> None:
     """Two ranks against one, and against two separate runs side by side"""
     for label, job in (
-        ("harvesting, 256 x 256, 100 steps", partial(harvesting, 256, 10)),
+        ("harvesting, 256 x 256, 200 steps", partial(harvesting, 256, 20)),
         ("spiral, 7,680 steps", partial(spiral_steps, 20)),
     ):
         one, two = job(1), job(2)

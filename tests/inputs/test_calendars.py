@@ -174,3 +174,12 @@ def test_a_start_of_zero_changes_nothing():
     assert_same_run(ecotone.run(scenario.replace({"time.start": 0})), plain, 0)
     assert "date" not in plain.series
     assert "start" not in plain.info
+
+
+@pytest.mark.parametrize(
+    "time", [{"start": 1967, "end": 1969}, {"start": "2020-03-01", "unit": "day", "end": 2}]
+)
+def test_a_sweep_averages_from_the_start(time):
+    scenario = custom(POINT, changes={"time": time}, u={"source": 1})
+    rows = ecotone.sweep(scenario, {"species.u.initial": [1, 3]})["rows"]
+    assert [row["u_mean_average"] for row in rows] == pytest.approx([2, 4])

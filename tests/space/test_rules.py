@@ -4,11 +4,11 @@ import warnings
 
 import numpy as np
 import pytest
+from helpers import LINE, POINT, SCHEMES, SQUARE, assert_same_run, cli, custom, last
 from scipy.integrate import solve_ivp
 
 import ecotone
 from ecotone.errors import InputError
-from tests.helpers import LINE, POINT, SCHEMES, SQUARE, assert_same_run, cli, custom, last
 
 LONG = {"shape": "interval", "cells": 8, "x": [0, 2]}
 LOGISTIC = "u*(1 - u)"

@@ -56,6 +56,14 @@ INLINE const int64_t *first_unusual(const Step *p, int64_t i, int64_t start) {
     return p->unusual + p->firsts[i * (p->owned / CHUNK + 1) + start / CHUNK];
 }
 
+static void weigh(const Step *p, int s, int64_t start, int64_t end) {
+    for (int64_t n = 0; n < p->harvests; n++) {
+        const double *state = at(p->states + s, p->harvested[n], start);
+        p->products[s * p->harvests + n] +=
+            dot(p->weights + n * p->size + start, state, end - start);
+    }
+}
+
 /* One stage on some rows. The kernel's arrays are each species' next state, and then for each:
    its state, its unusual rows, the earlier states, and its usual neighbours. */
 static void chunk(const Step *p, int s, int64_t start, int64_t end) {
@@ -93,9 +101,7 @@ static void chunk(const Step *p, int s, int64_t start, int64_t end) {
         for (int64_t j = 0; j < end - start; j++) size = most(size, magnitude(next[j]));
         *largest = size;
     }
-    for (int64_t n = 0, all = (end < p->owned ? end : p->size) - start; n < p->harvests; n++)
-        p->products[s * p->harvests + n] +=
-            dot(p->weights + n * p->size + start, at(p->states + s, p->harvested[n], start), all);
+    weigh(p, s, start, end);
 }
 
 /* Stages `first` up to `last`. */
@@ -103,4 +109,5 @@ void advance(const Step *p, int64_t first, int64_t last) {
     for (int64_t front = 0; front < p->owned + (last - 1 - first) * p->lag; front += CHUNK)
         for (int64_t s = first, start = front; s < last && start >= 0; s++, start -= p->lag)
             if (start < p->owned) chunk(p, s, start, least(start + CHUNK, p->owned));
+    for (int64_t s = first; s < last; s++) weigh(p, s, p->owned, p->size); /* the ghosts */
 }
