@@ -98,7 +98,7 @@ class Community:
     def _excuse(self, i: int) -> Rate | None:
         if i in self.roles.supplied:
             return Rate(
-                math.nan, reason="a source or a boundary supplies it, so it is never absent"
+                math.nan, reason="something outside supplies it, so it is never absent"
             )
         return None
 

@@ -35,7 +35,7 @@ def checked_range(ends: Sequence[float], option: str) -> tuple[float, float]:
 def required_invasion(found: Community, i: int) -> Rate:
     if i in found.roles.supplied:
         raise InputError(
-            f"species.{found.names[i]}: a source or a boundary supplies it, so it is never"
+            f"species.{found.names[i]}: something outside supplies it, so it is never"
             " absent and has no invasion rate; use `ecotone sweep`"
         )
     return found.invasion(i)

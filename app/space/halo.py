@@ -9,7 +9,7 @@ from dolfinx.cpp import common
 
 from ecotone.parallel import Comm
 
-TAG = 7707  # for the messages of compiled loops, so that a script's own pass by
+TAG = 7707  # and the next: for our messages, so that a script's own pass by
 
 
 class Halo:
@@ -39,8 +39,7 @@ class Halo:
         answers = comm.alltoall([first + self._sent.searchsorted(each) for each in places])
         for rank, numbers in enumerate(answers):
             ghosts[owners == rank] = numbers
-        ranks = [np.array([r for r, _ in each], np.int32) for each in (self.originals, self.copies)]
-        self._layout = common.IndexMap(comm, len(self._sent), ranks, ghosts, owners.astype("i4"))
+        self._layout = common.IndexMap(comm, len(self._sent), ghosts, owners.astype("i4"), TAG + 1)
         # Its binding tests each buffer against the other's length, so both get the longer.
         room = max(sum(map(len, places)), len(slots))
         self._padded = [np.resize(each, room) for each in (self._sent, slots)]
