@@ -97,9 +97,7 @@ class Community:
 
     def _excuse(self, i: int) -> Rate | None:
         if i in self.roles.supplied:
-            return Rate(
-                math.nan, reason="something outside supplies it, so it is never absent"
-            )
+            return Rate(math.nan, reason="something outside supplies it, so it is never absent")
         return None
 
     def invaders(self, state: State, among: Group) -> list[int]:
