@@ -44,22 +44,19 @@ __all__ = [
     "threshold",
 ]
 
-_HOMES = {
+_QUESTIONS = (
+    "analyse", "branch", "converge", "design", "fit", "optimise", "risk", "run", "sweep",
+    "threshold",
+)  # fmt: skip
+_COMPUTING = {*_QUESTIONS, "reproduce"}
+_HOMES = {name: f"questions.{name}" for name in (*_QUESTIONS, "check")} | {
     "Result": "results.result",
     "Scenario": "inputs.scenario",
-    "analyse": "questions.analyse",
-    "check": "questions.check",
-    "converge": "questions.converge",
     "load": "inputs.scenario",
     "open_run": "results.result",
-    "optimise": "questions.optimise",
     "report": "pages.report",
     "reproduce": "scenarios",
-    "run": "questions.run",
-    "sweep": "questions.sweep",
-    "threshold": "questions.threshold",
 }
-_COMPUTING = {"analyse", "converge", "optimise", "reproduce", "run", "sweep", "threshold"}
 
 
 def __getattr__(name: str) -> Any:

@@ -49,7 +49,8 @@ def _guarded(command: Any) -> Any:
     @functools.wraps(command)
     def guarded(**arguments: Any) -> None:
         try:
-            command(**arguments)
+            with session.showing_progress(arguments.get("quiet", False)):
+                command(**arguments)
         except Interrupted as stop:
             session.say(str(stop), sys.stderr)
             raise typer.Exit(STOPPED) from None
@@ -57,12 +58,19 @@ def _guarded(command: Any) -> Any:
     return guarded
 
 
-for _command in (
-    questions.run, files.check, files.list_bundled, files.new, files.report,
-    questions.analyse, questions.threshold, questions.sweep, questions.optimise,
-    questions.converge, questions.reproduce, files.schema, doctor,
-):  # fmt: skip
-    app.command(_command.__name__.partition("_")[0])(_guarded(_command))
+_BY_QUESTION: dict[str, list[Any]] = {
+    "Where do I start?": [files.list_bundled, files.new, files.check],
+    "What happens?": [questions.run, questions.sweep, files.report],
+    "Who lasts, and where does it tip?": [questions.analyse, questions.threshold],
+    "What do my data say, and how sure is it?": [],
+    "How much can we take, and where?": [questions.optimise],
+    "Are the numbers right?": [questions.converge, questions.reproduce],
+    "Is it set up well?": [doctor, files.schema],
+}
+for _question, _commands in _BY_QUESTION.items():
+    for _command in _commands:
+        _name = _command.__name__.partition("_")[0]
+        app.command(_name, rich_help_panel=_question)(_guarded(_command))
 
 
 def main() -> None:

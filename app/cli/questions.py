@@ -8,6 +8,7 @@ import typer
 from ecotone.cli import options, session
 from ecotone.cli.options import Changes, Out, Overwrite, Quiet, Ranks, Resume, ScenarioName
 from ecotone.cli.session import say
+from ecotone.progress import doing
 
 
 def run(
@@ -28,7 +29,9 @@ def run(
     from ecotone.inputs.scenario import setup_of
 
     work, loaded, folder = session.prepare("run", scenario, changes, out, ranks)
-    with session.progress("t =", quiet, setup_of(loaded).place.calendar.spelt) as progress:
+    spelt = setup_of(loaded).place.calendar.spelt
+    with doing("Running") as progress:
+        progress.counted = lambda t, end: f"{spelt(t)} of {spelt(end).removeprefix('t = ')}"
         result = work(
             loaded, folder, resume=resume, overwrite=overwrite, verify=verify, progress=progress
         )
@@ -81,7 +84,8 @@ def converge(
     """Measure errors and their order, against `exact` or else a finer run."""
     levels = {"cells": options.counts(cells, "--cells"), "steps": options.counts(steps, "--steps")}
     work, loaded, folder = session.prepare("converge", scenario, changes, out, ranks)
-    with session.progress("t =", quiet) as progress:
+    with doing("Running each level") as progress:
+        progress.counted = "t = {:.6g} of {:.6g}".format
         answer = work(
             loaded,
             **levels,
@@ -147,7 +151,7 @@ def sweep(
     texts = options.assignments(vary, "--vary", "species.trout.effort=0.1,0.2")
     grid = {key: options.values(text, key) for key, text in texts.items()}
     work, loaded, folder = session.prepare("sweep", scenario, changes, out, ranks)
-    with session.progress("case", quiet) as progress:
+    with doing("Running the cases") as progress:
         answer = work(
             loaded, grid, analyse=analysis,
             out=folder, resume=resume, overwrite=overwrite, progress=progress,
@@ -191,7 +195,7 @@ def reproduce(
 ) -> None:
     """Compute a published result, and set it beside what the paper says."""
     work, folder = session.start("reproduce", ranks), out or Path("results") / "studies"
-    with session.progress("study", quiet) as progress:
+    with doing("Running the studies") as progress:
         answer = work(
             study, folder, quick=quick,
             changes=options.changes(changes), overwrite=overwrite, progress=progress,

@@ -5,13 +5,13 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import ecotone
 from ecotone.cli import options
+from ecotone.cli.display import Bars, Log
 from ecotone.errors import InputError
 from ecotone.launcher import (
     announced_rank,
@@ -20,9 +20,9 @@ from ecotone.launcher import (
     matching_launcher,
     prepare_for_mpi,
 )
+from ecotone.progress import doing, listening
 
 _LAUNCHED = "ECOTONE_LAUNCHED"
-_LINE_SECONDS = 5
 
 
 def is_first_rank() -> bool:
@@ -67,7 +67,8 @@ def start(command: str, ranks: int) -> Any:
     """The function of the Python API behind a command, with MPI running."""
     launch(ranks)
     gc.disable()  # imports make many objects and no garbage
-    function = getattr(ecotone, command)
+    with doing("Loading the solvers") if _on_terminal() else nullcontext():
+        function = getattr(ecotone, command)
     gc.freeze()
     gc.enable()
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would abort on it
@@ -96,48 +97,14 @@ def default_folder(name: str, command: str) -> Path:
     return Path("results") / (Path(name).stem + ("" if command == "run" else f"-{command}"))
 
 
-@contextmanager
-def progress(
-    label: str, quiet: bool, spelt: Callable[[float], str] | None = None
-) -> Iterator[Callable[[float, float], None] | None]:
-    """A bar with the time left on a terminal, and plain lines elsewhere."""
+def _on_terminal() -> bool:
+    return sys.stderr.isatty() or os.environ.get(_LAUNCHED) == "terminal"
 
-    def words(done: float, total: float) -> str:
-        if spelt:
-            return f"{spelt(done)} of {spelt(total).removeprefix('t = ')}"
-        return f"{label} {done:.6g} of {total:.6g}"
 
+def showing_progress(quiet: bool) -> AbstractContextManager[None]:
     if quiet or not is_first_rank():
-        yield None
-    elif sys.stderr.isatty() or os.environ.get(_LAUNCHED) == "terminal":
-        from rich.console import Console
-        from rich.progress import BarColumn, Progress, TimeRemainingColumn
-
-        columns = "{task.description}", BarColumn(), TimeRemainingColumn(), "left"
-        console = Console(stderr=True, force_terminal=True)
-        with Progress(*columns, console=console, transient=True) as bar:
-            task = bar.add_task("starting", total=None)
-            yield lambda done, total: bar.update(
-                task, completed=done, total=total, description=words(done, total)
-            )
-    else:
-        yield _PlainProgress(words)
-
-
-class _PlainProgress:
-    def __init__(self, words: Callable[[float, float], str]) -> None:
-        self.words, self.said = words, time.monotonic()
-        self.first: tuple[float, float] | None = None
-
-    def __call__(self, done: float, total: float) -> None:
-        now = time.monotonic()
-        if not (self.first and self.first[1]):  # the first step also compiles
-            self.first, self.said = (now, done), now
-        elapsed = now - self.first[0]
-        if now - self.said > max(_LINE_SECONDS, elapsed / 10) and self.first[1] < done < total:
-            left = elapsed * (total - done) / (done - self.first[1])
-            say(f"{self.words(done, total)}, about {left:.0f} s left", sys.stderr)
-            self.said = now
+        return nullcontext()
+    return listening(Bars(say) if _on_terminal() else Log(say))
 
 
 def abort_other_ranks() -> None:

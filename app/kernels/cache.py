@@ -18,6 +18,8 @@ from typing import Any
 
 import platformdirs
 
+from ecotone.progress import doing
+
 _PATIENCE = 60  # seconds: longer than any one compilation, or than NFS hides a new file
 
 
@@ -84,7 +86,8 @@ def in_turn(done: Path) -> Iterator[None]:
     with suppress(Timeout):
         lock.acquire(timeout=_PATIENCE)
     try:
-        yield
+        with doing("Compiling, once for this kind of model"):
+            yield
         done.touch()
     finally:
         lock.release()
