@@ -11,7 +11,8 @@ from typing import Any
 import ecotone
 from ecotone.errors import InputError, suggest
 from ecotone.pages import style
-from ecotone.pages.page import Block, Heading, Link, Picture, Table, write_page
+from ecotone.pages.blocks import Block, Heading, Link, Picture, Table
+from ecotone.pages.page import write_page
 from ecotone.parallel import agreed, on_root, world
 from ecotone.results.folder import Folder, PathLike
 from ecotone.results.shared import claimed

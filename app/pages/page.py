@@ -1,43 +1,12 @@
 """Self-contained HTML pages, made of a few kinds of block. All text is escaped."""
 
 import base64
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
+from ecotone.pages.blocks import Block
 from ecotone.results.folder import Folder
 from ecotone.version import VERSION
-
-
-@dataclass(frozen=True)
-class Picture:
-    name: str | None  # None where it could not be drawn
-    caption: str
-
-
-@dataclass(frozen=True)
-class Table:
-    rows: Sequence[Mapping[str, Any]]
-
-
-@dataclass(frozen=True)
-class Heading:
-    text: str
-
-
-@dataclass(frozen=True)
-class Listing:
-    text: str
-
-
-@dataclass(frozen=True)
-class Link:
-    text: str
-    target: str
-
-
-Block = str | Picture | Table | Heading | Listing | Link
 
 
 def write_page(folder: Folder, name: str, title: str, blocks: Sequence[Block]) -> Path:

@@ -10,7 +10,7 @@ import numpy as np
 from ecotone.errors import warn
 from ecotone.inputs.calendar import Calendar
 from ecotone.isolation import HelperFailed, isolated
-from ecotone.pages.page import Picture
+from ecotone.pages.blocks import Maps, Picture
 from ecotone.pages.planes import Plane
 from ecotone.pages.rendering import render
 from ecotone.pages.style import (
@@ -37,6 +37,22 @@ def draw_all(folder: Folder, result: Result) -> Iterator[Picture]:
         yield from _phase_plane(folder, result)
     elif len(result.times):
         yield from (_line, _plane, _solid)[dimension - 1](folder, result)
+
+
+def draw_maps(folder: Folder, maps: Maps) -> None:
+    if maps.points.shape[1] == 3:
+        fields = {name: (u, colour_range(u)) for name, u in maps.fields.items()}
+        folder.write(maps.name, isolated(render, maps.points, maps.cells, fields))
+        return
+    raster = Plane(maps.points, maps.cells) if maps.points.shape[1] == 2 else None
+    with picture(folder, maps.name, len(maps.fields), size=raster and raster.panel_size) as axes:
+        for each, (name, field) in zip(axes, maps.fields.items(), strict=True):
+            if raster:
+                raster.draw(each, field, name, maps.unit, label="")
+            else:
+                order = np.argsort(maps.points[:, 0])
+                each.plot(maps.points[order, 0], field[order], color=colour(0))
+                each.set(xlabel=axis_label("x", maps.unit), ylabel=name)
 
 
 def plot_series(

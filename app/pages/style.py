@@ -32,8 +32,10 @@ _SETTINGS = {
 }
 
 
-def colour(index: int) -> Any:
-    """Of the species at this place in the scenario."""
+def colour(index: int | None) -> Any:
+    """Of the species at this place in the scenario. None is grey."""
+    if index is None:
+        return "#59616a"
     if index < len(_COLOURS):
         return _COLOURS[index]
     return mpl.colormaps["turbo"](index * 0.618034 % 1)

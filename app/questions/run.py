@@ -155,9 +155,9 @@ def _publish(folder: Folder, result: Result, habitat: Any, pictures: bool, ranks
 
         write_geotiff(folder, result, habitat)
     if pictures:
-        from ecotone.pages.report import write_report
+        from ecotone.pages.report import write_run
 
-        write_report(folder, result)
+        write_run(folder, result)
 
 
 class _Loop:

@@ -13,7 +13,7 @@ from typing import Any
 from ecotone.errors import InputError, warn
 
 FORMAT_VERSION = 1
-CHECKPOINT = "checkpoint.npy"
+CHECKPOINT, PAGE = "checkpoint.npy", "report.html"
 _LEDGER = ".ecotone"  # "owner name" for each file written here; also the lock
 _RUN_FILES = (
     CHECKPOINT, "scenario.toml", "run.json", "series.csv", "fields.xdmf", "fields.tif",
@@ -67,7 +67,8 @@ class Folder:
             for path in found:
                 self._register(path.relative_to(self.path).as_posix())
         for name in names:
-            self._refuse_foreign(name)
+            if not (name == PAGE and self._page_holder()):
+                self._refuse_foreign(name)
         if not reusing and any((self.path / name).exists() for name in self.written):
             raise InputError(
                 f"--out: {self.path} holds results already; choose another folder,"
@@ -85,6 +86,30 @@ class Folder:
         self._ledger.write(f"{self.owner} {name}\n")
         self.written.add(name)
 
+    def _page_holder(self) -> str | None:
+        """The other work that has report.html."""
+        holders = (line.partition(" ") for line in self._others)
+        return next((owner for owner, _, name in holders if name == PAGE), None)
+
+    def page(self) -> str:
+        """report.html is a run's, or else the first comer's. The others have report-OWNER.html."""
+        holder, second = self._page_holder(), f"report-{self.owner}.html"
+        if self.owner != "run":
+            taken = PAGE not in self.written and (holder or os.path.lexists(self.path / PAGE))
+            return second if taken or second in self.written else PAGE
+        if holder:
+            self._refuse_foreign(moved := f"report-{holder}.html")
+            with suppress(FileNotFoundError):
+                (self.path / PAGE).rename(self.path / moved)
+            self._others[self._others.index(f"{holder} {PAGE}")] = f"{holder} {moved}"
+            self._rewrite_ledger()
+        return PAGE
+
+    def _rewrite_ledger(self) -> None:
+        own = [f"{self.owner} {name}" for name in sorted(self.written)]
+        self._ledger.truncate(0)
+        self._ledger.writelines(f"{line}\n" for line in self._others + own)
+
     def clear(self) -> None:
         # Without its checkpoint first, a half-cleared run cannot be mistaken for a whole one.
         for name in sorted(self.written, key=lambda name: name != CHECKPOINT):
@@ -94,9 +119,8 @@ class Folder:
         for parent in {(self.path / name).parent for name in self.written} - {self.path}:
             with suppress(OSError):
                 parent.rmdir()
-        self._ledger.truncate(0)
-        self._ledger.writelines(f"{line}\n" for line in self._others)
         self.written = set()
+        self._rewrite_ledger()
 
     def file(self, name: str) -> Path:
         """The path for a file that is about to be written."""

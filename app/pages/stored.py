@@ -1,0 +1,44 @@
+"""What a command has left in its folder, read back for its page."""
+
+import csv
+import json
+import tomllib
+from contextlib import suppress
+from typing import Any
+
+from ecotone.results.folder import Folder
+
+
+def scenario_name(command: str) -> str:
+    """Its first line is a comment, with the command that makes the answer again."""
+    return "scenario.toml" if command == "run" else f"{command}-scenario.toml"
+
+
+class Stored:
+    """`answer` is the command's JSON, and `tables` are the scenario's.
+
+    The scenario's data files may be gone, so whatever a picture needs is stored with the answer.
+    Draw into `folder`. Folders older than their page have no scenario, and so no `species`.
+    """
+
+    def __init__(self, folder: Folder, answer: str) -> None:
+        self.folder, self.path = folder, folder.path
+        self.answer: dict[str, Any] = json.loads(self.text(answer) or "{}")
+        self.scenario = self.text(scenario_name(folder.owner))
+        self.tables = tomllib.loads(self.scenario)
+        self.species = list(self.tables.get("species", ()))
+
+    def text(self, name: str) -> str:
+        return (self.path / name).read_text("utf-8") if (self.path / name).exists() else ""
+
+    def rows(self, name: str) -> list[dict[str, Any]]:
+        """Of a CSV file. Numbers are numbers again, and an empty cell is None."""
+        with (self.path / name).open(newline="", encoding="utf-8") as file:
+            return [{key: _value(cell) for key, cell in r.items()} for r in csv.DictReader(file)]
+
+
+def _value(cell: str) -> Any:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(cell)
+    return cell or None
