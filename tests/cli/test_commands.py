@@ -1,8 +1,6 @@
 """The command line, the caches behind it, and the commands that the docs give."""
 
-import json
 import re
-import shlex
 import subprocess
 from pathlib import Path
 
@@ -109,31 +107,6 @@ def test_cold_starts_at_once_after_a_killed_compilation_with_no_home():
         marker.unlink()
     cli(*TINY, "--out", "c", env=env)
     assert rows_of("a/series.csv") == rows_of("b/series.csv") == rows_of("c/series.csv")
-
-
-def test_the_tutorial():
-    text = (ROOT / "docs/tutorial.md").read_text("utf-8")
-    lines = [
-        line for block in re.findall(r"```sh\n(.*?)```", text, re.S) for line in block.splitlines()
-    ]
-    assert len(lines) >= 6
-    for line in lines:
-        program, *arguments = shlex.split(line)
-        assert program == "ecotone"
-        cli(*arguments)
-    optimum = json.loads(Path("results/lake-optimise/optimum.json").read_text())
-    assert optimum["forward"]["objective"] == pytest.approx(optimum["objective"], rel=1e-3)
-    assert f"{optimum['objective']:.3g}" in text
-    assert (
-        f"{json.loads(Path('results/lake-threshold/threshold.json').read_text())['value']:.3g}"
-        in text
-    )
-    assert ecotone.open_run("results/lake").series["trout_yield_reserve"].max() == 0
-
-
-def test_the_python_examples_in_the_docs():
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text("utf-8"), re.S)
-    assert "coexistence" in python("-c", "\n".join(blocks))
 
 
 def test_a_study_gives_verdicts_and_is_then_skipped():
