@@ -2,7 +2,8 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -37,7 +38,23 @@ def disk_failure(error: OSError) -> ComputationError:
     )
 
 
+_listeners: dict[object, list[str]] = {}
+
+
+@contextmanager
+def heard() -> Iterator[list[str]]:
+    """Collects the warnings given meanwhile, whatever Python's filters then do with them."""
+    messages = _listeners[key := object()] = list[str]()
+    try:
+        yield messages
+    finally:
+        del _listeners[key]
+
+
 def warn(message: str) -> None:
+    for messages in _listeners.values():
+        if message not in messages:
+            messages.append(message)
     warnings.warn(message, EcotoneWarning, stacklevel=2)
 
 
