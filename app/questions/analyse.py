@@ -15,10 +15,10 @@ from ecotone.longrun.ends import Ends
 from ecotone.longrun.fate import State
 from ecotone.longrun.flows.flow import Rate
 from ecotone.longrun.meshing import rougher
-from ecotone.parallel import Comm, agreed, on_root, world
+from ecotone.parallel import Comm, on_root, world
+from ecotone.questions.answering import answering
 from ecotone.questions.verdict import verdict
 from ecotone.results.folder import PathLike
-from ecotone.results.shared import claimed
 
 KINDS = "persistence", "invasion"
 SMEARED = (
@@ -36,17 +36,12 @@ def analyse(
 ) -> dict[str, Any]:
     """Equilibria, growth rates when rare, and the outcome: the content of analysis.json."""
     comm = world(comm)
-    setup = setup_of(on_root(comm, lambda: load(scenario)))
-    with claimed(comm, out, "analyse", ["analysis.json", "analysis.png"], overwrite) as folder:
+    scenario = on_root(comm, lambda: load(scenario))
+    setup, names = setup_of(scenario), ["analysis.json", "analysis.png"]
+    with answering(comm, out, "analyse", scenario, {}, names, overwrite) as record:
         with community(setup, comm) as found:
             answer = _answer(setup, found, comm)
-        with agreed(comm):
-            if folder:
-                from ecotone.pages.answers import draw_analysis
-
-                folder.write_json("analysis.json", answer)
-                draw_analysis(folder, answer)
-    return answer
+        return record.keep(answer)
 
 
 def finite(value: float) -> float | None:

@@ -12,11 +12,11 @@ from ecotone.inputs.values import Setup
 from ecotone.longrun.community import Community, community
 from ecotone.longrun.forward import plain_run
 from ecotone.longrun.search import Point, Search, Trial
-from ecotone.parallel import Comm, agreed, on_root, reduced, world
+from ecotone.parallel import Comm, on_root, reduced, world
 from ecotone.questions.analyse import SMEARED, finite
+from ecotone.questions.answering import answering, ranges
 from ecotone.questions.threshold import checked_range, required_invasion
 from ecotone.results.folder import PathLike
-from ecotone.results.shared import claimed
 
 _GOALS = ("yield", "coexistence")
 _AGREE = 0.01  # relative, between an optimum and its forward run
@@ -48,15 +48,10 @@ def optimise(
     if floor is not None and not (goal == "yield" and 0 < floor < np.inf):
         raise InputError("--floor: give a density above 0, with --maximise yield")
     problem = _Problem(scenario, vary, goal, floor, comm)
-    with claimed(comm, out, "optimise", ["optimum.json", "optimum.png"], overwrite) as folder:
-        answer = problem.answer()
-        with agreed(comm):
-            if folder:
-                from ecotone.pages.answers import draw_optimum
-
-                folder.write_json("optimum.json", answer)
-                draw_optimum(folder, answer)
-    return answer
+    options = {"--vary": ranges(vary), "--maximise": goal, "--floor": floor}
+    names = ["optimum.json", "optimum.png"]
+    with answering(comm, out, "optimise", scenario, options, names, overwrite) as record:
+        return record.keep(problem.answer())
 
 
 class _Problem:

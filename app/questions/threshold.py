@@ -14,10 +14,10 @@ from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.inputs.values import Setup
 from ecotone.longrun.community import Community, community
 from ecotone.longrun.flows.flow import Rate
-from ecotone.parallel import Comm, agreed, on_root, world
+from ecotone.parallel import Comm, on_root, world
 from ecotone.questions.analyse import SMEARED, finite, on_rougher_mesh
+from ecotone.questions.answering import answering
 from ecotone.results.folder import PathLike
-from ecotone.results.shared import claimed
 
 _SCAN, _SCAN_SEASONS = 9, 3  # values tried at first; fewer where each costs many seasons in space
 _NEAR_ENDS = 10.0 ** -np.arange(1, 10)  # shares of the range, tried if those all have one sign
@@ -59,15 +59,10 @@ def threshold(
     low, high = checked_range(between, "--between")
     for end in (low, high):
         scenario.replace({vary: end})
-    with claimed(comm, out, "threshold", ["threshold.json", "threshold.png"], overwrite) as folder:
-        answer = _Search(scenario, name, vary, low, high, comm).answer()
-        with agreed(comm):
-            if folder:
-                from ecotone.pages.answers import draw_threshold
-
-                folder.write_json("threshold.json", answer)
-                draw_threshold(folder, answer, scenario.species.index(name))
-    return answer
+    options = {"--species": name, "--vary": vary, "--between": (low, high)}
+    names = ["threshold.json", "threshold.png"]
+    with answering(comm, out, "threshold", scenario, options, names, overwrite) as record:
+        return record.keep(_Search(scenario, name, vary, low, high, comm).answer())
 
 
 class _Search:
