@@ -1,7 +1,8 @@
 """Turns the values of keys into trees and numbers, and collects what is wrong with them."""
 
+import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,9 @@ from ecotone.inputs.formats import netcdf
 from ecotone.inputs.formats.dates import ISO, parse_date
 from ecotone.inputs.formats.text import find_file
 from ecotone.inputs.schema import ScenarioFile
+from ecotone.inputs.uncertain import Uncertain, distribution, linked
 
+_DEFINITIONS = {"parameters", "uncertain"}  # a name may stand in both
 _WHAT = {
     TOTAL: "total() or mean()",
     DENSITY: "a species",
@@ -50,17 +53,25 @@ class Reader:
     """A faulty value is noted and replaced by 1, so that one pass finds every problem."""
 
     def __init__(
-        self, file: ScenarioFile, folder: Path, problems: dict[str, str], groups: Iterable[str] = ()
+        self,
+        file: ScenarioFile,
+        folder: Path,
+        problems: dict[str, str],
+        groups: Iterable[str] = (),
+        drawn: Mapping[str, Expr] | None = None,
     ) -> None:
         self.file, self.folder, self.problems = file, folder, problems
         self.formulas: dict[str, Expr] = {}
         self._meanings: dict[str, Expr] = {name: leaf("region", name) for name in groups}
         self._open: list[str] = []
+        self.uncertain: dict[str, Uncertain] = {}
+        self._drawn = drawn or {}
+        self._unsure: set[str] = set()  # the names that an uncertain one enters
         self.calendar, self.headers = self._calendar(), dict(self._headers())
         if self.calendar.start:
             self._meanings["t"] = T + number(self.calendar.start)
         owners: dict[str, str] = {}
-        for table in ("species", "parameters", "maps", "tables", "regions", "points"):
+        for table in ("species", "parameters", "uncertain", "maps", "tables", "regions", "points"):
             for name in getattr(file, table):
                 if not re.fullmatch(NAME, name) or len(name) > 64:
                     fix = re.sub(r"\W+", "_", name).strip("_0123456789")[:64] or "name"
@@ -71,21 +82,25 @@ class Reader:
                     )
                 if table == "points":
                     continue
-                if owners.setdefault(name, table) != table:
+                if {owners.setdefault(name, table), table} not in ({table}, _DEFINITIONS):
                     self.problem(f"{table}.{name}", f"also under [{owners[name]}]; rename one")
                 if table == "species":
                     self._meanings[name] = density(name)
-                elif table == "parameters":
+                elif table in _DEFINITIONS:
                     self._meanings.pop(name, None)
                 elif name in self.headers and self.headers[name].changing:
                     self._meanings[name] = leaf("changing", name)
                 else:
                     self._meanings[name] = leaf(table[:-1], name)
         self.names = {*owners, *self._meanings}
-        self.names |= {key[11:] for key in problems if key.startswith("parameters.")}
-        for name in file.parameters:
+        faults = (key.split(".") for key in problems)
+        self.names |= {parts[1] for parts in faults if parts[0] in _DEFINITIONS and parts[1:]}
+        for name in (*file.parameters, *file.uncertain):
             with self.noting(f"parameters.{name}"):
                 self.meaning(name)
+        if not problems:
+            with self.noting("uncertain"):
+                self.uncertain = linked({name: self.uncertain[name] for name in file.uncertain})
 
     def _calendar(self) -> Calendar:
         start, unit = self.file.time.start, self.file.time.unit
@@ -149,9 +164,36 @@ class Reader:
                 raise InputError(f"{key}: parameters are nested too deeply; simplify them")
             self._open.append(name)
             value = self.file.parameters.get(name, 1)
-            self._meanings[name] = self.tree(key, value, SPACE | REGION | TIME | DENSITY | TOTAL)
+            tree = self.tree(key, value, SPACE | REGION | TIME | DENSITY | TOTAL)
+            self._meanings[name] = self._draw(name, tree) if name in self.file.uncertain else tree
             self._open.pop()
+        if name in self._unsure or name in self.file.uncertain:
+            self._unsure.update(self._open)
         return self._meanings[name]
+
+    def _draw(self, name: str, stated: Expr) -> Expr:
+        """The meaning of an uncertain name, of which [parameters] may have `stated` another."""
+        key = f"uncertain.{name}"
+        if any(bad.startswith(f"{key}.") for bad in self.problems):
+            return ONE
+        self._unsure.discard(name)
+        with self.noting(key):
+            found = self.uncertain[name] = distribution(key, self.file.uncertain[name], self.number)
+            if name in self._unsure:
+                raise InputError(
+                    f"{key}: its numbers depend on another uncertain name; draw a plain one, such"
+                    " as normal = [0, 1], and combine the two under [parameters]"
+                )
+            if name in self._drawn:
+                return self._drawn[name]
+            same = not stated.needs and math.isclose(evaluate(stated), found.median, rel_tol=1e-5)
+            if name in self.file.parameters and not same:
+                warn(
+                    f"parameters.{name}: is set aside for {found.median:g}, the median of {key};"
+                    " remove it, or make the two agree"
+                )
+            return number(found.median)
+        return ONE
 
     def tree(self, key: str, value: Any, allowed: int) -> Expr:
         if not isinstance(value, str):

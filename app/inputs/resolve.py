@@ -1,11 +1,12 @@
 """From the tables of a scenario to a `Setup`, or to all of its problems at once."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ecotone.errors import InputError
-from ecotone.formulas.expression import evaluate
+from ecotone.formulas.expression import Expr, evaluate
 from ecotone.inputs import limits
 from ecotone.inputs.events import formulas_of, resolve_events
 from ecotone.inputs.formats.text import find_file
@@ -19,10 +20,11 @@ from ecotone.inputs.system import resolve_system
 from ecotone.inputs.values import Clock, Method, Output, Region, Setup
 
 
-def resolve(data: dict[str, Any], folder: Path) -> Setup:
+def resolve(data: dict[str, Any], folder: Path, drawn: Mapping[str, Expr] | None = None) -> Setup:
+    """`drawn` gives uncertain names another meaning than their medians."""
     file, problems = validate(data)
     groups = _mesh_groups(file, folder)
-    read = Reader(file, folder, problems, groups)
+    read = Reader(file, folder, problems, groups, drawn)
     well_mixed = file.domain.shape == "point"
     method = _method(read, well_mixed)
     clock = _clock(read, method.scheme)
@@ -34,7 +36,7 @@ def resolve(data: dict[str, Any], folder: Path) -> Setup:
     if not problems:
         acting = [tree for event in system.events for _, tree in formulas_of(event)]
         place, system = with_uses(place, system, [*read.formulas.values(), *acting])
-    setup = Setup(place, system, clock, method, _output(read, clock), read.formulas)
+    setup = Setup(place, system, clock, method, _output(read, clock), read.formulas, read.uncertain)
     for key, tree in read.formulas.items():
         if not tree.needs and (problem := range_problem(setup, key, evaluate(tree))):
             read.problem(key, f"is {evaluate(tree):g}; {problem}")

@@ -48,7 +48,10 @@ class Scenario:
         return tuple(self._setup.system.species)
 
     def replace(self, changes: Changes) -> Scenario:
-        """A copy with keys changed, such as {"time.end": 10}. None removes a key."""
+        """A copy with keys changed, such as {"time.end": 10}. None removes a key.
+
+        An uncertain name that is given a value is uncertain no more.
+        """
         return Scenario(_changed(self._tables, changes), self._folder)
 
     def to_dict(self) -> dict[str, Any]:
@@ -127,10 +130,12 @@ def _fold_fixed_names(tables: dict[str, Any]) -> None:
 
 def _changed(tables: Mapping[str, Any], changes: Changes) -> dict[str, Any]:
     result: dict[str, Any] = normalised(tables)
+    for key in changes:
+        _pin(result, key)
     added = [(key, _assign(result, key, _rooted(key, value))) for key, value in changes.items()]
     for key, path in added:
         # A misspelt name would otherwise define something new, and change nothing.
-        if path and path[0] in ("parameters", "species"):
+        if path and path[0] in ("parameters", "species", "uncertain"):
             text = json.dumps(result, default=str, ensure_ascii=False)
             unused = len(re.findall(rf"\b{re.escape(path[1])}\b", text)) < 2
             entry = result[path[0]].get(path[1])
@@ -138,6 +143,21 @@ def _changed(tables: Mapping[str, Any], changes: Changes) -> dict[str, Any]:
                 known = [name for name in result[path[0]] if name != path[1]]
                 raise InputError(f"{key}: no '{path[1]}' in [{path[0]}]; {suggest(path[1], known)}")
     return result
+
+
+def _pin(tables: dict[str, Any], key: str) -> None:
+    """If `key` is an uncertain name, make it a plain parameter, and drop the links to it."""
+    *table, word = (part.strip().strip('"') for part in key.split("."))
+    uncertain, parameters = tables.get("uncertain"), tables.get("parameters", {})
+    if not (isinstance(uncertain, dict) and isinstance(parameters, dict)):
+        return
+    name = same_name(word, {*uncertain, *parameters})
+    if name in uncertain and ".".join(table).lower() in ("", "parameters"):
+        tables["parameters"] = parameters | {name: 0}
+        del uncertain[name]
+        for each in uncertain.values():
+            if isinstance(each, dict) and isinstance(each.get("with"), dict):
+                each["with"].pop(name, None)
 
 
 def _rooted(key: str, value: Any) -> Any:

@@ -22,6 +22,7 @@ from ecotone.errors import InputError, suggest
 
 # Tables whose keys are the user's own names, and keep their case.
 NAMED = {"parameters", "species", "maps", "tables", "regions", "sides", "points", "events"}
+NAMED |= {"uncertain"}
 NAMED_IN_SPECIES = {"interaction", "taxis", "boundary"}
 
 
@@ -61,6 +62,15 @@ def _key(description: str) -> Any:
 
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+
+class UncertainTable(Table):
+    normal: Formulas = _key("[mean, sd]")
+    lognormal: Formulas = _key("[median, sd of the log]")
+    uniform: Formulas = _key("[low, high]")
+    every: Formula = _key("Drawn anew after each interval of this length")
+    correlation: Formula = _key("With every: between one interval's draw and the next")
+    links: dict[str, Formula] = Field({}, alias="with", description="Correlations, by other name")
 
 
 class ModelTable(Table):
@@ -229,6 +239,7 @@ class ScenarioFile(Table):
     title: str = _key("Heads the report")
     model: ModelTable = ModelTable.model_construct()
     parameters: dict[str, Formula] = {}
+    uncertain: dict[str, UncertainTable] = {}
     domain: DomainTable = DomainTable.model_construct()
     maps: dict[str, Annotated[MapTable, _or_short(MapTable, "file", str)]] = {}
     tables: dict[str, Annotated[TimeSeriesTable, _or_short(TimeSeriesTable, "file", str)]] = {}
@@ -248,6 +259,7 @@ _TABLES: dict[str, type[Table]] = {
     "time": TimeTable,
     "method": MethodTable,
     "output": OutputTable,
+    "uncertain": UncertainTable,
     "species": SpeciesTable,
     "maps": MapTable,
     "tables": TimeSeriesTable,
@@ -271,6 +283,8 @@ def json_schema() -> dict[str, Any]:
 
 
 def holds_names(path: tuple[str, ...]) -> bool:
+    if len(path) == 3 and path[0] == "uncertain":
+        return path[2] == "with"
     if len(path) == 3 and path[0] == "species":
         return path[2] in NAMED_IN_SPECIES
     if len(path) == 3 and path[0] == "events":
@@ -338,7 +352,7 @@ def _explain(path: tuple[str, ...], error: Any) -> tuple[str, str]:
         case "extra_forbidden":
             table = BoundaryTable if len(path) == 5 else _TABLES.get(path[0], ScenarioFile)
             table = QuotaTable if len(path) == 4 and path[2] == "quota" else table
-            hint = suggest(path[-1], table.model_fields)
+            hint = suggest(path[-1], [f.alias or name for name, f in table.model_fields.items()])
             homes = [name for name, other in _TABLES.items() if path[-1] in other.model_fields]
             if homes:
                 home = f"{homes[0]}.NAME" if homes[0] in NAMED else homes[0]

@@ -7,6 +7,7 @@ from typing import Any
 
 from ecotone.formulas.expression import DENSITY, Expr
 from ecotone.inputs.calendar import Calendar
+from ecotone.inputs.uncertain import Uncertain
 
 
 @dataclass(frozen=True)
@@ -191,6 +192,7 @@ class Setup:
     method: Method
     output: Output
     formulas: Mapping[str, Expr]  # of the equations, by key
+    uncertain: Mapping[str, Uncertain] = field(default_factory=dict)
 
     def formulas_with(self, needs: int) -> Iterator[str]:
         return (key for key, formula in self.formulas.items() if formula.needs & needs)
