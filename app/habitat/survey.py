@@ -12,7 +12,7 @@ from ecotone.habitat import features
 from ecotone.habitat.data import rasters, soundings
 from ecotone.habitat.data.maps import Fitting, Map
 from ecotone.habitat.data.netcdf import read_netcdf
-from ecotone.habitat.data.tables import read_table
+from ecotone.habitat.data.tables import TimeTable, read_table
 from ecotone.habitat.frame import (
     DEGREES,
     Frame,
@@ -69,6 +69,8 @@ def survey(setup: Setup, machines: Machines = ALONE) -> Habitat:
         _recent[key] = habitat
         if len(_recent) > 3:
             del _recent[next(iter(_recent))]
+    if drawn := {name: TimeTable(t, None, True, v) for name, (t, v) in place.drawn.items()}:
+        return replace(habitat, data=replace(habitat.data, tables={**habitat.data.tables, **drawn}))
     return habitat
 
 

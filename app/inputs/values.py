@@ -90,6 +90,8 @@ class Place:
     sides: Mapping[str, Expr]
     points: Mapping[str, Point]
     calendar: Calendar
+    # One draw's tables, as (times, values). Not in the repr, by which `survey` knows a habitat.
+    drawn: Mapping[str, tuple[Any, Any]] = field(default_factory=dict, repr=False)
 
     def files(self) -> dict[str, Path]:
         sources: dict[str, Any] = {"domain": self.domain}
