@@ -11,6 +11,7 @@ from ecotone.inputs import limits
 from ecotone.inputs.events import formulas_of, resolve_events
 from ecotone.inputs.formats.text import find_file
 from ecotone.inputs.kinds import KINDS, LUMPED
+from ecotone.inputs.observations import resolve_observations
 from ecotone.inputs.place import group_names, resolve_place
 from ecotone.inputs.ranges import range_problem
 from ecotone.inputs.reader import Reader
@@ -30,19 +31,22 @@ def resolve(data: dict[str, Any], folder: Path, drawn: Mapping[str, Expr] | None
     clock = _clock(read, method.scheme)
     place = resolve_place(read, clock)
     system = replace(resolve_system(read, well_mixed), events=resolve_events(read, clock))
-    in_use = {name for tree in read.formulas.values() for name in tree.leaves("region")}
+    observed, files = resolve_observations(read)
+    trees = [*read.formulas.values(), *(t for o in observed.values() for t in o.trees().values())]
+    in_use = {name for tree in trees for name in tree.leaves("region")}
     implied = {name: Region(group=name) for name in groups if name in in_use}
-    place = replace(place, regions=implied | dict(place.regions))
+    place = replace(place, regions=implied | dict(place.regions), observations=files)
     if not problems:
         acting = [tree for event in system.events for _, tree in formulas_of(event)]
-        place, system = with_uses(place, system, [*read.formulas.values(), *acting])
+        place, system = with_uses(place, system, [*trees, *acting])
     setup = Setup(place, system, clock, method, _output(read, clock), read.formulas, read.uncertain)
     for key, tree in read.formulas.items():
         if not tree.needs and (problem := range_problem(setup, key, evaluate(tree))):
             read.problem(key, f"is {evaluate(tree):g}; {problem}")
     if problems:
         raise InputError(*dict.fromkeys(problems.values()))
-    return setup
+    parameters = {name: read.meaning(name) for name in file.parameters}
+    return replace(setup, observations=observed, parameters=parameters)
 
 
 def _mesh_groups(file: ScenarioFile, folder: Path) -> list[str]:

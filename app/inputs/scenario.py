@@ -164,7 +164,8 @@ def _rooted(key: str, value: Any) -> Any:
     """A file named in a change is looked for in the current folder first."""
     if isinstance(value, Mapping):
         return {name: _rooted(f"{key}.{name}", item) for name, item in value.items()}
-    names_file = re.fullmatch(r"domain\.file|(maps|tables|regions)\.\w+(\.file)?", key.lower())
+    files = r"(domain|observations\.[\w-]+)\.file|(maps|tables|regions)\.\w+(\.file)?"
+    names_file = re.fullmatch(files, key.lower())
     if names_file and isinstance(value, str | os.PathLike) and os.path.isfile(value):
         return os.path.abspath(value)
     return value

@@ -22,7 +22,7 @@ from ecotone.errors import InputError, suggest
 
 # Tables whose keys are the user's own names, and keep their case.
 NAMED = {"parameters", "species", "maps", "tables", "regions", "sides", "points", "events"}
-NAMED |= {"uncertain"}
+NAMED |= {"uncertain", "observations"}
 NAMED_IN_SPECIES = {"interaction", "taxis", "boundary"}
 
 
@@ -191,6 +191,24 @@ class MapTable(DataTable):
     )
 
 
+class ObservationTable(Table):
+    file: str = _key("CSV or .xlsx file; columns x, y, z or lon, lat place a row")
+    column: str = _key("Column of values; by default, the one of this name")
+    model: Formula = _key("What was observed: a formula, taken at each row's time and place")
+    error: Annotated[Literal["normal", "lognormal", "poisson"], Choice] = _key(
+        "How observations scatter about the model; normal by default"
+    )
+    sigma: Formula = _key("Their sd (lognormal: of the log), or its column; estimated by default")
+    where: Formula = _key("A condition on time, place and columns: which rows count")
+    span: Formula = _key("SPECIES_catch counts from a row's time for this long")
+    time: str = _key("Column of times or dates; the first by default")
+    dates: Annotated[Literal["dmy", "mdy", "ymd"], Choice] = _key("As in a table")
+    sheet: str = _key("As in a table")
+    decimal: Literal[".", ","] = _key("As in a table")
+    encoding: str = _key("As in a table")
+    nodata: Literal[False] | float = _key("As in a table")
+
+
 class TimeSeriesTable(DataTable):
     file: str = _key("CSV or .xlsx file")
     time: str = _key("Column of times or dates; the first by default")
@@ -250,6 +268,7 @@ class ScenarioFile(Table):
     method: MethodTable = MethodTable.model_construct()
     species: dict[str, SpeciesTable] = {}
     events: dict[str, EventTable] = {}
+    observations: dict[str, ObservationTable] = {}
     output: OutputTable = OutputTable.model_construct()
 
 
@@ -266,6 +285,7 @@ _TABLES: dict[str, type[Table]] = {
     "regions": RegionTable,
     "points": PointTable,
     "events": EventTable,
+    "observations": ObservationTable,
 }
 
 

@@ -90,12 +90,13 @@ class Place:
     sides: Mapping[str, Expr]
     points: Mapping[str, Point]
     calendar: Calendar
+    observations: Mapping[str, TableSource] = field(default_factory=dict)
     # One draw's tables, as (times, values). Not in the repr, by which `survey` knows a habitat.
     drawn: Mapping[str, tuple[Any, Any]] = field(default_factory=dict, repr=False)
 
     def files(self) -> dict[str, Path]:
         sources: dict[str, Any] = {"domain": self.domain}
-        for table in ("maps", "tables", "regions"):
+        for table in ("maps", "tables", "regions", "observations"):
             sources |= {f"{table}.{name}": item for name, item in getattr(self, table).items()}
         return {f"{key}.file": item.file for key, item in sources.items() if item.file}
 
@@ -187,6 +188,20 @@ class System:
 
 
 @dataclass(frozen=True)
+class Observed:
+    """A set of observations, whose file is among those of the `Place`."""
+
+    model: Expr
+    error: str
+    sigma: Expr | None  # None: to be estimated
+    where: Expr | None
+    span: float | None
+
+    def trees(self) -> dict[str, Expr]:
+        return {key: tree for key, tree in vars(self).items() if isinstance(tree, Expr)}
+
+
+@dataclass(frozen=True)
 class Setup:
     place: Place
     system: System
@@ -195,6 +210,8 @@ class Setup:
     output: Output
     formulas: Mapping[str, Expr]  # of the equations, by key
     uncertain: Mapping[str, Uncertain] = field(default_factory=dict)
+    observations: Mapping[str, Observed] = field(default_factory=dict)
+    parameters: Mapping[str, Expr] = field(default_factory=dict)
 
     def formulas_with(self, needs: int) -> Iterator[str]:
         return (key for key, formula in self.formulas.items() if formula.needs & needs)

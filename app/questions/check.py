@@ -6,6 +6,7 @@ from typing import Any
 from ecotone.errors import warn
 from ecotone.habitat.mesh.nodes import count_nodes
 from ecotone.habitat.mesh.size import estimated_bytes
+from ecotone.habitat.observations import read_observations
 from ecotone.habitat.readings import as_read
 from ecotone.inputs.scenario import ScenarioLike, load, setup_of
 from ecotone.results.folder import Folder, PathLike
@@ -22,6 +23,7 @@ def check(scenario: ScenarioLike, out: PathLike | None = None) -> dict[str, Any]
     setup = setup_of(scenario)
     adviser = Adviser(setup)
     habitat = adviser.habitat
+    read_observations(setup, habitat)
     for message in adviser.warnings():
         warn(message)
     geometry, method, clock = habitat.geometry, setup.method, setup.clock

@@ -1,0 +1,1 @@
+"""What a run predicts for observations, and its derivatives."""
