@@ -7,13 +7,16 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 
 from ecotone.errors import InputError, suggest
+from ecotone.formulas.expression import leaf, number
 from ecotone.inputs import limits
 from ecotone.inputs.formats.text import parse_toml, read_text
 from ecotone.inputs.kinds import KINDS
@@ -79,6 +82,23 @@ ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str]
 
 def setup_of(scenario: Scenario) -> Setup:
     return scenario._setup
+
+
+def drawn_setup(scenario: Scenario, values: Mapping[str, Any], tabled: bool = False) -> Setup:
+    """With each uncertain name at its `values`, one for each of its intervals.
+
+    Those with `every` become tables, and with `tabled` all do.
+    """
+    meanings, tables = {}, {}
+    for name, each in scenario._setup.uncertain.items():
+        if tabled or each.every:
+            edges = each.edges(scenario._setup.clock.end)
+            tables[name] = edges, np.broadcast_to(values[name], len(edges) - 1)
+        meanings[name] = (
+            leaf("table", name) if name in tables else number(np.ravel(values[name])[0])
+        )
+    setup = resolve(scenario._tables, scenario._folder, meanings)
+    return replace(setup, place=replace(setup.place, drawn=tables))
 
 
 def load(scenario: ScenarioLike, changes: Changes | None = None) -> Scenario:

@@ -18,6 +18,7 @@ SHAPES = {
     "uniform": "[low, high], with low first",
 }
 _ROUNDING = 1e-5  # of an eigenvalue: correlations near 1 that were printed to six digits
+_EARLY = 1e-14  # relative: an event on an edge sees the new value, however its time was rounded
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,11 @@ class Uncertain:
     @property
     def median(self) -> float:
         return sum(self.numbers) / 2 if self.shape == "uniform" else self.numbers[0]
+
+    def edges(self, end: float) -> np.ndarray:
+        """Of the intervals with one value each. The last holds `end`, for an event there."""
+        every = self.every or 2 * end
+        return every * (1 - _EARLY) * np.arange(end / every * (1 + 1e-10) // 1 + 2)
 
 
 def distribution(key: str, table: Any, number: Callable[[str, Any], float]) -> Uncertain:
