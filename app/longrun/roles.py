@@ -95,6 +95,11 @@ class Roles:
     @cached_property
     def conserved(self) -> Group:
         """The species in any sum that never changes. Another total would be another problem."""
+        return tuple(np.flatnonzero(self.sums.any(axis=0)).tolist())
+
+    @cached_property
+    def sums(self) -> np.ndarray:
+        """A row of weights on the species for each such sum."""
         flow, rng, count = self.flow, np.random.default_rng(0), len(self.everyone)
         times = rng.choice(flow.moments, count + 3).tolist() + flow.moments
         fields = [
@@ -105,9 +110,11 @@ class Roles:
         jumps = [((after - u) * mass)[:, :owned] for u in fields for after in flow.jumped(u)]
         changes = np.nan_to_num([*map(flow.change, times, fields), *jumps])
         net, gross = reduced(flow.space.comm, [changes.sum(axis=2), np.abs(changes).sum(axis=2)])
-        _, strengths, sums = np.linalg.svd(net / (gross.max(axis=0) + 1e-300), full_matrices=False)
-        weights = np.abs(sums[strengths < _BALANCED]).max(axis=0, initial=0)
-        return tuple(np.flatnonzero(weights > np.sqrt(_BALANCED)).tolist())
+        sizes = np.where(gross.any(axis=0), gross.max(axis=0), 1)
+        _, strengths, sums = np.linalg.svd(net / sizes, full_matrices=False)
+        return np.asarray(
+            (sums * (np.abs(sums) > np.sqrt(_BALANCED)))[strengths < _BALANCED] / sizes
+        )
 
     def _ladder(self, i: int, others: np.ndarray) -> np.ndarray:
         """Between the rungs: whether its growth per capita is positive anywhere, or rises."""

@@ -1,7 +1,6 @@
 """Eigenvalues, by SLEPc; and solves with an operator that has no matrix."""
 
 from collections.abc import Callable
-from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -15,13 +14,13 @@ from ecotone.errors import ComputationError, InputError
 from ecotone.parallel import Comm
 from ecotone.solvers.coupled import Coupled
 from ecotone.solvers.petsc import Options
-from ecotone.space.operators.dynamics import Correction
 
 Operator = Callable[[np.ndarray], np.ndarray]
 Found = tuple[list[complex], np.ndarray]  # eigenvalues, and this rank's part of the first's vector
 
 _DENSE, _DENSE_SEASONS = 60, 12  # unknowns up to which the whole matrix costs less than Arnoldi
 _ITERATIVE = 1e-8  # tolerance where each solve is iterative; a symmetric rate gains its square
+_SHARP = 1e-10  # by then, rounding has brought the twin of a double eigenvalue to light
 _APPROACHES, _ROUGH = 2, 3e-3  # each solve to this tolerance brings the shift 30 times nearer
 
 
@@ -79,16 +78,20 @@ def _dense(comm: Comm, count: int, apply: Operator) -> np.ndarray:
     return np.concatenate(comm.allgather(np.column_stack([apply(unit) for unit in units])))
 
 
-def _solved(solver: Any, matrix: Any) -> tuple[list[complex], np.ndarray]:
-    """The eigenvalues that converged, and the first one's vector."""
-    solver.solve()
+def _solved(solver: Any, matrix: Any) -> tuple[list[complex], list[np.ndarray]]:
+    """The eigenvalues that converged, and their vectors, as `around` gives them."""
+    try:
+        solver.solve()
+    except PETSc.Error:
+        return [], []
     values = [complex(solver.getEigenvalue(k)) for k in range(solver.getConverged())]
-    vector = matrix.createVecRight()
-    if values:
-        solver.getEigenvector(0, vector)
-    mode = np.array(vector.array_r)
-    vector.destroy()
-    return values, mode
+    parts, vectors = matrix.createVecs(), []
+    for k, value in enumerate(values):
+        solver.getEigenvector(k, *parts)
+        vectors.append(np.array(parts[value.imag < 0].array_r))
+    for part in parts:
+        part.destroy()
+    return values, vectors
 
 
 def _from_dense(comm: Comm, count: int, matrices: list[np.ndarray], key: Any) -> Found:
@@ -124,9 +127,8 @@ def _nearest(
     solver.setFromOptions()
     system.split(solver.getST().getKSP())
     try:
-        return _solved(solver, matrices[0])
-    except PETSc.Error:
-        return [], np.zeros(0)
+        values, vectors = _solved(solver, matrices[0])
+        return values, vectors[0] if values else np.zeros(0)
     finally:
         solver.destroy()
         options.close()
@@ -161,20 +163,40 @@ def rightmost(
     return sorted(values, key=lambda value: -value.real)[:wanted], system.unpack(mode)
 
 
-def corrected(system: Coupled, jacobian: csr_array, correction: Correction, bound: float) -> Found:
-    """As `rightmost`, where totals add a dense part of low rank, which is never formed."""
-    comm = system.space.comm
+def around(
+    system: Coupled, mass: csr_array, shift: float, wanted: int
+) -> tuple[list[complex], list[np.ndarray]]:
+    """At least so many eigenvalues, those nearest to `shift`, rightmost first; and their fields.
+
+    `system` holds the factors of shift M - J, in which totals may add a dense part of low rank.
+    Of a complex pair of fields, one is the real part and the other the imaginary.
+    """
+    comm, shape = system.space.comm, (len(system.species), -1)
 
     def apply(x: np.ndarray) -> np.ndarray:
-        load = system.mass @ system.unpack(x).ravel()
-        return system.pack(system.solve(load.reshape(len(system.species), -1)))
+        return system.pack(system.solve((mass @ system.unpack(x).ravel()).reshape(shape)))
 
-    with closing(system):
-        system.factor(bound * system.mass - jacobian)
-        system.subtract(correction)
-        start = np.random.default_rng(comm.rank).uniform(size=system.count)
-        inverses, mode = dominant(comm, start, apply, _ITERATIVE)
-    return [bound - 1 / value for value in inverses if value], system.unpack(mode)
+    if comm.allreduce(system.count) <= max(_DENSE, 3 * wanted):
+        inverses, whole = eig(_dense(comm, system.count, apply))
+        first = comm.exscan(system.count) or 0
+        vectors = list(
+            np.where(inverses.imag < 0, whole.imag, whole.real)[first:][: system.count].T
+        )
+    else:
+        matrix, solver = _shell(comm, system.count, apply), SLEPc.EPS().create(comm)
+        solver.setOperators(matrix)
+        solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+        solver.setDimensions(wanted, 2 * wanted + 16)
+        solver.setTolerances(_ITERATIVE if system.iterative else _SHARP, 100)
+        try:
+            inverses, vectors = _solved(solver, matrix)
+        finally:
+            _release(matrix, solver)
+    pairs = [(shift - 1 / complex(m), v) for m, v in zip(inverses, vectors, strict=True) if m]
+    if not pairs:
+        raise NoEigenvalue
+    pairs.sort(key=lambda pair: -pair[0].real)
+    return [value for value, _ in pairs], [system.unpack(vector) for _, vector in pairs]
 
 
 def dominant(comm: Comm, start: np.ndarray, apply: Operator, tolerance: float) -> Found:
@@ -197,11 +219,9 @@ def dominant(comm: Comm, start: np.ndarray, apply: Operator, tolerance: float) -
     solver.setTolerances(tolerance, 800)
     solver.setInitialSpace([vector])
     try:
-        values, mode = _solved(solver, matrix)
-    except PETSc.Error:
-        values = []
+        values, modes = _solved(solver, matrix)
     finally:
         _release(matrix, solver, vector)
     if not values:
         raise NoEigenvalue
-    return values, mode
+    return values, modes[0]

@@ -13,7 +13,7 @@ from ecotone.longrun.flows.flow import Group, Rate, Track
 from ecotone.longrun.flows.scaling import perron, rescaled
 from ecotone.longrun.flows.sketch import FAITHFUL, Sketch
 from ecotone.longrun.flows.spatial import Spatial
-from ecotone.longrun.flows.spectra import Operator, corrected, krylov, rightmost
+from ecotone.longrun.flows.spectra import Operator, around, krylov, rightmost
 from ecotone.parallel import largest, reduced
 from ecotone.solvers.coupled import Coupled
 from ecotone.solvers.single import BlowUp
@@ -157,8 +157,11 @@ class Steady(Spatial):
         )
         jacobian, mass = self.dynamics.jacobian(0.0, u, species), system.mass
         if correction:
-            values, mode = corrected(system, jacobian, correction, bound)
-            return values[:wanted], mode * np.exp(-logs)
+            with closing(system):
+                system.factor(bound * mass - jacobian)
+                system.subtract(correction)
+                values, modes = around(system, mass, bound, wanted)
+            return values[:wanted], modes[0] * np.exp(-logs)
         drifting = bool(largest(self.space.comm, logs.any()))
         return rightmost(
             system, rescaled(jacobian, logs), rescaled(mass, logs), bound, wanted, drifting

@@ -1,0 +1,1 @@
+"""Steady states as one key changes."""

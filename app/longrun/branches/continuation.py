@@ -1,0 +1,242 @@
+"""Along one branch, by Keller's pseudo-arclength continuation; and where its stability changes.
+
+Lengths are in `units`: the key's range and each species' largest density, except where one of them
+is far smaller than that. It is then measured against itself, so that no scale is stepped over.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ecotone.longrun.branches.family import MOST_MODES, Family, Kind
+from ecotone.longrun.fate import State
+from ecotone.longrun.flows.flow import Rate
+from ecotone.longrun.flows.spectra import NoEigenvalue
+from ecotone.solvers.single import BlowUp
+
+LONGEST, SHORTEST = 0.04, 1e-6  # steps
+_OWN = 15  # times itself: the unit of what is small, which a step may thus change by 60%
+_NEAR_ZERO = 1e-3  # of the range: where that holds 0, the key counts as at least this large
+_BRINK = 2e-5  # relative: so near an end of the range, a branch may run off and never reach it
+_NUDGE = 1e-6  # of the key's unit, for dF/dp
+_ITERATIONS, _SOLVED = 8, 1e-8  # Newton's, and the length of the last
+_BEND = 0.25  # radians: the most that a step may turn
+_CORNER = 30  # times the shortest step: the leap round a corner, such as a rule's min() makes
+_NOISE = 1e-8  # of the speed: a rate that has no sign
+_UPRIGHT = 1e-6  # of the tangent: a change in the key that has none
+_DIP = 1e-3, 1e-2  # of its peak, how far a density may stray below 0: with lumped mass, and without
+_UNBOUNDED = 1e30  # stands for an infinite rate
+_PLACED = 1e-6  # of a step: how closely a point is placed
+
+
+@dataclass(eq=False)
+class Spot:
+    """A steady state on a branch.
+
+    `tests` change sign at its special points. They are the largest real parts among those present,
+    the rate when rare of each absent species, and the key's share of the tangent.
+    """
+
+    x: np.ndarray
+    kind: Kind
+    tangent: np.ndarray
+    tests: np.ndarray
+    signs: np.ndarray  # of the tests; one within its noise keeps the sign that it had
+    values: list[complex]
+    modes: list[np.ndarray]  # this rank's part
+    rates: dict[int, Rate]
+
+    @property
+    def value(self) -> float:
+        return float(self.x[-1])
+
+    @property
+    def unstable(self) -> int:
+        return int(np.sum(self.signs[:MOST_MODES] > 0))
+
+
+class Lost(Exception):
+    """The branch cannot be followed further. `negative`: it goes on, but below 0."""
+
+    def __init__(self, negative: bool = False) -> None:
+        self.negative = negative
+
+
+class Walker:
+    """Collective. `peaks` are the largest densities that are known."""
+
+    def __init__(self, family: Family) -> None:
+        self.family, self.peaks = family, family.roles.flow.scales.copy()
+
+    def sizes(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(np.abs(self.family.fields(x)).max(axis=1))
+
+    def unit(self, value: float) -> float:
+        low, high = self.family.low, self.family.high
+        return min(high - low, _OWN * (abs(value) + _NEAR_ZERO * (high - low) * (low <= 0 <= high)))
+
+    def units(self, x: np.ndarray) -> np.ndarray:
+        sizes, peaks = self.sizes(x), self.peaks
+        sizes = np.maximum(sizes, peaks * (self.family.signed | (sizes == 0)))
+        each = sizes * np.minimum(_OWN, np.maximum(sizes / peaks, peaks / sizes))
+        return np.append(np.repeat(each, len(x[:-1]) // len(each)), self.unit(x[-1]))
+
+    def length(self, x: np.ndarray, change: np.ndarray) -> float:
+        return float(np.abs(change / self.units(x)).max())
+
+    def dual(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """Its product with a change is the length of that change along this direction."""
+        weights = self.units(x) ** -2.0
+        weights[:-1] /= self.family.fields(x).shape[1]
+        return np.asarray(weights * direction / np.sqrt(weights @ direction**2))
+
+    def cosine(self, x: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:
+        return float(self.dual(x, a) @ b / (self.dual(x, b) @ b))
+
+    def solve(
+        self, guess: np.ndarray, kind: Kind, normal: np.ndarray | None = None, far: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The state in the plane through `guess`, or else at its value of the key; and du/dp."""
+        family, x, last = self.family, guess, np.inf
+        with np.errstate(all="ignore"), suppress(BlowUp):
+            for _ in range(_ITERATIONS * (4 if far else 1)):
+                if not family.low <= x[-1] <= family.high:
+                    break
+                step, slope = family.newton(x, kind, _NUDGE * self.unit(x[-1]))
+                if normal is not None:
+                    step -= slope * (normal @ step) / (normal @ slope)
+                size, x = self.length(x, step), x + step
+                if size < _SOLVED and family.low <= x[-1] <= family.high:
+                    return self._feasible(x, kind), slope
+                if not size < (np.inf if far else last):
+                    break
+                last = size
+        raise Lost
+
+    def _feasible(self, x: np.ndarray, kind: Kind) -> np.ndarray:
+        fields, dip = self.family.fields(x), _DIP[not self.family.finest.method.lumped]
+        if not self.family.signed and (fields.min(axis=1) < -dip * fields.max(axis=1)).any():
+            raise Lost(negative=True)
+        return x
+
+    def examined(
+        self, x: np.ndarray, kind: Kind, tangent: np.ndarray, before: Spot | None = None
+    ) -> Spot:
+        family, rates = self.family, {}
+        try:
+            values, modes = family.spectrum(x, kind, before.unstable if before else 0)
+        except (NoEigenvalue, BlowUp):
+            raise Lost from None
+        tests = np.full(MOST_MODES + len(family.names) + 1, -family.speed)
+        tests[: min(len(values), MOST_MODES)] = np.real(values[:MOST_MODES])
+        noise = np.full(len(tests), _NOISE * family.speed)
+        if absent := [i for i in family.roles.everyone if i not in kind.present]:
+            state = State("steady", family.local(x)[1], kind.present)
+            with family.community(x[-1]) as found:
+                for i in absent:
+                    group = [j for j in found.roles.groups.get(i, ()) if j in absent]
+                    if group[:1] == [i]:
+                        rates[i] = rate = found.rate(i, state)
+                        tests[MOST_MODES + i] = np.clip(rate.value, -_UNBOUNDED, _UNBOUNDED)
+                        noise[MOST_MODES + i] = rate.error
+        tangent = tangent / self.length(x, tangent)
+        tests[-1], noise[-1] = tangent[-1] / self.unit(x[-1]), _UPRIGHT
+        signs = np.where(np.abs(tests) > noise, np.sign(tests), before.signs if before else 0)
+        return Spot(x, kind, tangent, tests, signs, values, modes, rates)
+
+    def walk(self, a: Spot, stops: Sequence[float], h: float) -> Iterator[tuple[Spot, Spot]]:
+        """Step by step to the end of the range, landing on each of the `stops`."""
+        edges = self.family.low, self.family.high
+        while a.value != (edge := edges[bool(a.tangent[-1] > 0)]):
+            try:
+                b, bend = self._step(a, h, [*stops, *edges])
+            except Lost as lost:
+                if abs(a.value - edge) < _BRINK * min(np.ptp(edges), abs(edge) or np.inf):
+                    return
+                if h > SHORTEST:
+                    h /= 4
+                    continue
+                if lost.negative:
+                    raise
+                b, bend = self._round_corner(a), 0
+            yield a, b
+            # Do not overshoot a rate that is heading for 0, or it may be back before it is seen.
+            rise = (b.tests - a.tests)[:-1] / max(self.length(a.x, b.x - a.x), SHORTEST)
+            heading = rise * b.tests[:-1] < 0
+            room = np.abs(b.tests[:-1][heading] / rise[heading]).min(initial=1)
+            h *= min(3, _BEND / 2 / max(bend, _NUDGE))
+            a, h = b, min(h, LONGEST, max(1.2 * room, LONGEST / 8))
+
+    def _normal(self, a: Spot) -> np.ndarray | None:
+        """Where the key leads the way it is simply held, which saves building its equations."""
+        return None if abs(a.tests[-1]) > 0.5 else self.dual(a.x, a.tangent)
+
+    def _step(self, a: Spot, h: float, stops: Sequence[float]) -> tuple[Spot, float]:
+        def landing(x: np.ndarray) -> np.ndarray | None:
+            passed = [s for s in stops if s != a.value and (s - a.value) * (x[-1] - s) >= 0]
+            if (stop := min(passed, key=lambda s: abs(s - a.value), default=None)) is None:
+                return None
+            return np.append((a.x + (x - a.x) * (stop - a.value) / (x[-1] - a.value))[:-1], stop)
+
+        x = guess = a.x + h * a.tangent
+        if landing(guess) is None:
+            x, slope = self.solve(guess, a.kind, self._normal(a))
+        if (landed := landing(x)) is not None:
+            x, slope = self.solve(landed, a.kind)
+        if self.length(a.x, x - a.x) < SHORTEST / 10:  # too short to have a direction
+            return self.examined(x, a.kind, a.tangent, a), 0
+        slope *= np.sign(self.cosine(a.x, x - a.x, slope))
+        bend = np.arccos(min(1, *(self.cosine(a.x, a.tangent, v) for v in (slope, x - a.x))))
+        if not bend < _BEND or self.length(a.x, x - a.x) > 2 * h:
+            raise Lost
+        return self.examined(x, a.kind, slope, a), float(bend)
+
+    def _round_corner(self, a: Spot) -> Spot:
+        """Just beyond a kink, the Jacobian shows the new direction, but not which way is on."""
+        leap = _CORNER * SHORTEST
+        beyond = a.x + leap / 10 * a.tangent
+        with np.errstate(all="ignore"), suppress(BlowUp):
+            if self.family.low <= beyond[-1] <= self.family.high:
+                way = self.family.newton(beyond, a.kind, _NUDGE / 100 * self.unit(a.value))[1]
+                way *= leap / self.length(a.x, way)
+                for guess in (beyond + way, beyond - way):
+                    with suppress(Lost):
+                        x, slope = self.solve(guess, a.kind, self.dual(a.x, way))
+                        slope *= np.sign(self.cosine(a.x, x - a.x, slope))
+                        back = self.cosine(a.x, a.tangent, slope) < _NUDGE * 100 - 1
+                        if not back and self.length(a.x, x - guess) < leap:
+                            return self.examined(x, a.kind, slope, a)
+        raise Lost
+
+    def located(self, a: Spot, b: Spot, k: int) -> Spot:
+        """Where test `k` is 0, by Brent's method."""
+        known, normal = (
+            {0.0: a, 1.0: b},
+            None if self._normal(a) is None else self.dual(a.x, b.x - a.x),
+        )
+        if not a.tests[k] * b.tests[k] < 0 or self.length(a.x, b.x - a.x) < 2 * _CORNER * SHORTEST:
+            return a
+
+        def test(share: float) -> float:
+            if share not in known:
+                below, above = (
+                    max(s for s in known if s < share),
+                    min(s for s in known if s > share),
+                )
+                weight = (share - below) / (above - below)
+                guess = (1 - weight) * known[below].x + weight * known[above].x
+                x, slope = self.solve(guess, a.kind, normal)
+                # At a branching point itself, the slope could be that of either branch.
+                along = self.cosine(a.x, b.x - a.x, slope)
+                tangent = slope * along if abs(along) > np.cos(_BEND) else b.x - a.x
+                known[share] = self.examined(
+                    x, a.kind, tangent, max(a, b, key=lambda s: s.unstable)
+                )
+            return float(known[share].tests[k])
+
+        with suppress(Lost):  # Newton's method fails only when it is all but on the point
+            brentq(test, 0, 1, xtol=_PLACED, disp=False, maxiter=30)
+        return min(known.values(), key=lambda spot: abs(spot.tests[k]))

@@ -1,0 +1,267 @@
+"""All the branches that can be reached, each once, with their folds, Hopf and branching points."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ecotone.longrun.branches.continuation import LONGEST, Lost, Spot, Walker
+from ecotone.longrun.branches.family import MOST_MODES, Family
+from ecotone.longrun.branches.starts import departures, kind_of, states_at, stops
+from ecotone.longrun.flows.flow import Group
+from ecotone.parallel import reduced
+from ecotone.progress import doing
+
+_MOST_BRANCHES, _MOST_PATTERNS, _MOST_STEPS = 60, 8, 1000
+_FRAIL = 4  # unstable modes, beyond which a branch of patterns is left
+_SAME = 1e-4  # in units: between two states, or two points
+_SCARCE, _ARRIVED = 1e-3, 1e-5  # of its most, and in units: a branch has all but lost a species
+_BOUNDLESS = 1e9  # times the largest density known
+_REAL = 1e-5  # of the speed: a slower oscillation is rounding in a double eigenvalue
+
+
+@dataclass(eq=False)
+class Row:
+    """What is kept of a state. `shape` is the same for patterns that mirror each other."""
+
+    value: float
+    present: Group
+    stable: bool
+    shape: np.ndarray  # by species: the mean, the spread about it, the least and the most
+    harvest: np.ndarray
+    point: "Point | None" = None
+
+
+@dataclass(eq=False)
+class Point:
+    type: str
+    spot: Spot
+    row: Row
+    tests: list[int]  # that are 0 there
+    open: bool = False  # whether the branches that leave it are yet to be followed
+
+
+@dataclass(eq=False)
+class Branch:
+    rows: list[Row] = field(default_factory=list)
+    ends: list[tuple[str, Row]] = field(default_factory=list)  # those inside the range, and why
+
+
+class Diagram:
+    """Collective."""
+
+    def __init__(self, family: Family) -> None:
+        self.family, self.walker, self.stops = family, Walker(family), stops(family)
+        self.branches: list[Branch] = []
+        self.points: list[Point] = []
+        self.crowded = False  # some state had more unstable modes than are counted
+        self._seeds: list[np.ndarray] = []
+        self._patterns = 0
+
+    def explore(self) -> None:
+        walker = self.walker
+        with doing("Looking for steady states", len(self.stops)) as tick:
+            for value in self.stops:
+                self._seeds += states_at(walker, value)
+                tick()
+        seen = np.max([0 * walker.peaks, *map(walker.sizes, self._seeds)], axis=0)
+        walker.peaks = np.where(
+            seen > _SAME**4 * walker.peaks * self.family.signed, seen, walker.peaks
+        )
+        while len(self.branches) < _MOST_BRANCHES:
+            # Fewer species first: where a branch loses one, the point is then known already.
+            if self._seeds:
+                self._seeds.sort(key=lambda x: np.count_nonzero(walker.sizes(x)))
+                self.through(self._seeds.pop(0))
+            elif waiting := [p for p in self.points if p.open and self._worth_leaving(p)]:
+                self._leave(min(waiting, key=lambda p: (p.tests[0] < MOST_MODES, p.tests[0])))
+            else:
+                break
+
+    def _worth_leaving(self, point: Point) -> bool:
+        k = point.tests[0]
+        return k >= MOST_MODES or (k < _FRAIL and self._patterns < _MOST_PATTERNS)
+
+    def row(self, x: np.ndarray, spot: Spot | None = None) -> Row:
+        dynamics, u = self.family.local(x)
+        space, fields = dynamics.space, self.family.fields(x)
+
+        def mean(u: np.ndarray) -> np.ndarray:
+            return reduced(space.comm, (u * space.mass)[:, : space.owned].sum(1)) / space.measure
+
+        spread = np.sqrt(np.abs(mean((u - mean(u)[:, None]) ** 2)))
+        return Row(
+            float(x[-1]) if abs(x[-1]) > _SAME**3 * self.walker.unit(x[-1]) else 0.0,
+            (spot.kind if spot else kind_of(self.family, x)).present,
+            bool(spot and (spot.signs[:-1] < 0).all()),
+            np.array([mean(u), spread, fields.min(axis=1), fields.max(axis=1)]),
+            reduced(space.comm, dynamics.equations.harvest(0.0, u)),
+        )
+
+    def gap(self, a: Row, b: Row) -> float:
+        """Between two states, in units."""
+        sizes = np.abs([a.shape, b.shape]).max(axis=(0, 1)) + self.walker.peaks * self.family.signed
+        apart = np.abs(a.shape - b.shape)[:2] / np.maximum(sizes, 1e-300)
+        return max(abs(a.value - b.value) / self.walker.unit(a.value), float(apart.max()))
+
+    def _visited(self, row: Row) -> bool:
+        rows = (r for branch in self.branches for r in branch.rows if r.value == row.value)
+        return any(self.gap(row, other) < _SAME for other in rows)
+
+    def through(self, x: np.ndarray) -> None:
+        """Follows the branch through a state, both ways."""
+        if self._visited(self.row(x)):
+            return
+        with suppress(Lost):
+            x, slope = self.walker.solve(x, kind := kind_of(self.family, x))
+            spot = self.walker.examined(x, kind, slope)
+            self.branches.append(branch := Branch([self.row(x, spot)]))
+            if self._trace(branch, spot, LONGEST / 4) != "known":
+                branch.rows.reverse()
+                turned = np.append(np.ones(len(spot.tests) - 1), -1)
+                tests, signs = turned * spot.tests, turned * spot.signs
+                back = replace(spot, tangent=-spot.tangent, tests=tests, signs=signs)
+                self._trace(branch, back, LONGEST / 4)
+                branch.rows.reverse()
+
+    def _leave(self, point: Point) -> None:
+        firsts: list[Row] = []
+        for spot in departures(self.walker, point.spot, point.tests):
+            row = self.row(spot.x, spot)
+            if point.open and not any(self.gap(row, other) < _SAME / 100 for other in firsts):
+                firsts.append(row)
+                self.branches.append(branch := Branch([point.row, row]))
+                patterned = point.tests[0] < MOST_MODES
+                self._patterns += patterned
+                self._trace(branch, spot, LONGEST / 8, patterned)
+        if not firsts:
+            self.branches.append(Branch([], [("closed", point.row)]))
+        point.open = False
+
+    def _trace(self, branch: Branch, spot: Spot, h: float, patterned: bool = False) -> str:
+        """Adds rows until the branch ends, and says why it does."""
+        walker, end = self.walker, ""
+        most = walker.sizes(spot.x)
+        with (
+            doing(f"Following branch {len(self.branches)}, steps") as tick,
+            suppress(StopIteration),
+        ):
+            steps = walker.walk(spot, self.stops, h)
+            while not end:
+                try:
+                    a, b = next(steps)
+                except Lost as lost:
+                    end = "negative" if lost.negative else "lost"
+                    break
+                tick()
+                most = np.maximum(most, walker.sizes(b.x))
+                self.crowded |= b.unstable == MOST_MODES
+                if end := self._passed(branch, a, b):
+                    break
+                row = self.row(b.x, b if self.inside(b.value) else replace(b, signs=a.signs))
+                end = "known" * (b.value in self.stops and self._visited(row))
+                branch.rows.append(row)
+                end = end or self._emptied(branch, b, most)
+                end = end or "boundless" * bool((most > _BOUNDLESS * walker.peaks).any())
+                end = end or "frail" * (patterned and b.unstable > _FRAIL)
+                end = end or "long" * (tick.done > _MOST_STEPS)
+        if end not in ("", "known", "joined") and self.inside(branch.rows[-1].value, _SAME):
+            branch.ends.append((end, branch.rows[-1]))
+        return end
+
+    def inside(self, value: float, margin: float = _SAME / 10) -> bool:
+        room = margin * self.walker.unit(value)
+        return self.family.low + room < value < self.family.high - room
+
+    def _passed(self, branch: Branch, a: Spot, b: Spot) -> str:
+        """Adds the points between two states. The branch may end at one that is known."""
+        for found in self._between(a, b):
+            known = self._known(found, _SAME * 10)
+            point = known or found
+            found.row.point = point
+            branch.rows.append(found.row)
+            if not known:
+                self.points.append(point)
+            elif point.type != "branching" or any(r.point is point for r in branch.rows[:-1]):
+                point.open = False
+                return "known"
+            elif point.tests[0] < MOST_MODES:
+                point.open = False
+        if a.signs[-1] * b.signs[-1] < 0 and not (a.signs * b.signs)[:MOST_MODES].min() < 0:
+            return self._rejoined(branch, a, b)
+        return ""
+
+    def _known(self, found: Point, gap: float) -> Point | None:
+        unit = self.walker.unit(found.row.value)
+        near = (
+            point
+            for point in self.points
+            if point.type == found.type
+            and abs(point.row.value - found.row.value) < gap * unit / 10
+            and self.gap(point.row, found.row) < gap
+            and {*point.tests} & {*found.tests}
+        )
+        return min(near, key=lambda point: self.gap(point.row, found.row), default=None)
+
+    def _between(self, a: Spot, b: Spot) -> Iterator[Point]:
+        walker, points = self.walker, list[Point]()
+        crossing = np.flatnonzero((a.signs * b.signs)[:-1] < 0).tolist()
+        while crossing:
+            spot, slight = walker.located(a, b, k := crossing[0]), _REAL * self.family.speed
+            twins = [
+                j
+                for j in crossing
+                if j < MOST_MODES and abs(spot.tests[j] - spot.tests[k]) < slight / 100
+            ]
+            tests = twins if k < MOST_MODES else [k]
+            crossing = [j for j in crossing if j not in tests]
+            swinging = k < len(spot.values[:MOST_MODES]) and abs(spot.values[k].imag) > slight
+            row = replace(self.row(spot.x, spot), stable=False)
+            if self.inside(spot.value):
+                points.append(
+                    Point("hopf" if swinging else "branching", spot, row, tests, not swinging)
+                )
+        real = [p for p in points if p.open and p.tests[0] < MOST_MODES]
+        if real and a.signs[-1] * b.signs[-1] < 0:
+            fold = max(real, key=lambda point: a.signs[-1] * point.row.value)
+            fold.type, fold.open = "fold", False
+        along = walker.dual(a.x, b.x - a.x)
+        return iter(sorted(points, key=lambda point: along @ point.spot.x))
+
+    def _rejoined(self, branch: Branch, a: Spot, b: Spot) -> str:
+        """It turns back with no change of stability: at a pitchfork, on to its mirror image."""
+        spot = self.walker.located(a, b, -1)
+        k = int(np.abs(spot.tests[:MOST_MODES]).argmin())
+        if a.unstable == MOST_MODES or not self.inside(spot.value):
+            return ""
+        return self._join(branch, Point("branching", spot, self.row(spot.x), [k]), 0.05)
+
+    def _join(self, branch: Branch, found: Point, gap: float) -> str:
+        if not (point := self._known(found, gap)):
+            self.points.append(point := found)
+            point.row.point = point
+        point.open = False
+        branch.rows.append(point.row)
+        return "joined"
+
+    def _emptied(self, branch: Branch, b: Spot, most: np.ndarray) -> str:
+        """Where species are about to reach 0, the branch ends on one that is without them."""
+        family, walker = self.family, self.walker
+        means, falls = (family.fields(v).mean(axis=1) for v in (b.x, -b.tangent))
+        fading = (walker.sizes(b.x) < _SCARCE * most) & (falls > 0) & (not family.signed)
+        if not fading.any():
+            return ""
+        x = b.x + b.tangent * (means[fading] / falls[fading]).min()
+        family.fields(x)[fading] = family.fields(b.x)[fading]
+        if walker.length(b.x, x - b.x) > _ARRIVED:
+            return ""
+        family.fields(x)[fading] = 0
+        kind, gone = kind_of(family, x), np.flatnonzero(fading).tolist()
+        if not self.inside(x[-1]) or set(gone) & {*kind.present, *family.roles.drained}:
+            return "negative"
+        spot = replace(b, x=x, kind=kind)
+        found = Point("branching", spot, self.row(x), [MOST_MODES + gone[0]])
+        if not self._known(found, _SAME * 10):
+            self._seeds.append(x)
+        return self._join(branch, found, _SAME * 10)

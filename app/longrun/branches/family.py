@@ -1,0 +1,182 @@
+"""A scenario's steady equations, F(u, p) = 0, for every value p of one key.
+
+A vector here is the whole of the fields, on every rank, and then p. A key may stretch the mesh,
+and so move nodes between ranks; this way, they all take the same decisions from the same numbers.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ecotone.errors import InputError
+from ecotone.formulas.expression import TIME
+from ecotone.habitat.mesh.shapes import cell_count
+from ecotone.inputs.values import Setup
+from ecotone.longrun.community import Community
+from ecotone.longrun.flows.flow import Group
+from ecotone.longrun.flows.scaling import balancing, rescaled
+from ecotone.longrun.flows.spectra import around
+from ecotone.longrun.meshing import for_drift
+from ecotone.parallel import Comm, largest, reduced
+from ecotone.solvers.coupled import Coupled
+from ecotone.space.operators.dynamics import Correction, Dynamics
+from ecotone.steppers.simulation import discretise
+
+MOST_MODES = 12  # unstable ones, beyond which no more are sought
+_SPARE = 3  # eigenvalues, beyond those that were unstable last
+_INERTIA = 1e-9  # of the speed, times M: keeps a singular Jacobian from stopping Newton's method
+_DAMPED = 0.05  # of its frequency: a local oscillation that dies faster starts none of the whole
+_FAR = 4  # times a frequency: from a shift so far right, nearest is nearly rightmost
+
+
+class Kind(NamedTuple):
+    """What stays the same along a branch."""
+
+    present: Group
+    pins: tuple[np.ndarray, ...] = ()  # whole fields, against which a step has no integral
+    neutral: int = 0  # eigenvalues that are always 0: of a conserved sum, or a pattern that slides
+
+
+def changing(setup: Setup) -> list[str]:
+    """The keys that leave a scenario without steady states."""
+    timed = [key for key in setup.formulas_with(TIME) if not key.endswith(".initial")]
+    return [f"events.{event.name}" for event in setup.system.events] + timed
+
+
+class Family:
+    """Collective. `speed` is that of the reactions, in the state that was looked at last."""
+
+    def __init__(
+        self, setup_at: Callable[[float], Setup], low: float, high: float, comm: Comm
+    ) -> None:
+        self._setup_at, self.low, self.high, self.comm = setup_at, low, high, comm
+        ends = [for_drift(setup_at(value), comm, refine=True) for value in (low, high)]
+        self.finest, self.smeared = max(ends, key=lambda end: _fineness(end[0]))
+        self.dynamics = lru_cache(4)(self._dynamics)
+        self._nodes = 0
+        with self.community((low + high) / 2) as found:
+            self.roles, self.names, self.signed = found.roles, found.names, found.flow.signed
+            self.speed = found.flow.speed(found.flow.initial)
+
+    def setup(self, value: float) -> Setup:
+        """With one set of cells for all values, and time left continuous."""
+        setup, cut = self._setup_at(value), self.finest.place.domain
+        size = cut.size * (setup.place.domain.radius / cut.radius if cut.radius else 1)
+        domain = replace(setup.place.domain, cells=cut.cells, refine=cut.refine, size=size)
+        method = replace(self.finest.method, scheme="adaptive")
+        return replace(setup, place=replace(setup.place, domain=domain), method=method)
+
+    def _dynamics(self, value: float) -> Dynamics:
+        equations = discretise(self.setup(value), self.comm, advise=False)
+        self._nodes = self._nodes or equations.space.node_count
+        if equations.space.node_count != self._nodes:
+            raise InputError("--vary: this key changes the mesh; use `ecotone sweep`")
+        return Dynamics(equations)
+
+    def community(self, value: float) -> closing[Community]:
+        equations = self.dynamics(value).equations
+        return closing(Community(equations, self.finest.clock, False, self.smeared))
+
+    def fields(self, x: np.ndarray) -> np.ndarray:
+        return x[:-1].reshape(len(self.names), -1)
+
+    def local(self, x: np.ndarray) -> tuple[Dynamics, np.ndarray]:
+        """The equations at a vector's value, and this rank's fields, with their fixed values."""
+        dynamics = self.dynamics(float(x[-1]))
+        dynamics.equations.impose(0.0, u := self.fields(x).take(dynamics.space.ids, axis=1))
+        return dynamics, u
+
+    def whole(self, value: float, u: np.ndarray, last: float) -> np.ndarray:
+        return np.append(self.dynamics(value).space.gathered(u), last)
+
+    def force(self, x: np.ndarray) -> np.ndarray:
+        """F; and then what the boundary makes of `x`."""
+        dynamics, u = self.local(x)
+        force = dynamics.force(dynamics.stage(0.0, u))
+        return np.array([self.whole(x[-1], force, 0), self.whole(x[-1], u, x[-1])])
+
+    def newton(self, x: np.ndarray, kind: Kind, nudge: float) -> np.ndarray:
+        """Newton's step at this value of the key, and the change of the root per unit of it."""
+        aside = np.append(x[:-1], x[-1] + (nudge if x[-1] + nudge <= self.high else -nudge))
+        here = self.force(x)
+        slope = (self.force(aside) - here) / (aside[-1] - x[-1])
+        steps, (dynamics, u) = np.array([here[1] - x, slope[1]]), self.local(x)
+        if not (present := list(kind.present)):
+            return steps
+        with closing(Coupled(dynamics, present, u)) as system:
+            system.factor(_INERTIA * self.speed * system.mass - dynamics.jacobian(0.0, u, present))
+            system.subtract(self._correction(dynamics, u, kind))
+            for step, load in zip(steps, (here[0], slope[0]), strict=True):
+                change = np.zeros_like(u)
+                change[present] = system.solve(self.fields(load)[present][:, dynamics.space.ids])
+                step += self.whole(x[-1], change, 0)
+        return steps
+
+    def _correction(self, dynamics: Dynamics, u: np.ndarray, kind: Kind) -> Correction | None:
+        """That of the totals, and for each pin a pull that makes the Jacobian regular."""
+        space, present = dynamics.space, list(kind.present)
+        parts = [found] if (found := dynamics.correction(0.0, u, present)) else []
+        sizes = largest(space.comm, np.abs(u[present]).max(axis=1, initial=0))[:, None]
+        for pin in (pin[present][:, space.ids] for pin in kind.pins if pin[present].any()):
+            row = pin * space.mass * (np.arange(space.size) < space.owned)
+            pull = -self.speed * sizes**2 / reduced(space.comm, np.sum(row * pin * sizes**2))
+            parts.append(((pull * row)[None, :, : space.owned], row[None]))
+        columns, rows = zip(*parts, strict=True) if parts else ((), ())
+        return (np.concatenate(columns), np.concatenate(rows)) if parts else None
+
+    def spectrum(
+        self, x: np.ndarray, kind: Kind, unstable: int
+    ) -> tuple[list[complex], list[np.ndarray]]:
+        """Among those present: all eigenvalues that grow, then some that do not; and their modes.
+
+        `unstable` is how many to expect.
+        """
+        (dynamics, u), present = self.local(x), list(kind.present)
+        if not present:
+            return [], []
+        shift, frequency = self._shift(dynamics, u, present)
+        logs, transports = np.zeros_like(u[present]), dynamics.equations.transports
+        if any(transports[i].species.velocity for i in present):
+            logs += balancing(
+                dynamics, [transports[i].matrix(dynamics.stage(0, u)) for i in present]
+            )
+        weights, wanted = np.exp(np.maximum(logs, -300)), unstable + kind.neutral + _SPARE
+        with closing(Coupled(dynamics, present, u)) as system:
+            mass = rescaled(system.mass, logs)
+            system.factor(shift * mass - rescaled(dynamics.jacobian(0.0, u, present), logs))
+            if found := dynamics.correction(0.0, u, present):
+                system.subtract((found[0] / weights[:, : dynamics.space.owned], found[1] * weights))
+            while True:
+                values, modes = around(system, mass, shift, wanted)
+                covered = max(abs(v - shift) for v in values) > 1.001 * math.hypot(shift, frequency)
+                growing = sum(value.real > 0 for value in values)
+                if covered or growing > MOST_MODES or not len(values) >= wanted < 4 * MOST_MODES:
+                    break
+                wanted = 2 * len(values)
+        kept = np.sort(np.argsort(np.abs(values), kind="stable")[kind.neutral :])
+        fields = np.zeros((len(kept), *u.shape))
+        fields[:, present] = np.array(modes)[kept] * weights
+        return [values[k] for k in kept], list(fields)
+
+    def _shift(self, dynamics: Dynamics, u: np.ndarray, present: list[int]) -> tuple[float, float]:
+        """A number to the right of all eigenvalues, and the highest frequency of one that grows."""
+        rates = np.linalg.eigvals(dynamics.local_rates(0.0, u)[:, present][:, :, present])
+        lively = rates[rates.real > -_DAMPED * np.abs(rates)]
+        speed, top, frequency = largest(
+            dynamics.space.comm,
+            [each.max(initial=0) for each in (np.abs(rates), lively.real, lively.imag)],
+        ).tolist()
+        self.speed = max(speed, 1 / self.finest.clock.end)
+        # Movement that heeds densities can outgrow the reactions.
+        steered = any(dynamics.equations.transports[i].follows for i in present)
+        return max(2 * top, _FAR * frequency, self.speed * (1 if steered else 0.01)), frequency
+
+
+def _fineness(setup: Setup) -> tuple[float, ...]:
+    domain = setup.place.domain
+    return setup.method.upwind, cell_count(domain), domain.refine, -domain.size

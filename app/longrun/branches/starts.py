@@ -1,0 +1,105 @@
+"""The steady states that branches are followed from."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from ecotone.longrun import wellmixed
+from ecotone.longrun.branches.continuation import Lost, Spot, Walker
+from ecotone.longrun.branches.family import MOST_MODES, Family, Kind
+from ecotone.longrun.fate import fate
+
+_SHARES = 0.47, 0.9999, 0.017, 1e-5  # of the range: not round, nor at its often degenerate ends
+_DECADES = 30  # high over low, from which those are shares of the logarithm
+_BUDGET = 0.1  # of the usual search for where a start leads
+_FADED = 1e-6  # of its guess: Newton's method is taking this species to 0
+_FIRST = 3e-3  # the length of the first step from a branching point
+_TRIES = 6  # each with a tenth of the last
+
+
+def stops(family: Family) -> list[float]:
+    """The values of the key at which states are sought."""
+    low, high = family.low, family.high
+    if 0 < _DECADES * low < high:
+        return [low * (high / low) ** share for share in (*_SHARES[:2], 0.23, 1e-4)]
+    return [low + (high - low) * share for share in _SHARES]
+
+
+def kind_of(family: Family, x: np.ndarray) -> Kind:
+    fields, roles = family.fields(x), family.roles
+    there = np.flatnonzero(fields.any(axis=1) | family.signed).tolist()
+    sums = [row for row in roles.sums if row[there].any()]
+    pins = tuple(row[:, None] + 0 * fields for row in sums)
+    return Kind(roles.closure({*there, *roles.supplied}), pins, len(pins))
+
+
+def states_at(walker: Walker, value: float) -> Iterator[np.ndarray]:
+    """From the equilibria of the reactions alone; and, where those are only guesses, plain runs."""
+    family = walker.family
+    with family.community(value) as found:
+        roles, zero = found.roles, 0 * found.flow.initial
+        guesses, starts = [zero], [found.flow.initial]
+        if roles.conserved:  # its total, with each group absent in turn
+            rests = (_without(starts[0], group, roles.sums) for group in {*roles.groups.values()})
+            starts += [rest for rest in rests if rest.any()]
+        elif len(family.names) <= wellmixed.MOST_SPECIES:
+            roots = [r for r in wellmixed.WellMixed(roles).equilibria() if r["feasible"]]
+            guesses += [np.array([*root["densities"].values()])[:, None] + zero for root in roots]
+            exact = wellmixed.is_uniform(family.setup(value))
+            starts = [] if exact else [*starts, roles.ceilings[:, None] + zero]
+        ends = (fate(found, start, _BUDGET) for start in starts)
+        guesses += [end.fields for end in ends if end.known]
+    for guess in (family.whole(value, u, value) for u in guesses[bool(roles.conserved) :]):
+        kind = kind_of(family, guess)
+        with suppress(Lost):
+            x = walker.solve(guess, kind, far=True)[0]
+            whole = family.signed or (walker.sizes(x) >= _FADED * walker.sizes(guess)).all()
+            if whole and set(family.roles.drained) <= set(kind.present):
+                yield x
+
+
+def _without(u: np.ndarray, group: tuple[int, ...], sums: np.ndarray) -> np.ndarray:
+    rest = u * ~np.isin(range(len(u)), group)[:, None]
+    left = sums[0] @ rest
+    return np.asarray(rest * (sums[0] @ u) / np.where(left, left, np.inf))
+
+
+def departures(walker: Walker, spot: Spot, tests: list[int]) -> Iterator[Spot]:
+    """A first state on each branch that leaves a branching point, where these `tests` are 0."""
+    family, x = walker.family, spot.x
+    if tests[0] >= MOST_MODES:  # a group invades: only its one-signed mode is a density
+        i, u = tests[0] - MOST_MODES, 0 * family.local(x)[1]
+        u[[j for j in family.roles.groups[i] if j not in spot.kind.present]] = spot.rates[i].shape
+        way = family.whole(spot.value, np.abs(u), 0)
+        yield from _first(walker, spot, kind_of(family, x + way), way)
+        return
+    modes = np.array([family.whole(spot.value, spot.modes[k], 0) for k in tests])
+    units, kind = walker.units(x), spot.kind
+    basis = np.linalg.qr((modes / units).T)[0].T
+    # The mode that peaks at one node shares that node's symmetries, which Newton's method keeps.
+    heights = np.sum(basis**2, axis=0)
+    peaked = basis[:, np.flatnonzero(heights > (1 - 1e-6) * heights.max())[0]]
+    ways = [peaked @ basis * units]
+    others = np.linalg.svd(peaked[None])[2][1:] @ basis
+    if sliding := min(len(tests) // 2, len(family.finest.place.domain.periodic)):
+        pins = tuple(family.fields(other / units) for other in others)
+        kind = Kind(kind.present, kind.pins + pins, kind.neutral + sliding)
+    else:
+        ways += list(others * units)
+    for way in (sign * way for way in ways for sign in (1, -1)):
+        along = walker.dual(x, spot.tangent)
+        across = way - spot.tangent * (along @ way) / (along @ spot.tangent)
+        yield from _first(walker, spot, kind, across)
+
+
+def _first(walker: Walker, spot: Spot, kind: Kind, way: np.ndarray) -> Iterator[Spot]:
+    way = _FIRST * way / walker.length(spot.x, way)
+    for _ in range(_TRIES):
+        with suppress(Lost):
+            normal = walker.dual(spot.x + way, way)
+            x, slope = walker.solve(spot.x + way, kind, normal)
+            if walker.length(spot.x, x - spot.x) < 2 * _FIRST:
+                yield walker.examined(x, kind, slope * np.sign(normal @ slope))
+                return
+        way = way / 10

@@ -1,0 +1,169 @@
+"""A diagram in words: where a stable state is lost, what follows, and how far back it returns."""
+
+import math
+from collections.abc import Iterator
+from itertools import groupby
+
+import numpy as np
+
+from ecotone.longrun.branches.diagram import Diagram, Point, Row
+from ecotone.longrun.fate import State, fate
+
+Stretch = list[Row]  # of stable states, by rising value of the key, with the points at its ends
+
+_BEYOND = 0.01  # of a tipping point's value: how far past it a plain run looks
+_BUDGET = 0.25  # of the usual search for where that run leads
+_TRACE = 1e-6  # of its largest density: what an absent species starts it with
+_CHANGED = 0.05  # relative: a smaller jump of a species is not worth a word
+_MOST_TOLD = 4  # tipping points
+
+
+def stretches(diagram: Diagram) -> Iterator[Stretch]:
+    for rows in (branch.rows for branch in diagram.branches):
+        for stable, run in groupby(range(len(rows)), lambda k: rows[k].stable):  # noqa: B023
+            if stable:
+                first, *_, last = 2 * list(run)
+                near = range(max(first - 1, 0), min(last + 2, len(rows)))
+                kept = [rows[k] for k in near if rows[k].stable or rows[k].point]
+                yield kept if kept[0].value < kept[-1].value else kept[::-1]
+
+
+def uncovered(diagram: Diagram, parts: list[list[Row]]) -> list[tuple[float, float]]:
+    """The stretches of the key's range that none of these reaches."""
+    spans = sorted(
+        (min(r.value for r in rows), max(r.value for r in rows)) for rows in parts if rows
+    )
+    gaps, reached = [], diagram.family.low
+    for low, high in [*spans, (diagram.family.high, math.inf)]:
+        if low - reached > 1e-3 * diagram.walker.unit(low):
+            gaps.append((reached, low))
+        reached = max(reached, high)
+    return gaps
+
+
+class Story:
+    """Collective. `tips` are the points at which the densities jump."""
+
+    def __init__(self, diagram: Diagram, key: str) -> None:
+        self.diagram, self.family, self.key = diagram, diagram.family, key
+        self.stable = list(stretches(diagram))
+        self.tips: list[dict[str, float | str | None]] = []
+        self.sentences: list[str] = []
+        ends = [(s, way, p) for way in (1, -1) for s in self.stable if (p := _end(s, way).point)]
+        ends.sort(key=lambda end: end[2].row.value)
+        sudden, told = [], set()
+        for stretch, way, point in ends:
+            if point.type != "hopf" and not self._next(stretch, way):
+                sudden.append((way, point))
+            elif point not in told:
+                self.sentences.append(self._gradual(stretch, way, point))
+                told.add(point)
+        # The fall from the fullest state comes first: the way back from it needs no more words.
+        sudden.sort(key=lambda end: -end[1].row.shape[0, 0])
+        jumps = []
+        for way, point in sudden[:_MOST_TOLD]:
+            if point not in told:
+                sentence, back = self._sudden(way, point)
+                jumps.append(sentence)
+                told |= {point, back} if back else {point}
+        self.sentences[:0] = jumps
+
+    def _next(self, stretch: Stretch, way: int) -> Stretch | None:
+        """The stable states that carry on from where these end."""
+        point = _end(stretch, way).point
+        return next((s for s in self.stable if point and _end(s, -way).point is point), None)
+
+    def _passing(self, way: int, point: Point) -> str:
+        return f"As {self.key} {'rises' if way > 0 else 'falls'} past {point.row.value:.6g}"
+
+    def _gradual(self, stretch: Stretch, way: int, point: Point) -> str:
+        if point.type == "hopf":
+            return (
+                f"{self._passing(way, point)} (a Hopf point), the steady state gives way to"
+                f" oscillations, at first with a period of {period(point):.4g}."
+            )
+        after = self._next(stretch, way) or stretch
+        before, later = (rows[len(rows) // 2] for rows in (stretch, after))
+        if set(before.present) < set(later.present):
+            before, later, way = later, before, -way
+        if lost := [self.family.names[i] for i in before.present if i not in later.present]:
+            return (
+                f"{self._passing(way, point)}, {' and '.join(lost)} dwindle{'s' * (len(lost) == 1)}"
+                f" to nothing, and can return as soon as {self.key} is back"
+                f" {'below' if way > 0 else 'above'} that."
+            )
+        spreads = [(row.shape[1] / self.diagram.walker.peaks).max() for row in (before, later)]
+        way *= 1 if spreads[1] >= spreads[0] else -1
+        what = "a pattern" if min(spreads) < _TRACE < max(spreads) else "another state"
+        return f"{self._passing(way, point)} (a branching point), {what} takes over gradually."
+
+    def _run(self, point: Point, value: float) -> tuple[State, np.ndarray | None]:
+        """Where the state at a point leads, once the key has this value; and its mean densities."""
+        family = self.family
+        u = family.local(np.append(point.spot.x[:-1], value))[1]
+        absent = [i for i in family.roles.everyone if i not in point.row.present]
+        u[absent] = _TRACE * self.diagram.walker.peaks[absent, None]
+        with family.community(value) as found:
+            state = fate(found, u, _BUDGET)
+            averages = found.averages(state) if state.known else None
+        return state, averages and averages.mean
+
+    def _sudden(self, way: int, point: Point) -> tuple[str, Point | None]:
+        """Also gives the point at which the densities jump back."""
+        family, key, at, before = self.family, self.key, point.row.value, point.row.shape[0]
+        room = min(abs(at) or math.inf, self.diagram.walker.unit(at))
+        value = float(np.clip(at + way * _BEYOND * room, family.low, family.high))
+        state, after = self._run(point, value)
+        tip = {"value": at, "direction": "rising" if way > 0 else "falling", "recovery": None}
+        self.tips.append(tip)
+        text = f"{self._passing(way, point)} (a {point.type}{' point' * (point.type != 'fold')}), "
+        if after is None:
+            reason = state.reason.partition(", at t")[0]
+            return f"{text}the stable state is lost: in a plain run, {reason}.", None
+        moved = np.abs(after - before) > _CHANGED * np.maximum(np.abs(after), np.abs(before))
+        falling = (after < before) & (not family.signed)
+        jumps = [
+            f"{family.names[i]} {'collapses' if falling[i] else 'jumps'} from a mean of"
+            f" {before[i]:.4g} to {after[i]:.4g}"
+            for i in np.flatnonzero(moved)
+        ]
+        text += ", and ".join(jumps) or "the densities jump to another state"
+        if state.kind != "steady":
+            return f"{text}, and never settle{'s' * (len(jumps) == 1)}.", None
+        verb = "recover" if (falling & moved).any() else "return"
+        if set(family.roles.drained) - set(state.present):
+            return f"{text}. It does not recover by itself, wherever {key} goes back to.", None
+        if not (stretch := self._landing(value, state, after)):
+            return f"{text}, which is on none of the branches that were followed.", None
+        while following := self._next(stretch, -way):
+            stretch = following
+        if not (back := _end(stretch, -way).point):
+            end = _end(stretch, -way).value
+            return f"{text}. It does not {verb}, even with {key} back at {end:.6g}.", None
+        if back.type == "hopf":
+            return f"{text}. That lasts until {key} is back at {back.row.value:.6g}.", None
+        tip["recovery"] = back.row.value
+        side = "below" if way > 0 else "above"
+        return f"{text}. It {verb}s only once {key} is back {side} {back.row.value:.6g}.", back
+
+    def _landing(self, value: float, state: State, means: np.ndarray) -> Stretch | None:
+        """The stable states among which a plain run has ended."""
+
+        def gap(rows: Stretch) -> float:
+            values, table = [r.value for r in rows], np.array([r.shape[0] for r in rows])
+            there = np.array([np.interp(value, values, column) for column in table.T])
+            sizes = np.abs(means) + self.diagram.walker.peaks * max(self.family.signed, _TRACE)
+            inside = values[0] <= value <= values[-1]
+            return float(np.max(np.abs(there - means) / sizes)) if inside else math.inf
+
+        best = min(self.stable, key=gap)
+        return best if gap(best) < 2 * _CHANGED else None
+
+
+def _end(stretch: Stretch, way: int) -> Row:
+    return stretch[-1 if way > 0 else 0]
+
+
+def period(point: Point) -> float:
+    """Of the oscillation that starts at a Hopf point."""
+    return 2 * math.pi / abs(point.spot.values[point.tests[0]].imag)

@@ -1,0 +1,139 @@
+"""`branch`: the steady states as one key changes, and where they tip."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ecotone.errors import InputError, warn
+from ecotone.inputs.scenario import ScenarioLike, load, setup_of
+from ecotone.inputs.values import Setup
+from ecotone.longrun.branches.diagram import Diagram, Point, Row
+from ecotone.longrun.branches.family import MOST_MODES, Family, changing
+from ecotone.longrun.branches.tipping import Story, period, uncovered
+from ecotone.parallel import Comm, on_root, world
+from ecotone.questions.analyse import SMEARED
+from ecotone.questions.answering import answering, ranges
+from ecotone.questions.threshold import checked_range
+from ecotone.results.folder import PathLike
+
+_FILES = "branch.json", "branch.csv", "branch.png"
+_ENDS = {
+    "negative": "ends at {}, where a density reaches 0",
+    "boundless": "ends near {}, where a density grows without bound",
+    "lost": "ends at {}: no steady state lies next to it there, as where a formula jumps",
+    "long": "was left at {}, after too many steps; narrow the range",
+    "closed": "that leaves the point at {} could not be followed",
+}
+
+
+def branch(
+    scenario: ScenarioLike,
+    vary: Mapping[str, Sequence[float]],
+    *,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    comm: Comm | None = None,
+) -> dict[str, Any]:
+    """Follows the steady states over the one key's (low, high) in `vary`: branch.json's content."""
+    comm = world(comm)
+    loaded = on_root(comm, lambda: load(scenario))
+    if not isinstance(vary, Mapping) or len(vary) != 1:
+        raise InputError("--vary: give one key and its range, like --vary fishing=0:1")
+    ((key, ends),) = vary.items()
+    low, high = checked_range(ends, f"--vary {key}")
+
+    def setup_at(value: float) -> Setup:
+        return setup_of(loaded.replace({key: float(value)}))
+
+    for name in (name for end in (low, high) for name in changing(setup_at(end))):
+        raise InputError(
+            f"{name}: changes things with time, so there is no steady state to follow. Put a"
+            " constant rate in its place, or use `ecotone threshold` or `ecotone sweep --analyse`"
+        )
+    options = {"--vary": ranges(vary)}
+    with answering(comm, out, "branch", loaded, options, _FILES, overwrite) as record:
+        diagram = Diagram(Family(setup_at, low, high, comm))
+        _require_effect(diagram, key)
+        diagram.explore()
+        answer = _answer(diagram, key)
+        for warning in answer["warnings"]:
+            warn(warning)
+        return record.keep(answer, {"branch.csv": list(_rows(diagram)) or "branch,value\n"})
+
+
+def _require_effect(diagram: Diagram, key: str) -> None:
+    family, flow = diagram.family, diagram.family.roles.flow
+    field = flow.space.gathered(flow.scales[:, None] * (0.5 + flow.noise_field(0)))
+    for value, level in ((v, s) for s in (1, 1e-3, 1e3) for v in diagram.stops):
+        nudged = value + 1e-7 * diagram.walker.unit(value)
+        here, there = (family.force(np.append(level * field, v))[:, :-1] for v in (value, nudged))
+        if not np.array_equal(here, there, equal_nan=True):
+            return
+    raise InputError(
+        f"--vary {key}: a small change in it leaves the steady equations as they are. Choose a key"
+        " that they use; if it moves a sharp border, make that a ramp, or use `ecotone sweep`"
+    )
+
+
+def _rows(diagram: Diagram) -> Iterator[dict[str, Any]]:
+    for number, each in enumerate((b for b in diagram.branches if b.rows), start=1):
+        for row in each.rows:
+            columns = zip(diagram.family.names, row.shape.T.tolist(), row.harvest, strict=True)
+            yield {
+                "branch": number,
+                "value": row.value,
+                "stable": int(row.stable),
+                "point": row.point.type if row.point else "",
+            } | {
+                f"{name}_{what}": float(figure)
+                for name, (mean, _, least, most), harvest in columns
+                for what, figure in zip(
+                    ("mean", "min", "max", "yield"), (mean, least, most, harvest), strict=True
+                )
+            }
+
+
+def _point(diagram: Diagram, point: Point) -> dict[str, Any]:
+    row, names = point.row, diagram.family.names
+    return {
+        "type": point.type,
+        "value": row.value,
+        "densities": dict(zip(names, row.shape[0].tolist(), strict=True)),
+        "yield": float(row.harvest.sum()),
+        "multiplicity": len(point.tests) // (2 if point.type == "hopf" else 1) or 1,
+        "period": period(point) if point.type == "hopf" else None,
+    }
+
+
+def _answer(diagram: Diagram, key: str) -> dict[str, Any]:
+    family, story = diagram.family, Story(diagram, key)
+    everything: list[list[Row]] = [each.rows for each in diagram.branches]
+    sentences, bare = story.sentences, uncovered(diagram, everything)
+    if not diagram.points and any(everything):
+        sentences.append(
+            f"There is no fold, Hopf or branching point for {key} from {family.low:g} to"
+            f" {family.high:g}."
+        )
+    for gaps, what in ((bare, "steady"), (uncovered(diagram, story.stable), "stable steady")):
+        if spans := [
+            f"from {a:.6g} to {b:.6g}" for a, b in gaps if gaps is bare or (a, b) not in bare
+        ]:
+            sentences.append(f"No {what} state was found for {key} {' or '.join(spans)}.")
+    ends = [(why, f"{key} = {row.value:.6g}") for b in diagram.branches for why, row in b.ends]
+    sentences += dict.fromkeys(
+        f"A branch {_ENDS[why].format(at)}." for why, at in ends if why in _ENDS
+    )
+    warnings = [f"{SMEARED.capitalize()}."] * family.smeared
+    if left := sum(p.open for p in diagram.points) + sum(why == "frail" for why, _ in ends):
+        warnings.append(f"{left} unstable branch(es) were not followed, or not to their ends.")
+    if diagram.crowded:
+        warnings.append(f"Points were not sought where over {MOST_MODES} modes are unstable.")
+    return {
+        "key": key,
+        "range": [family.low, family.high],
+        "points": [_point(diagram, p) for p in sorted(diagram.points, key=lambda p: p.row.value)],
+        "tipping": story.tips,
+        "sentence": " ".join(sentences) or "No stable state is lost at any of the points.",
+        "warnings": warnings,
+    }
