@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ecotone.questions.check import check
     from ecotone.questions.converge import converge
     from ecotone.questions.optimise import optimise
+    from ecotone.questions.risk import risk
     from ecotone.questions.run import run
     from ecotone.questions.sweep import sweep
     from ecotone.questions.threshold import threshold
@@ -39,6 +40,7 @@ __all__ = [
     "optimise",
     "report",
     "reproduce",
+    "risk",
     "run",
     "sweep",
     "threshold",

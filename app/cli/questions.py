@@ -168,6 +168,12 @@ def optimise(
     floor: Annotated[
         float | None, typer.Option(metavar="DENSITY", help="Keep every mean density above this.")
     ] = None,
+    risk: Annotated[
+        float | None,
+        typer.Option(metavar="P", help="Allow this chance of a fall below the floor by time.end."),
+    ] = None,
+    draws: options.Draws = None,
+    seed: options.Seed = 0,
     out: Out = None,
     changes: Changes = None,
     ranks: Ranks = 1,
@@ -178,7 +184,10 @@ def optimise(
     texts = options.assignments(vary, "--vary", "species.trout.effort=0:1")
     box = {key: options.bounds(text, key) for key, text in texts.items()}
     work, loaded, folder = session.prepare("optimise", scenario, changes, out, ranks)
-    answer = work(loaded, box, maximise, floor=floor, out=folder, overwrite=overwrite)
+    answer = work(
+        loaded, box, maximise,
+        floor=floor, risk=risk, draws=draws, seed=seed, out=folder, overwrite=overwrite,
+    )  # fmt: skip
     _conclude(answer, folder, quiet)
 
 

@@ -31,13 +31,17 @@ def optimise(
     maximise: str = "yield",
     *,
     floor: float | None = None,
+    risk: float | None = None,
+    draws: int | None = None,
+    seed: int = 0,
     out: PathLike | None = None,
     overwrite: bool = False,
     comm: Comm | None = None,
 ) -> dict[str, Any]:
     """The best values of the keys in `vary`, each between (low, high): optimum.json's content.
 
-    `floor` keeps every species' mean density above it, all through the season.
+    `floor` keeps every species' mean density above it, all through the season. With `risk`, the
+    yield is the mean over the run and over `draws` of [uncertain], and that share may fall below.
     """
     comm, goal = world(comm), maximise.lower()
     scenario = on_root(comm, lambda: load(scenario))
@@ -47,11 +51,17 @@ def optimise(
         raise InputError("--vary: give at least one key, like --vary species.trout.effort=0:1")
     if floor is not None and not (goal == "yield" and 0 < floor < np.inf):
         raise InputError("--floor: give a density above 0, with --maximise yield")
-    problem = _Problem(scenario, vary, goal, floor, comm)
+    if risk is None and (draws is not None or seed):
+        raise InputError("--draws and --seed: go with --risk; add it, or leave them out")
     options = {"--vary": ranges(vary), "--maximise": goal, "--floor": floor}
+    options |= {"--risk": risk, "--draws": draws, "--seed": seed or None}
     names = ["optimum.json", "optimum.png"]
     with answering(comm, out, "optimise", scenario, options, names, overwrite) as record:
-        return record.keep(problem.answer())
+        if risk is not None:
+            from ecotone.questions.safe_harvest import safe_harvest
+
+            return record.keep(safe_harvest(scenario, vary, floor, risk, draws, seed, comm))
+        return record.keep(_Problem(scenario, vary, goal, floor, comm).answer())
 
 
 class _Problem:

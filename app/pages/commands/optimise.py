@@ -2,6 +2,7 @@
 
 from ecotone.pages.blocks import Block, Chart, Curve, Panel, Rule, Style, Table
 from ecotone.pages.charts import with_close_up
+from ecotone.pages.commands.risk import harvest_blocks
 from ecotone.pages.stored import Stored
 
 ANSWER = "optimum.json"
@@ -12,6 +13,8 @@ _TRIALS: dict[bool, tuple[str, Style]] = {
 
 
 def blocks(stored: Stored) -> list[Block]:
+    if "risk" in stored.answer:
+        return harvest_blocks(stored)
     answer, panels = stored.answer, []
     best, forward = answer["values"] or {}, answer["forward"] or {}
     label = "long-run yield" if answer["maximise"] == "yield" else "smallest invasion rate"
