@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ecotone.inputs.scenario import Scenario, load
     from ecotone.pages.report import report
     from ecotone.questions.analyse import analyse
+    from ecotone.questions.branch import branch
     from ecotone.questions.check import check
     from ecotone.questions.converge import converge
     from ecotone.questions.optimise import optimise
@@ -33,6 +34,7 @@ __all__ = [
     "Scenario",
     "__version__",
     "analyse",
+    "branch",
     "check",
     "converge",
     "load",
