@@ -10,13 +10,14 @@ run:  ## The three-species harvesting scenario, to t = 80
 	$(BIN)/ecotone run harvesting --out results/harvesting --resume
 
 test: lint  ## Everything that CI checks
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not ranks and not full"
+	$(BIN)/pytest -q -rs -n 2 --dist worksteal -m "not ranks and not full"
 	$(BIN)/pytest -q -rs -m "ranks and not full"
 
 lint:
 	@tools/environment.sh tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/biome ci --error-on-warnings --config-path=tools/biome.json app/pages/web/*.js app/pages/web/*.css
 	$(BIN)/mypy -p ecotone
 	$(BIN)/mypy benchmarks
 	$(BIN)/lint-imports --no-cache

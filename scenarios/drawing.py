@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 import ecotone
-from ecotone.pages.pictures import plot_series
+from ecotone.pages.charts import draw_panel
+from ecotone.pages.commands.run import series_panel
 from ecotone.pages.planes import Plane
 from ecotone.scenarios.notebook import Notebook
 
@@ -22,7 +23,7 @@ def curves(
     """One panel per run, under its label."""
     with book.picture(name, caption, len(results)) as axes:
         for k, (label, result) in enumerate(results.items()):
-            plot_series(axes[k], result, what, *(spans[k] if spans else ()))
+            draw_panel(axes[k], series_panel(result, what, *(spans[k] if spans else ())))
             axes[k].set_title(label)
         axes[0].figure.legend(
             *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3

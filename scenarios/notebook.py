@@ -11,9 +11,9 @@ from typing import Any
 import ecotone
 from ecotone.errors import InputError, suggest
 from ecotone.pages import style
-from ecotone.pages.blocks import Block, Heading, Link, Picture, Table
-from ecotone.pages.page import write_page
+from ecotone.pages.report import write_report
 from ecotone.parallel import agreed, on_root, world
+from ecotone.results.answer import answer_of, command_line, typed
 from ecotone.results.folder import Folder, PathLike
 from ecotone.results.shared import claimed
 from ecotone.scenarios import STUDIES
@@ -30,7 +30,7 @@ class Notebook:
         self.path, self._folder, self._fresh = path, folder, fresh
         self.quick: bool = settings["quick"]
         self._changes = settings["changes"]
-        self.blocks: list[Block] = []
+        self.blocks: list[Any] = []  # paragraphs, and entries for `pages/commands/reproduce.py`
         self.claims: list[dict[str, str]] = []
 
     def load(self, name: str, changes: Mapping[str, Any] | None = None) -> ecotone.Scenario:
@@ -55,7 +55,7 @@ class Notebook:
         with agreed(world()):
             if self._folder:
                 self._folder.write_csv(f"{name}.csv", rows)
-        self.blocks += [Heading(heading), Table(rows)]
+        self.blocks.append({"table": f"{name}.csv", "heading": heading})
 
     @contextmanager
     def picture(
@@ -66,7 +66,7 @@ class Notebook:
             with agreed(world()):
                 if self._folder:
                     style.save(self._folder, f"{name}.png", figure)
-        self.blocks.append(Picture(f"{name}.png", caption))
+        self.blocks.append({"picture": f"{name}.png", "caption": caption})
 
 
 def carry_out(
@@ -88,14 +88,18 @@ def carry_out(
         done[name] = _one(name, Path(out) / name, settings, overwrite)
     page = Path(out) / names[0] / _PAGE
     if len(names) > 1:
-        page = on_root(world(), lambda: _write_index(Path(out), done, quick))
+        page = on_root(world(), lambda: _write_index(Path(out), done, settings))
     claims = [{"study": name} | claim for name, facts in done.items() for claim in facts["claims"]]
-    agreeing = sum(claim["verdict"] == "agrees" for claim in claims)
-    return {
+    answer = {
         "claims": claims,
         "seconds": {name: facts["seconds"] for name, facts in done.items()},
-        "sentence": f"{agreeing} of {len(claims)} claims agree; {page} gives the reasons.",
+        "sentence": f"{_agreeing(claims)}; {page} gives the reasons.",
     }
+    return answer_of("reproduce", answer, {_FACTS: answer})
+
+
+def _agreeing(claims: list[dict[str, str]]) -> str:
+    return f"{sum(claim['verdict'] == 'agrees' for claim in claims)} of {len(claims)} claims agree"
 
 
 def _one(name: str, path: Path, settings: dict[str, Any], overwrite: bool) -> dict[str, Any]:
@@ -111,9 +115,8 @@ def _one(name: str, path: Path, settings: dict[str, Any], overwrite: bool) -> di
         facts = settings | {"claims": book.claims, "seconds": seconds, "ranks": comm.size}
         with agreed(comm):
             if folder:
-                blocks = [*_notes(settings), Table(book.claims), *book.blocks]
-                write_page(folder, _PAGE, STUDIES[name].title, blocks)
-                folder.write_json(_FACTS, facts)
+                facts["title"], facts["contents"] = STUDIES[name].title, book.blocks
+                _publish(folder, facts | _opening(name, settings, book.claims))
     return facts
 
 
@@ -132,21 +135,33 @@ def _begin(folder: Folder | None, settings: dict[str, Any], overwrite: bool) -> 
     return stored
 
 
-def _notes(settings: dict[str, Any]) -> list[str]:
+def _opening(study: str, settings: dict[str, Any], claims: list[dict[str, str]]) -> dict[str, Any]:
+    changes = [f"{key}={typed(value)}" for key, value in settings["changes"].items()]
     notes = ["This is a quick run, coarser than the published one."] * settings["quick"]
-    return notes + [f"Changed: {key} = {value}." for key, value in settings["changes"].items()]
+    options = {"--quick": settings["quick"], "--set": changes}
+    return {
+        "sentence": f"{_agreeing(claims)}.",
+        "warnings": notes + [f"Changed: {change}." for change in changes],
+        "command": command_line("reproduce", study, options),
+    }
 
 
-def _write_index(out: Path, done: dict[str, dict[str, Any]], quick: bool) -> Path:
+def _publish(folder: Folder, facts: dict[str, Any]) -> Path:
+    folder.write_json(_FACTS, facts)
+    return folder.write(_PAGE, write_report(folder).read_bytes())
+
+
+def _write_index(out: Path, done: dict[str, dict[str, Any]], settings: dict[str, Any]) -> Path:
     rows = [
         {
-            "study": Link(STUDIES[name].title, f"{name}/{_PAGE}"),
+            "study": [STUDIES[name].title, f"{name}/{_PAGE}"],
             "agree": sum(claim["verdict"] == "agrees" for claim in facts["claims"]),
             "differ": sum(claim["verdict"] == "differs" for claim in facts["claims"]),
             "seconds": facts["seconds"],
         }
         for name, facts in done.items()
     ]
-    with Folder(out, "reproduce", [_PAGE], reusing=True) as folder:
-        notes = _notes({"quick": quick, "changes": {}})
-        return write_page(folder, _PAGE, "The published studies", [*notes, Table(rows)])
+    claims = [claim for facts in done.values() for claim in facts["claims"]]
+    facts = {"title": "The published studies", "contents": [{"studies": rows}]}
+    with Folder(out, "reproduce", [_FACTS, _PAGE], reusing=True) as folder:
+        return _publish(folder, facts | _opening("all", settings, claims))

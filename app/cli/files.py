@@ -107,8 +107,10 @@ def check(
     say("\n".join(f"  {label:9}{text}" for label, text in lines.items() if text))
 
 
-def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder.")]) -> None:
-    """Draw a run's pictures and report again from its stored results."""
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Any command's --out.")],
+) -> None:
+    """Draw a folder's pictures and page again, from its stored results."""
     if session.is_first_rank():
         say(f"Wrote {ecotone.report(folder)}")
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from ecotone.errors import InputError, suggest
+from ecotone.errors import InputError, heard, suggest
 from ecotone.formulas.expression import leaf, number
 from ecotone.inputs import limits
 from ecotone.inputs.formats.text import parse_toml, read_text
@@ -40,7 +40,8 @@ class Scenario:
         self._tables: dict[str, Any] = normalised(tables)
         self._folder = Path(folder).absolute()
         _fold_fixed_names(self._tables)
-        self._setup = resolve(self._tables, self._folder)
+        with heard() as self._warnings:
+            self._setup = resolve(self._tables, self._folder)
 
     @property
     def title(self) -> str:

@@ -4,11 +4,14 @@ A `Chart` or `Maps` is described once: the page makes it explorable, and draws i
 `name` beside the page. Anything else is drawn with `style.picture`, and shown as a `Picture`.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
+
+from ecotone.pages.planes import Plane
 
 Style = Literal["line", "dashed", "steps", "joined", "points", "rings", "crosses", "star", "bars"]
 
@@ -19,8 +22,21 @@ class Heading:
 
 
 @dataclass(frozen=True)
+class Verdict:
+    sentence: str
+    warnings: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Equation:
+    parts: Sequence[str]  # MathML; a line may break between them
+    note: str = ""
+
+
+@dataclass(frozen=True)
 class Listing:
     text: str
+    folded: str = ""  # the words under which it is folded away
 
 
 @dataclass(frozen=True)
@@ -76,10 +92,24 @@ class Rule:
 
 
 @dataclass(frozen=True)
+class Tiles:
+    """A row of `values` for each word of `y`; NaN is left empty. With a label, of one colour."""
+
+    label: str
+    x: Sequence[str]
+    y: Sequence[str]
+    values: np.ndarray
+    colour: int | str | None = None
+
+
+Mark = Curve | Band | Rule | Tiles
+
+
+@dataclass(frozen=True)
 class Panel:
     x_label: str
     y_label: str
-    marks: Sequence[Curve | Band | Rule]
+    marks: Sequence[Mark]
     title: str = ""
     log: str = ""  # "x", "y" or "xy"
 
@@ -89,6 +119,15 @@ class Chart:
     name: str  # like "risk.png"
     caption: str
     panels: Sequence[Panel]
+    timed: bool = False  # x is the run's time, so the slider moves a cursor
+
+
+@dataclass(frozen=True)
+class Film:
+    times: np.ndarray  # as they are plotted
+    whens: Sequence[str]
+    label: str
+    fields: Callable[[int], Mapping[str, np.ndarray]]  # at one of the times
 
 
 @dataclass(frozen=True)
@@ -101,6 +140,12 @@ class Maps:
     cells: np.ndarray  # straight simplices
     fields: Mapping[str, np.ndarray]
     unit: str | None = None  # of length
+    outlines: Mapping[str, Any] = field(default_factory=dict)  # from `grid.outlines`
+    film: Film | None = None  # `fields` are then its last
+
+    @cached_property
+    def plane(self) -> Plane:
+        return Plane(self.points, self.cells)
 
 
-Block = str | Heading | Listing | Link | Table | Picture | Chart | Maps
+Block = str | Verdict | Equation | Heading | Listing | Link | Table | Picture | Chart | Maps

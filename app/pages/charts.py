@@ -4,9 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
 
-from ecotone.pages.blocks import Band, Chart, Curve, Panel, Rule
-from ecotone.pages.style import colour, logarithmic, picture
+from ecotone.pages.blocks import Band, Chart, Curve, Mark, Panel, Rule, Tiles
+from ecotone.pages.style import DENSITY_MAP, colour, logarithmic, picture
 from ecotone.results.folder import Folder
 
 _LOOKS: dict[str, dict[str, Any]] = {
@@ -19,6 +21,8 @@ _LOOKS: dict[str, dict[str, Any]] = {
     "crosses": {"marker": "x", "ms": 6, "ls": ""},
     "star": {"marker": "*", "ms": 14, "ls": ""},
 }
+_THIN = {"lw": 0.5, "alpha": 0.6}
+_MOST_LABELS = 24
 
 
 def with_close_up(panel: Panel, value: float | None) -> list[Panel]:
@@ -26,7 +30,7 @@ def with_close_up(panel: Panel, value: float | None) -> list[Panel]:
     reach = max(np.max(m.x, initial=0) for m in panel.marks if isinstance(m, Curve))
     if not (value and 0 < 50 * value < reach):
         return [panel]
-    marks: list[Curve | Band | Rule] = []
+    marks: list[Mark] = []
     for mark in panel.marks:
         near = np.abs(np.array(0 if mark.x is None else mark.x)) <= 5 * value
         if isinstance(mark, Curve):
@@ -37,22 +41,30 @@ def with_close_up(panel: Panel, value: float | None) -> list[Panel]:
 
 
 def draw_chart(folder: Folder, chart: Chart) -> None:
-    with picture(folder, chart.name, len(chart.panels)) as axes:
+    layout = {"columns": 2, "size": (5.4, 3.0)} if chart.timed else {}
+    with picture(folder, chart.name, len(chart.panels), **layout) as axes:
         legend: dict[str, Any] = {}
         for each, panel in zip(axes, chart.panels, strict=True):
-            tops: dict[Any, float] = {}
-            for mark in panel.marks:
-                legend.setdefault(mark.label, _draw(each, mark, tops))
-            if sum(len(str(word)) for word in tops) > 30:
-                each.tick_params("x", labelrotation=45)
-            logarithmic(each, panel.log)
-            each.set(title=panel.title, xlabel=panel.x_label, ylabel=panel.y_label)
+            legend |= draw_panel(each, panel)
         legend.pop("", None)
-        if legend:
-            axes[0].figure.legend(legend.values(), legend, loc="outside upper center", ncols=4)
+        if 0 < len(legend) <= _MOST_LABELS:
+            figure = axes[0].figure
+            columns = max(1, int(10 * figure.get_figwidth() / (8 + max(map(len, legend)))))
+            figure.legend(legend.values(), legend, loc="outside upper center", ncols=columns)
 
 
-def _draw(axes: Any, mark: Curve | Band | Rule, tops: dict[Any, float]) -> Any:
+def draw_panel(axes: Any, panel: Panel) -> dict[str, Any]:
+    """Returns what stands for each label in a legend."""
+    tops: dict[Any, float] = {}
+    handles = {mark.label: _draw(axes, mark, tops) for mark in panel.marks}
+    if sum(len(str(word)) for word in tops) > 30:
+        axes.tick_params("x", labelrotation=45)
+    logarithmic(axes, panel.log)
+    axes.set(title=panel.title, xlabel=panel.x_label, ylabel=panel.y_label)
+    return handles
+
+
+def _draw(axes: Any, mark: Mark, tops: dict[Any, float]) -> Any:
     shade = colour(mark.colour)
     if isinstance(mark, Rule):
         line, at = (axes.axhline, mark.y) if mark.x is None else (axes.axvline, mark.x)
@@ -60,6 +72,8 @@ def _draw(axes: Any, mark: Curve | Band | Rule, tops: dict[Any, float]) -> Any:
     if isinstance(mark, Band):
         low, high = np.array([mark.low, mark.high], float)
         return axes.fill_between(mark.x, low, high, color=shade, alpha=0.22, lw=0)
+    if isinstance(mark, Tiles):
+        return _tiles(axes, mark, shade)
     y = np.array(mark.y, float)
     if mark.error is not None:
         axes.errorbar(mark.x, y, np.array(mark.error, float), color="0.3", ls="", lw=1)
@@ -67,4 +81,18 @@ def _draw(axes: Any, mark: Curve | Band | Rule, tops: dict[Any, float]) -> Any:
         below = [tops.get(x, 0) for x in mark.x]
         tops.update(zip(mark.x, below + y, strict=True))
         return axes.bar(mark.x, y, 0.6, below, color=shade)
-    return axes.plot(mark.x, y, color=shade, **_LOOKS[mark.style])[0]
+    # Hundreds of cycles merge into a band, which must not hide the others.
+    dense = mark.style == "line" and np.count_nonzero(np.diff(np.diff(y) > 0)) > 100
+    look = _THIN if dense and np.ptp(y[-50:]) > 1e-6 * abs(y[-1]) else _LOOKS[mark.style]
+    return axes.plot(mark.x, y, color=shade, label=mark.label, **look)[0]
+
+
+def _tiles(axes: Any, mark: Tiles, shade: str) -> Patch:
+    palette = ListedColormap([shade]) if mark.label else DENSITY_MAP
+    image = axes.imshow(mark.values, palette, aspect="auto", interpolation="none", origin="lower")
+    if not mark.label:
+        axes.figure.colorbar(image)
+    for axis, words in ((axes.xaxis, mark.x), (axes.yaxis, mark.y)):
+        ticks = range(0, len(words), 1 + len(words) // 7)
+        axis.set_ticks(ticks, [words[k][:14] for k in ticks])
+    return Patch(fc=shade, ec="0.5")

@@ -1,22 +1,68 @@
-"""Self-contained HTML pages, made of a few kinds of block. All text is escaped."""
+"""Blocks as HTML that needs no other file, with their pictures drawn beside it."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
+from typing import Any
 
-from ecotone.pages.blocks import Block
+from jinja2 import Environment, FileSystemLoader, Template
+
+from ecotone.pages import packing
+from ecotone.pages.blocks import Block, Chart, Maps, Picture
+from ecotone.pages.charts import draw_chart
+from ecotone.pages.pictures import draw_maps
 from ecotone.results.folder import Folder
 from ecotone.version import VERSION
 
+_WEB = Path(__file__).with_name("web")
 
-def write_page(folder: Folder, name: str, title: str, blocks: Sequence[Block]) -> Path:
-    from jinja2 import Environment
 
-    def embedded(picture: str) -> str:
-        data = base64.b64encode((folder.path / picture).read_bytes()).decode()
-        return f"data:image/{picture.rpartition('.')[2]};base64,{data}"
+@cache
+def _template(name: str) -> Template:
+    environment = Environment(
+        loader=FileSystemLoader(_WEB), autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["kind"] = lambda block: type(block).__name__
+    return environment.get_template(name)
 
-    environment = Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters |= {"embedded": embedded, "kind": lambda block: type(block).__name__}
-    template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
-    return folder.write(name, template.render(title=title, blocks=blocks, version=VERSION))
+
+def _figure(folder: Folder, block: Chart | Maps | Picture, live: bool) -> dict[str, Any]:
+    figure = {"caption": block.caption, "kind": type(block).__name__}
+    if isinstance(block, Chart):
+        draw_chart(folder, block)
+    elif isinstance(block, Maps):
+        figure["missing"] = draw_maps(folder, block)
+    if live and not isinstance(block, Picture):
+        data, figure["note"] = (
+            packing.chart_data(block) if isinstance(block, Chart) else packing.maps_data(block)
+        )
+        figure["data"] = packing.packed(data)
+    if block.name and not figure.get("missing") and (folder.path / block.name).exists():
+        figure["png"] = base64.b64encode((folder.path / block.name).read_bytes()).decode()
+    return figure
+
+
+def _prepared(folder: Folder, blocks: Iterable[Block], live: bool) -> list[Any]:
+    return [
+        _figure(folder, b, live) if isinstance(b, Chart | Maps | Picture) else b for b in blocks
+    ]
+
+
+def still(folder: Folder, blocks: Iterable[Block]) -> str:
+    """With no script, for a notebook."""
+    return _template("blocks.html").render(blocks=_prepared(folder, blocks, live=False))
+
+
+def write_page(folder: Folder, title: str, blocks: Iterable[Block]) -> Path:
+    shown = _prepared(folder, blocks, live=True)
+    live = any(isinstance(block, dict) and "data" in block for block in shown)
+    page = _template("page.html").render(
+        title=title,
+        command=folder.owner,
+        blocks=shown,
+        version=VERSION,
+        library=live and packing.library(),
+        read=lambda name: (_WEB / name).read_text("utf-8"),
+    )
+    return folder.write(folder.page(), page)

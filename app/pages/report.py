@@ -1,70 +1,68 @@
-"""report.html: a run on one page."""
+"""report.html: the answer, its pictures, the model, and the command that makes it again."""
 
 from importlib import import_module
 from pathlib import Path
+from pkgutil import iter_modules
+from typing import Any
 
-from ecotone.pages.blocks import Block, Chart, Heading, Listing, Maps, Picture, Table
-from ecotone.pages.charts import draw_chart
-from ecotone.pages.page import write_page
-from ecotone.pages.pictures import draw_all, draw_maps
+from ecotone.errors import InputError
+from ecotone.pages import commands
+from ecotone.pages.blocks import Block, Heading, Listing, Verdict
+from ecotone.pages.model import model_blocks
+from ecotone.pages.page import still, write_page
 from ecotone.pages.stored import Stored
-from ecotone.results.folder import Folder, PathLike
-from ecotone.results.result import SCENARIO, Result, open_run
+from ecotone.progress import doing
+from ecotone.results.folder import PAGE, Folder, PathLike, owners
 
 
 def report(folder: PathLike) -> Path:
-    """Draw a stored run's pictures and page again. Returns the page's path."""
-    result = open_run(folder)
-    with Folder(folder, "run", [], reusing=True) as claimed:
-        return write_run(claimed, result)
+    """Draw the pictures and page of each command in a folder again. Returns the first page."""
+    path, known = Path(folder), [module.name for module in iter_modules(commands.__path__)]
+    found = [name for name in owners(path) if name in known]
+    found = found or [name for name in known if (path / _module(name).ANSWER).is_file()]
+    if not found:
+        raise InputError(f"{folder}: not a run's folder or an answer's; name one that --out made")
+    pages = []
+    for command in sorted(found, key=lambda name: name != "run"):
+        with Folder(path, command, [], reusing=True) as claimed:
+            try:
+                pages.append(write_report(claimed))
+            except InputError:
+                raise
+            except (FileNotFoundError, LookupError, ValueError) as error:
+                raise InputError(
+                    f"{folder}: the results of `{command}` are incomplete ({error!r});"
+                    " restore them, or make them again with --overwrite"
+                ) from error
+    return min(pages, key=lambda page: page.name != PAGE)
 
 
-def _middle(folder: Folder) -> tuple[str, list[Block]]:
-    module = import_module(f"ecotone.pages.commands.{folder.owner}")
+def _module(command: str) -> Any:
+    return import_module(f"{commands.__name__}.{command}")
+
+
+def _answer(folder: Folder) -> tuple[Stored, list[Block]]:
+    module = _module(folder.owner)
     stored = Stored(folder, module.ANSWER)
-    blocks = [stored.answer["sentence"], *stored.answer["warnings"]]
-    for block in module.blocks(stored):
-        if isinstance(block, Chart):
-            draw_chart(folder, block)
-        if isinstance(block, Maps):
-            draw_maps(folder, block)
-        blocks.append(
-            Picture(block.name, block.caption) if isinstance(block, Chart | Maps) else block
-        )
-    return stored.tables.get("title", folder.owner), blocks
+    blocks, answer = list(module.blocks(stored)), stored.answer
+    if "sentence" in answer:
+        blocks.insert(0, Verdict(answer["sentence"], answer.get("warnings", [])))
+    return stored, blocks
 
 
 def excerpt(folder: Folder) -> str:
-    return write_report(folder).read_text("utf-8")
+    return still(folder, _answer(folder)[1])
 
 
 def write_report(folder: Folder) -> Path:
-    return write_page(folder, folder.page(), *_middle(folder))
-
-
-def write_run(folder: Folder, result: Result) -> Path:
-    info, series = result.info, result.series
-    reached = series["t"][-1] if len(series["t"]) else info["t"]
-    mesh = (
-        f"{info['cells']:,} cells of degree {info['degree']}" if info["dimension"] else "well mixed"
-    )
-    blocks: list[Block] = [
-        f"{info['status'].capitalize()}, with results to {result.when(reached)}."
-        f" Scheme {info['scheme']}; {mesh}; {info['steps']:,} steps on {info['ranks']} rank(s)."
-    ]
-    if info["status"] == "failed":
-        blocks.append(f"Why it failed: {info['error']}.")
-    if len(series["t"]):
-        shown = ["total", "mean", "min", "max", "yield", "catch"]
-        shown += [f"{what}_{name}" for name in info["regions"] for what in ("total", "yield")]
-        rows = [
-            {"species": name}
-            | {w.replace("_", " in ", 1): series[f"{name}_{w}"][-1] for w in shown}
-            for name in result.species
-        ]
-        for row in rows if info["status"] == "finished" and "error" in info else ():
-            row |= {f"error in {k}": e for k, e in info["error"][row["species"]].items()}
-        blocks += [Heading(f"At {result.when(reached)}"), Table(rows)]
-    blocks += [Heading("Pictures"), *draw_all(folder, result)]
-    blocks += [Heading("Scenario"), Listing((folder.path / SCENARIO).read_text("utf-8"))]
-    return write_page(folder, folder.page(), info["title"], blocks)
+    with doing("Drawing the page"):
+        stored, blocks = _answer(folder)
+        if stored.tables:
+            blocks += model_blocks(stored.tables)
+        if stored.command:
+            blocks += [Heading("To make it again"), Listing(stored.command)]
+        if stored.tables:
+            name = f"{stored.scenario_name}, which is beside this page"
+            blocks.append(Listing(stored.scenario, folded=name))
+        title = stored.tables.get("title") or stored.answer.get("title") or "Untitled scenario"
+        return write_page(folder, title, blocks)

@@ -2,16 +2,12 @@
 
 import csv
 import json
+import re
 import tomllib
 from contextlib import suppress
 from typing import Any
 
-from ecotone.results.folder import Folder
-
-
-def scenario_name(command: str) -> str:
-    """Its first line is a comment, with the command that makes the answer again."""
-    return "scenario.toml" if command == "run" else f"{command}-scenario.toml"
+from ecotone.results.folder import Folder, scenario_name
 
 
 class Stored:
@@ -24,7 +20,11 @@ class Stored:
     def __init__(self, folder: Folder, answer: str) -> None:
         self.folder, self.path = folder, folder.path
         self.answer: dict[str, Any] = json.loads(self.text(answer) or "{}")
-        self.scenario = self.text(scenario_name(folder.owner))
+        self.scenario_name = scenario_name(folder.owner)
+        self.scenario, self.command = self.text(self.scenario_name), ""
+        if self.scenario.startswith("# ecotone "):
+            comment, _, self.scenario = self.scenario.partition("\n")
+            self.command = json.loads(f'"{comment[2:]}"')
         self.tables = tomllib.loads(self.scenario)
         self.species = list(self.tables.get("species", ()))
 
@@ -40,5 +40,5 @@ class Stored:
 def _value(cell: str) -> Any:
     for kind in (int, float):
         with suppress(ValueError):
-            return kind(cell)
-    return cell or None
+            return kind(cell.replace("_", "?"))  # Python would read 1_0
+    return re.sub(r"^'(?=\s*[=+@-])", "", cell) or None

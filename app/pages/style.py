@@ -32,13 +32,13 @@ _SETTINGS = {
 }
 
 
-def colour(index: int | None) -> Any:
+def colour(index: int | str | None) -> str:
     """Of the species at this place in the scenario. None is grey."""
-    if index is None:
-        return "#59616a"
+    if index is None or isinstance(index, str):
+        return index or "#59616a"
     if index < len(_COLOURS):
         return _COLOURS[index]
-    return mpl.colormaps["turbo"](index * 0.618034 % 1)
+    return str(mpl.colors.to_hex(mpl.colormaps["turbo"](index * 0.618034 % 1)))
 
 
 @contextmanager
@@ -65,7 +65,7 @@ def picture(folder: Folder, name: str, count: int = 1, **options: Any) -> Iterat
 
 def save(folder: Folder, name: str, figure: Figure) -> Path:
     content = io.BytesIO()
-    figure.savefig(content, format="png", metadata={"Software": None})
+    figure.canvas.print_png(content, metadata={"Software": None})  # savefig would draw twice
     return folder.write(name, content.getvalue())
 
 

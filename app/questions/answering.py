@@ -8,35 +8,20 @@
 The page's middle comes from `pages/commands/risk.py`.
 """
 
-import json
-import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from tempfile import TemporaryDirectory
 from typing import Any
 
+from ecotone.errors import heard
 from ecotone.inputs.scenario import Scenario
-from ecotone.pages.stored import scenario_name
 from ecotone.parallel import Comm, agreed
-from ecotone.results.folder import Folder, PathLike
+from ecotone.results.answer import Answer, Files, answer_of, asked
+from ecotone.results.folder import Folder, PathLike, scenario_name
 from ecotone.results.shared import claimed
 
-Files = Mapping[str, str | bytes | Mapping[str, Any] | Sequence[Mapping[str, Any]]]
-
-
-class Answer(dict[str, Any]):
-    """The content of an answer's JSON. In a notebook, it shows its sentence and pictures."""
-
-    _command: str
-    _files: Files
-
-    def _repr_html_(self) -> str:
-        from ecotone.pages.report import excerpt
-
-        with TemporaryDirectory() as path, Folder(path, self._command, [], False) as folder:
-            _store(folder, self._files)
-            return excerpt(folder)
+__all__ = ["Answer", "Files", "Record", "answering", "gathered", "ranges"]
+_MOST_WARNINGS = 20  # each case of a sweep may have its own
 
 
 @dataclass
@@ -47,6 +32,7 @@ class Record:
     scenario: Scenario
     options: Mapping[str, Any]
     name: str
+    warnings: list[str]
 
     def keep(self, answer: Mapping[str, Any], files: Files | None = None) -> Answer:
         """Collective. Writes the answer as JSON, the other `files`, the pictures and the page.
@@ -54,17 +40,17 @@ class Record:
         A file is text, bytes, a dict for JSON, or rows for CSV. Give them even with no `out`,
         since a notebook draws from them. The answer needs a `sentence`, and gains `warnings`.
         """
-        kept, stored = Answer(answer), scenario_name(self.command)
-        kept.setdefault("warnings", [])
-        line = shlex.join(["ecotone", self.command, stored, *_words(self.options)])
+        warnings = [*answer.get("warnings", ()), *gathered(self.comm, self.scenario, self.warnings)]
+        content = {**answer, "warnings": list(dict.fromkeys(warnings))}
         with agreed(self.comm):
-            text = f"# {json.dumps(line, ensure_ascii=False)[1:-1]}\n{self.scenario.to_toml()}"
-            kept._command = self.command
-            kept._files = {**(files or {}), stored: text, self.name: dict(kept)}
+            question = asked(self.command, self.scenario, self.options)
+            kept = answer_of(
+                self.command, content, {**(files or {}), **question, self.name: content}
+            )
             if self.folder:
                 from ecotone.pages.report import write_report
 
-                _store(self.folder, kept._files)
+                kept.store(self.folder)
                 write_report(self.folder)
         return kept
 
@@ -84,29 +70,21 @@ def answering(
     `options` make the command line that gives the answer again: True is a flag, None and False
     are left out, a list repeats its option, and a tuple follows it as several words.
     """
-    with claimed(comm, out, command, [*names, scenario_name(command)], overwrite) as folder:
-        yield Record(comm, folder, command, scenario, options, names[0])
+    with (
+        heard() as warnings,
+        claimed(comm, out, command, [*names, scenario_name(command)], overwrite) as folder,
+    ):
+        yield Record(comm, folder, command, scenario, options, names[0], warnings)
+
+
+def gathered(comm: Comm, scenario: Scenario, warnings: list[str]) -> list[str]:
+    """Those from reading the scenario, and of every rank since."""
+    since = (warning for part in comm.allgather(warnings) for warning in part)
+    found = list(dict.fromkeys([*scenario._warnings, *since]))
+    more = len(found) - _MOST_WARNINGS
+    return found[:_MOST_WARNINGS] + [f"there were {more:,} more warnings"] * (more > 0)
 
 
 def ranges(vary: Mapping[str, Sequence[float]]) -> list[str]:
     """As `--vary` takes them."""
     return [f"{key}={low}:{high}" for key, (low, high) in vary.items()]
-
-
-def _words(options: Mapping[str, Any]) -> Iterator[str]:
-    for option, given in options.items():
-        for value in given if isinstance(given, list) else [given]:
-            if value is not None and value is not False:
-                yield option
-                if value is not True:
-                    yield from map(str, value if isinstance(value, tuple) else [value])
-
-
-def _store(folder: Folder, files: Files) -> None:
-    for name, content in files.items():
-        if isinstance(content, str | bytes):
-            folder.write(name, content)
-        elif isinstance(content, Mapping):
-            folder.write_json(name, content)
-        else:
-            folder.write_csv(name, content)

@@ -14,10 +14,10 @@ from ecotone.formulas.expression import leaf
 from ecotone.formulas.symbolic import NotDifferentiable, derivative
 from ecotone.habitat.survey import survey
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
-from ecotone.parallel import Comm, agreed, on_root, reduced, world
+from ecotone.parallel import Comm, on_root, reduced, world
+from ecotone.questions.answering import answering
 from ecotone.questions.run import Progress
 from ecotone.results.folder import PathLike
-from ecotone.results.shared import claimed
 from ecotone.space.probe import probe
 from ecotone.space.space import Space
 from ecotone.steppers.interface import Moment
@@ -25,6 +25,7 @@ from ecotone.steppers.simulation import discretise, reach, stepping
 
 NORMS = ("l2_final", "h1_norm", "h1_seminorm", "l2_max")
 _ADAPTIVE_SAMPLES = 50
+_FILES = ["errors.json", "errors.csv", "errors.png"]
 
 
 def converge(
@@ -56,8 +57,9 @@ def converge(
         reference = reference or counts[-1] * (4 if varied == "cells" else 16)
         if reference <= counts[-1]:
             raise InputError(f"--reference: give more {varied} than {counts[-1]}")
+    options = {f"--{varied}": ",".join(f"{n:.0f}" for n in counts), "--reference": reference}
     with (
-        claimed(comm, out, "converge", ["errors.csv", "errors.png"], overwrite) as folder,
+        answering(comm, out, "converge", scenario, options, _FILES, overwrite) as record,
         ExitStack() as stack,
     ):
         levels = [_Level(scenario, varied, count, comm, stack) for count in counts]
@@ -71,13 +73,7 @@ def converge(
             if progress:
                 progress(t, levels[0].setup.clock.end)
         answer = _answer(scenario, varied, meters, reference)
-        with agreed(comm):
-            if folder:
-                from ecotone.pages.answers import draw_errors
-
-                folder.write_csv("errors.csv", answer["rows"])
-                draw_errors(folder, answer["rows"], varied, scenario.species)
-    return answer
+        return record.keep(answer, {"errors.csv": answer["rows"]})
 
 
 class _Level:

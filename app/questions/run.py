@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from ecotone.errors import ComputationError, InputError, Interrupted, warn
+from ecotone.errors import ComputationError, InputError, Interrupted, heard, warn
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.parallel import Comm, agreed, largest, on_root, world
+from ecotone.questions.answering import gathered
 from ecotone.results.checkpoint import physics, read_facts, require_same
 from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, Folder, PathLike, require_resumable
 from ecotone.results.recorder import FILES, FolderRecorder, MemoryRecorder, versions
@@ -73,12 +74,16 @@ class _Job(NamedTuple):
 
 def _run(scenario: Scenario, job: _Job) -> Result:
     # Everything that can refuse the input comes before anything old is removed.
-    with claimed(job.comm, job.out, "run", FILES, job.resume or job.overwrite) as folder:
+    with (
+        heard() as warnings,
+        claimed(job.comm, job.out, "run", FILES, job.resume or job.overwrite) as folder,
+    ):
         facts = on_root(job.comm, lambda: _checkpoint(folder, scenario) if job.resume else None)
         changes = facts["changed"] if facts else {}
+        warnings += facts["warnings"] if facts else []
         while True:
             try:
-                return _attempt(scenario, changes, folder, facts, job)
+                return _attempt(scenario, changes, folder, facts, job, warnings)
             except Unsuited as found:
                 changes = changes | found.changes
                 keys = ", ".join(f"{key} = {json.dumps(value)}" for key, value in changes.items())
@@ -91,6 +96,7 @@ def _attempt(
     folder: Folder | None,
     facts: dict[str, Any] | None,
     job: _Job,
+    warnings: list[str],
 ) -> Result:
     """`changes` are those that the run itself has made to the method."""
     free, comm = not (setup_of(scenario).method.named or facts), job.comm
@@ -108,6 +114,7 @@ def _attempt(
                 recorder.restore(stepper, facts)
         loop = _Loop(scenario, watch, stepper, tally, recorder, job.started)
         loop.notes = {"changed": changes} if changes else {}
+        loop.warnings = warnings
         for name, seconds in facts["timings"].items() if facts else ():
             loop.seconds[name] += seconds
         schedule = Schedule(setup, space.dimension, pictured=job.out is not None)
@@ -133,6 +140,7 @@ def _checkpoint(folder: Folder | None, scenario: Scenario) -> dict[str, Any] | N
             )
         return None
     facts = read_facts(folder.path / CHECKPOINT) | {"timings": info.get("timings", {})}
+    facts["warnings"] = info.get("warnings", [])
     facts["changed"] = {} if setup_of(scenario).method.named else info.get("changed", {})
     require_same(facts["physics"], physics(load(scenario, facts["changed"])))
     reached = max(facts["reached"], facts["stepper"]["t"])
@@ -155,9 +163,13 @@ def _publish(folder: Folder, result: Result, habitat: Any, pictures: bool, ranks
 
         write_geotiff(folder, result, habitat)
     if pictures:
-        from ecotone.pages.report import write_run
+        from ecotone.pages.commands.run import OUTLINES
+        from ecotone.pages.grid import outlines
+        from ecotone.pages.report import write_report
 
-        write_run(folder, result)
+        if habitat.regions or habitat.points:
+            folder.write(OUTLINES, json.dumps(outlines(habitat)))
+        write_report(folder)
 
 
 class _Loop:
@@ -176,6 +188,7 @@ class _Loop:
         self.seconds = {"setup": time.perf_counter() - started, "stepping": 0.0, "output": 0.0}
         self.lows = np.array([tally.columns.index(f"{name}_min") for name in scenario.species])
         self.watch, self.notes = watch, dict[str, Any]()
+        self.warnings: list[str] = []
 
     def go(
         self, schedule: Schedule, reached: float, stop: threading.Event, progress: Progress | None
@@ -241,6 +254,7 @@ class _Loop:
                 "status": status,
                 **self.notes,
                 **more,
+                "warnings": gathered(space.comm, self.scenario, self.warnings),
                 "title": self.scenario.title,
                 "species": list(self.scenario.species),
                 "scheme": method.scheme,

@@ -18,7 +18,9 @@ from ecotone.inputs import limits
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.inputs.schema import normalised
 from ecotone.parallel import Comm, agreed, on_root, world
+from ecotone.questions.answering import answering
 from ecotone.questions.run import Progress, run
+from ecotone.results.answer import answer_of, typed
 from ecotone.results.checkpoint import physics, require_same
 from ecotone.results.folder import (
     FORMAT_VERSION,
@@ -28,11 +30,10 @@ from ecotone.results.folder import (
     require_resumable,
     write_whole,
 )
-from ecotone.results.shared import claimed
 from ecotone.signals import stop_requests
 
 Case = dict[str, Any]
-_FILES = ["sweep.csv", "sweep.json", "sweep.png"]
+_FILES = ["sweep.json", "sweep.csv", "sweep.png"]
 
 
 def sweep(
@@ -54,11 +55,14 @@ def sweep(
     scenario = on_root(comm, lambda: load(scenario))
     cases = _cases(scenario, vary)
     require_resumable(out, resume, overwrite)
+    grid = [f"{key}={','.join(map(typed, normalised(list(vary[key]))))}" for key in vary]
+    options = {"--vary": grid, "--analyse": bool(analyse)}
     with (
-        claimed(comm, out, "sweep", _FILES, resume or overwrite) as folder,
+        answering(comm, out, "sweep", scenario, options, _FILES, resume or overwrite) as record,
         stop_requests(comm.size == 1) as stop,
     ):
-        rows = on_root(comm, lambda: _begin(folder, scenario, cases, analyse, resume))
+        folder = record.folder
+        facts, rows = on_root(comm, lambda: _begin(folder, scenario, cases, analyse, resume))
         waiting = [k for k in range(len(cases)) if k not in rows]
         mine, found, shown = waiting[comm.rank :: comm.size], {}, time.monotonic()
         with agreed(comm):
@@ -79,20 +83,18 @@ def sweep(
         with agreed(comm):
             if folder:
                 _write_table(folder, rows)
-            if folder and len(rows) == len(cases):
-                from ecotone.pages.answers import draw_sweep
-
-                draw_sweep(folder, table, list(vary), scenario.species)
-    if len(rows) < len(cases):
-        raise Interrupted(f"stopped after {len(rows)} of {len(cases)} cases; go on with --resume")
-    failed = [row for row in table if row["status"] == "failed"]
-    if len(failed) == len(table):
-        raise ComputationError(f"every case failed; the first said: {failed[0]['error']}")
-    sentence = f"{len(table) - len(failed)} of {len(table)} cases finished"
-    return {
-        "rows": table,
-        "sentence": sentence + ("; the rest are marked failed." if failed else "."),
-    }
+        if len(rows) < len(cases):
+            raise Interrupted(
+                f"stopped after {len(rows)} of {len(cases)} cases; go on with --resume"
+            )
+        failed = [row for row in table if row["status"] == "failed"]
+        if len(failed) == len(table):
+            raise ComputationError(f"every case failed; the first said: {failed[0]['error']}")
+        sentence = f"{len(table) - len(failed)} of {len(table)} cases finished"
+        sentence += "; the rest are marked failed." if failed else "."
+        kept = record.keep(facts | {"sentence": sentence}, {"sweep.csv": table})
+    content = {"rows": table, "sentence": sentence, "warnings": kept["warnings"]}
+    return answer_of("sweep", content, kept.files)
 
 
 def _cases(scenario: Scenario, vary: Mapping[str, Sequence[Any]]) -> list[Case]:
@@ -126,10 +128,10 @@ def _file_name(case: Case) -> str:
 
 def _begin(
     folder: Folder | None, scenario: Scenario, cases: list[Case], analyse: bool, resume: bool
-) -> dict[int, Case]:
-    """The rows that are finished already."""
+) -> tuple[dict[str, Any], dict[int, Case]]:
+    """What sweep.json holds for a resume, and the rows that are finished already."""
     if folder is None:
-        return {}
+        return {}, {}
     if not resume:
         folder.clear()
     setup = setup_of(scenario)
@@ -139,10 +141,12 @@ def _begin(
         stored = json.loads(path.read_text("utf-8"))
         require_known_format(stored, path)
         require_same(stored["physics"], facts)
-    folder.write_json("sweep.json", {"format_version": FORMAT_VERSION, "physics": facts})
+    folder.write_json("sweep.json", stored := {"format_version": FORMAT_VERSION, "physics": facts})
     for case in cases:
         folder.file(_file_name(case))
-    return {k: row for k, row in _stored(folder, cases).items() if row["status"] == "finished"}
+    return stored, {
+        k: row for k, row in _stored(folder, cases).items() if row["status"] == "finished"
+    }
 
 
 def _stored(folder: Folder, cases: list[Case]) -> dict[int, Case]:

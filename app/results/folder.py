@@ -19,7 +19,7 @@ _RUN_FILES = (
     CHECKPOINT, "scenario.toml", "run.json", "series.csv", "fields.xdmf", "fields.tif",
     "fields/[0-9][0-9][0-9][0-9][0-9][0-9].npy", "fields/points.npy", "fields/cells.npy",
     "fields/elements.npy", "report.html", "series.png", "places.png", "phase.png", "fields.png",
-    "spacetime.png", "relief.png", "animation.gif",
+    "spacetime.png", "relief.png", "animation.gif", "outlines.json",
 )  # fmt: skip
 
 PathLike = str | os.PathLike[str]
@@ -154,6 +154,17 @@ class Folder:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def owners(path: Path) -> list[str]:
+    """The kinds of work that have files in a folder."""
+    lines = (path / _LEDGER).read_text("utf-8").splitlines() if (path / _LEDGER).is_file() else []
+    entries = (line.partition(" ") for line in lines)
+    return list(dict.fromkeys(owner for owner, _, name in entries if (path / name).exists()))
+
+
+def scenario_name(command: str) -> str:
+    return "scenario.toml" if command == "run" else f"{command}-scenario.toml"
 
 
 def _inert(cell: Any) -> Any:

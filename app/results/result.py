@@ -4,15 +4,17 @@ import json
 import xml.etree.ElementTree as ET
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from importlib import import_module
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
-from ecotone.errors import InputError
+from ecotone.errors import InputError, needed
 from ecotone.inputs.calendar import Calendar
 from ecotone.results import xdmf
-from ecotone.results.folder import PathLike, require_known_format
+from ecotone.results.folder import Folder, PathLike, require_known_format
 
 RUN, SCENARIO, SERIES = "run.json", "scenario.toml", "series.csv"
 
@@ -62,6 +64,30 @@ class Result:
         if t is not None and abs(self.times[number] - t) > 1e-9 * np.abs(self.times).max():
             raise InputError(f"fields: none at {self.when(t)}; add that time to output.fields_at")
         return dict(zip(self.species, self._snapshot(number), strict=True))
+
+    def to_pandas(self) -> Any:
+        """series.csv as a DataFrame, indexed by `t`."""
+        return needed("pandas", "to_pandas").DataFrame(self.series).set_index("t")
+
+    def to_xarray(self) -> Any:
+        """A Dataset: the series over `t`, and each species' field over `time` and `node`."""
+        calendar = Calendar.of(self.info)
+        variables: dict[str, Any] = {name: ("t", column) for name, column in self.series.items()}
+        axes: dict[str, Any] = {n: variables.pop(n) for n in ("t", "date") if n in variables}
+        if self.info["dimension"] and len(self.times):
+            fields = np.array([self._snapshot(k) for k in range(len(self.times))])
+            axes["time"] = self.times if calendar.origin is None else calendar.dates(self.times)
+            axes |= {name: ("node", x) for name, x in zip("xyz", self.points.T, strict=False)}
+            for k, name in enumerate(self.species):
+                taken = name in {*variables, *axes, "node"}
+                variables[name + "_density" * taken] = ("time", "node"), fields[:, k]
+        attributes = {"title": self.info["title"]}
+        return needed("xarray", "to_xarray").Dataset(variables, axes, attributes)
+
+    def _repr_html_(self) -> str:
+        page, run = (import_module(f"ecotone.pages.{name}") for name in ("page", "commands.run"))
+        with TemporaryDirectory() as path, Folder(path, "run", [], False) as folder:
+            return str(page.still(folder, run.result_blocks(self, {})))
 
     def __repr__(self) -> str:
         reached = self.when(self.info["t"])

@@ -1,0 +1,23 @@
+"""Errors against the number of cells or steps."""
+
+from ecotone.pages.blocks import Block, Chart, Curve, Panel, Table
+from ecotone.pages.stored import Stored
+
+ANSWER = "errors.json"
+_NORMS = {"l2_final": "L2 error at the end", "h1_norm": "H1 error, L2 in time"}
+
+
+def blocks(stored: Stored) -> list[Block]:
+    rows, panels = stored.rows("errors.csv"), []
+    varied = "cells" if rows[0]["cells"] != rows[-1]["cells"] else "steps"
+    for norm, label in _NORMS.items():
+        curves = []
+        for k, name in enumerate(dict.fromkeys(row["species"] for row in rows)):
+            own = [row for row in rows if row["species"] == name]
+            x, y = ([row[column] for row in own] for column in (varied, norm))
+            curves.append(Curve(str(name), x, y, k, "joined"))
+        rates = [row[f"{norm}_rate"] for row in rows[-len(curves) :]]
+        orders = ", ".join(f"{rate:.2f}" for rate in rates[:4] if rate is not None)
+        log = "xy" if any(row[norm] > 0 for row in rows) else "x"
+        panels.append(Panel(varied, label, curves, orders and f"order {orders}", log))
+    return [Chart("errors.png", "The slope of a line is its order.", panels), Table(rows)]

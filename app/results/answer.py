@@ -1,0 +1,69 @@
+"""A question's answer as a value, and as files. Does not start MPI."""
+
+import json
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
+from importlib import import_module
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from ecotone.inputs.scenario import Scenario
+from ecotone.results.folder import Folder, scenario_name
+
+Files = Mapping[str, str | bytes | Mapping[str, Any] | Sequence[Mapping[str, Any]]]
+
+
+class Answer(dict[str, Any]):
+    """The content of an answer's JSON. In a notebook, it shows its sentence and pictures."""
+
+    command: str
+    files: Files
+
+    def store(self, folder: Folder) -> None:
+        for name, content in self.files.items():
+            if isinstance(content, str | bytes):
+                folder.write(name, content)
+            elif isinstance(content, Mapping):
+                folder.write_json(name, content)
+            else:
+                folder.write_csv(name, content)
+
+    def _repr_html_(self) -> str:
+        with TemporaryDirectory() as path, Folder(path, self.command, [], False) as folder:
+            self.store(folder)
+            return str(import_module("ecotone.pages.report").excerpt(folder))  # a wing above
+
+
+def answer_of(command: str, content: Mapping[str, Any], files: Files) -> Answer:
+    answer = Answer(content)
+    answer.command, answer.files = command, files
+    return answer
+
+
+def asked(command: str, scenario: Scenario, options: Mapping[str, Any]) -> dict[str, str]:
+    """The file of the scenario, under a comment with the command that answers it."""
+    line = command_line(command, scenario_name(command), options)
+    comment = json.dumps(line, ensure_ascii=False)[1:-1].replace("\x7f", "\\u007f")
+    return {scenario_name(command): f"# {comment}\n{scenario.to_toml()}"}
+
+
+def command_line(command: str, subject: str, options: Mapping[str, Any]) -> str:
+    return shlex.join(["ecotone", command, subject, *_words(options)])
+
+
+def _words(options: Mapping[str, Any]) -> Iterator[str]:
+    for option, given in options.items():
+        for value in given if isinstance(given, list) else [given]:
+            if value is not None and value is not False:
+                yield option
+                if value is not True:
+                    yield from map(str, value if isinstance(value, tuple) else [value])
+
+
+def typed(value: Any) -> str:
+    """As --set and --vary read it."""
+    if isinstance(value, Mapping):
+        return "{" + ",".join(f"{json.dumps(k)}={typed(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(typed, value))}]"
+    return "" if value is None else json.dumps(value, ensure_ascii=False)
