@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ecotone.questions.branch import branch
     from ecotone.questions.check import check
     from ecotone.questions.converge import converge
+    from ecotone.questions.fit import fit
     from ecotone.questions.optimise import optimise
     from ecotone.questions.risk import risk
     from ecotone.questions.run import run
@@ -37,6 +38,7 @@ __all__ = [
     "branch",
     "check",
     "converge",
+    "fit",
     "load",
     "open_run",
     "optimise",

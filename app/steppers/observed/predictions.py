@@ -55,7 +55,7 @@ def predict(
         inner = stepper.inner if isinstance(stepper, EventStepper) else stepper
         if isinstance(inner, AdaptiveStepper) and moving and not point:
             inner.history = history
-        found = gauge.read(stepper, equations, [setup, *setups], most)
+        found = gauge.read(stepper, equations, [setup, *setups], most if adaptive else None)
     values = gauge.predicted(setup, found)
     slopes = np.zeros((*values.shape, count))
     for k, each in enumerate(setups):

@@ -1,0 +1,120 @@
+"""Intervals by profile likelihood: how far a quantity can go before the best fit with it is poor.
+
+A stiff pull of the quantity towards a target ends on the profile exactly, wherever it ends. The
+root of the deviance there is nearly a straight line in the quantity, so secants find each end.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ecotone.questions.fitting.search import SAME, descend
+from ecotone.questions.fitting.trials import Trial, Trials
+
+Z = 1.959963984540054  # 95% of a normal variable lies within this
+_CLOSE = 0.01  # of the root to Z; a last secant makes the rest
+_STIFF = 20  # the pull, over the distance to go: it yields by about 1% of that
+_GROWTH, _MOST_POINTS = 3, 30
+_STUCK = 0.05  # share of a move that is made, below which something is in the way
+_ON_BOUND, _PRESSING = 0.02, 0.1  # a distance in x, and the deviance that a unit beyond would gain
+
+
+class Reach(NamedTuple):
+    """One side of a quantity's profile. Without an `end`, the `obstacle` says why."""
+
+    end: float | None
+    points: list[tuple[float, float]]  # the quantity, and the deviance above the best
+    lowest: Trial
+    obstacle: str = ""
+
+    @property
+    def furthest(self) -> float:
+        return self.points[-1][0] if self.end is None else self.end
+
+
+def pressing(trials: Trials, trial: Trial) -> np.ndarray:
+    """(2, unknowns): whether each is at its low, or high, bound and would go on."""
+    slope = 2 * trial.slopes.T @ trial.residuals
+    near = np.abs(trials.unknowns.box - trial.x) < _ON_BOUND
+    return np.asarray(near & ([slope, -slope] > np.full(2, _PRESSING)[:, None]))
+
+
+def reach(trials: Trials, best: Trial, k: int, side: int) -> Reach:
+    """Of quantity `k`, downwards or upwards as `side` is -1 or 1."""
+    unknowns, count = trials.unknowns, len(best.x)
+    fitted = k < count
+
+    def quantity(trial: Trial) -> tuple[float, np.ndarray]:
+        """How far out it is, and the gradient of that. An unknown counts by its x."""
+        if fitted:
+            return side * (trial.x[k] - best.x[k]), side * np.eye(count)[k]
+        own = k - count
+        return side * (trial.derived[own] - best.derived[own]), side * trial.gradients[own]
+
+    def value(distance: float) -> float:
+        if fitted:
+            return float(unknowns.values(best.x + side * distance)[k])
+        return float(best.derived[k - count] + side * distance)
+
+    def pulled(trial: Trial, target: float, weight: float) -> Trial:
+        def pull(each: Trial) -> tuple[np.ndarray, np.ndarray]:
+            distance, gradient = quantity(each)
+            return np.array([weight * (distance - target)]), weight * gradient[None]
+
+        return descend(trials, trial, pull=pull)
+
+    def result(end: float | None, obstacle: str = "") -> Reach:
+        points = [(value(d), t.deviance - best.deviance) for d, _, t in sorted(path, key=_first)]
+        lowest = min((t for _, _, t in path), key=lambda t: t.deviance)
+        return Reach(None if end is None else value(end), points, lowest, obstacle)
+
+    room = side * (unknowns.box[(side + 1) // 2, k] - best.x[k]) if fitted else math.inf
+    gradient = quantity(best)[1]
+    curvature = best.slopes.T @ best.slopes + (Z / _GROWTH) ** 2 * np.eye(count)
+    target = Z * math.sqrt(gradient @ np.linalg.solve(curvature, gradient))
+    path = [(0.0, 0.0, best)]  # distance, root of the deviance, trial
+    for _ in range(_MOST_POINTS):
+        inner = max((point for point in path if point[1] < Z), key=_first)
+        outer = min((point for point in path if point[1] >= Z), key=_first, default=None)
+        if not outer and inner[0] >= room * (1 - _ON_BOUND / _STIFF) - _CLOSE**3:
+            return result(None, "its range")
+        if not target > 0:
+            return result(None, "a value at which it stops changing")
+        nearest = min(path, key=lambda point: abs(point[1] - Z))
+        # Past the bound, so that the pull's give does not keep it away.
+        aim = min(target, room * (1 + _STUCK))
+        origin = nearest if abs(nearest[1] - Z) < Z / 2 else inner
+        give = (nearest[0] or aim) if outer else aim
+        trial = pulled(origin[2], aim + (Z / _STIFF) ** 2 * give, _STIFF / aim)
+        path.append((quantity(trial)[0], math.sqrt(max(0, trial.deviance - best.deviance)), trial))
+        distance, root, _ = path[-1]
+        if trial.deviance < best.deviance - SAME:
+            return result(None, "a better fit")
+        ranges = (
+            pressing(trials, trial)
+            & ~pressing(trials, best)
+            & ([unknowns.low, unknowns.high] != np.zeros(1))
+        )
+        held = [key for j, key in enumerate(unknowns.keys) if ranges[:, j].any() and j != k]
+        target = _secant(path)
+        if abs(root - Z) < _CLOSE or (outer and abs(outer[0] - inner[0]) < _CLOSE**2 * inner[0]):
+            return result(None, f"the range of {held[0]}") if held else result(target)
+        if not outer and root < Z and distance - inner[0] < _STUCK * (aim - inner[0]):
+            return result(None, f"the range of {held[0]}" if held else "values that cannot be run")
+    return result(None, "a profile too rough to follow")
+
+
+def _first(point: tuple[float, float, Trial]) -> float:
+    return point[0]
+
+
+def _secant(path: list[tuple[float, float, Trial]]) -> float:
+    """Where the root should be Z: by the two points nearest to it, but within what is known."""
+    low = max(d for d, root, _ in path if root < Z)
+    high = min((d for d, root, _ in path if root >= Z), default=None)
+    (a, z_a, _), (b, z_b, _) = sorted(path, key=lambda point: abs(point[1] - Z))[:2]
+    guess = a + (Z - z_a) * (b - a) / (z_b - z_a) if z_b != z_a else math.inf
+    if high is None:
+        return guess if low < guess < _GROWTH * low else _GROWTH * low
+    return guess if min(low, high) <= guess <= max(low, high) else (low + high) / 2

@@ -1,0 +1,135 @@
+"""The model set against the data at given values, and a journal from which a fit resumes."""
+
+import json
+import math
+import threading
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ecotone.errors import ComputationError, InputError, Interrupted
+from ecotone.habitat.observations import Rows
+from ecotone.inputs.scenario import setup_of
+from ecotone.inputs.values import Setup
+from ecotone.questions.fitting.likelihood import EXACT, Misfit, misfit
+from ecotone.questions.fitting.unknowns import Unknowns
+from ecotone.steppers.observed.gauge import Gauge
+from ecotone.steppers.observed.predictions import Predictions, predict
+
+_LOOSEST = 1e-6  # time.tolerance: above it, the deviance is too rough to search
+_EARLY = 0.05  # of the values: the least sigma of a few early rows, which might be hit exactly
+_SLOWER, _FEW_STEPS = 20, 2000  # a trial is given up at so many times a good one's steps, and more
+
+
+class Trial(NamedTuple):
+    """For a step s, the deviance changes like |residuals + slopes s|^2, with one row an unknown."""
+
+    x: np.ndarray
+    deviance: float  # infinite for a bad trial
+    residuals: Any = None
+    slopes: Any = None
+    derived: Any = None
+    gradients: Any = None  # of the derived quantities
+    steps: int = 0
+    failure: str = ""
+
+    @property
+    def patience(self) -> int:
+        """The steps that a trial beside this one may take."""
+        return _SLOWER * self.steps + _FEW_STEPS
+
+
+class Trials:
+    """A search takes the same path from the same trials, so to resume is to look them up."""
+
+    def __init__(self, unknowns: Unknowns, sets: Sequence[Rows]) -> None:
+        self.unknowns, self.sets, self.count = unknowns, sets, 0
+        self.tolerance = min(setup_of(unknowns.scenario).clock.tolerance, _LOOSEST)
+        self.journal: Path | None = None
+        self.stop = threading.Event()
+        self._known: dict[str, Trial] = {}
+        self._gauges: dict[float, Gauge] = {}
+
+    def recall(self, lines: Iterable[str]) -> None:
+        for line in lines:
+            with suppress(ValueError, TypeError):  # a kill may have cut it short
+                key, *fields = json.loads(line)
+                arrays: Any = (np.array(f) if isinstance(f, list) else f for f in fields)
+                self._known[key] = Trial(*arrays)
+
+    def __call__(
+        self, x: np.ndarray, most: int | None = None, until: float = math.inf, slopes: bool = True
+    ) -> Trial:
+        """Of the rows up to the time `until`, within `most` steps."""
+        self.count += 1
+        key = repr((x.tolist(), until, slopes, self.tolerance))
+        if key not in self._known:
+            if self.stop.is_set():
+                raise Interrupted("stopped; go on with --resume")
+            try:
+                with np.errstate(all="ignore"):
+                    self._known[key] = self._trial(x, most, until, slopes)
+            except (InputError, ComputationError) as error:
+                self._known[key] = Trial(x, math.inf, failure=" ".join(str(error).split()))
+            if self.journal:
+                with self.journal.open("a", encoding="utf-8") as file:
+                    file.write(
+                        "\n" + json.dumps([key, *self._known[key]], default=np.ndarray.tolist)
+                    )
+        return self._known[key]
+
+    def _trial(self, x: np.ndarray, most: int | None, until: float, slopes: bool) -> Trial:
+        gauge, setup = self.gauge(until), self.setup(x)
+        found, gradients = self.predict(gauge, x, setup, most, slopes)
+        parts = misfits(gauge, setup, found, EXACT if until == math.inf else _EARLY)
+        problem = np.vstack([np.column_stack([each.slopes, each.residuals]) for each in parts])
+        deviance = float(sum(each.deviance for each in parts))
+        if not (np.isfinite(problem).all() and np.isfinite([deviance, *gradients.flat]).all()):
+            raise ComputationError("the misfit is not finite")
+        small = np.linalg.qr(problem, mode="r")[: problem.shape[1] - 1]
+        derived = self.unknowns.derived_in(setup)
+        return Trial(x, deviance, small[:, -1], small[:, :-1], derived, gradients, found.steps)
+
+    def setup(self, x: np.ndarray) -> Setup:
+        setup = setup_of(self.unknowns.at(x))
+        return replace(setup, clock=replace(setup.clock, tolerance=self.tolerance))
+
+    def gauge(self, until: float = math.inf) -> Gauge:
+        if until not in self._gauges:
+            sets = (rows[rows.times <= until] for rows in self.sets)
+            self._gauges[until] = Gauge(list(filter(len, sets)), setup_of(self.unknowns.scenario))
+        return self._gauges[until]
+
+    def predict(
+        self,
+        gauge: Gauge,
+        x: np.ndarray,
+        setup: Setup,
+        most: int | None = None,
+        slopes: bool = True,
+    ) -> tuple[Predictions, np.ndarray]:
+        """And the gradients of the derived quantities."""
+        unknowns, count = self.unknowns, len(x) * slopes
+        derived = unknowns.derived_in(setup)
+        gradients, signs = np.zeros((len(derived), count)), np.ones(count)
+
+        def nudged(k: int, size: float) -> Setup:
+            signs[k] = 1 if x[k] + size <= unknowns.box[1, k] else -1
+            other = self.setup(x + signs[k] * size * np.eye(count)[k])
+            gradients[:, k] = (unknowns.derived_in(other) - derived) / (signs[k] * size)
+            return other
+
+        found = predict(gauge, setup, nudged, count, most)
+        return found._replace(slopes=found.slopes * signs), gradients
+
+
+def misfits(gauge: Gauge, setup: Setup, found: Predictions, least: float = EXACT) -> list[Misfit]:
+    parts = (np.split(each, gauge.edges[1:-1], axis=1) for each in (found.values, found.slopes))
+    return [
+        misfit(rows, setup.observations[rows.name], values, slopes, least)
+        for rows, values, slopes in zip(gauge.sets, *parts, strict=True)
+    ]
