@@ -8,16 +8,18 @@ import numpy as np
 from ecotone.errors import InputError, warn
 from ecotone.inputs.scenario import ScenarioLike, load, setup_of
 from ecotone.inputs.values import Setup
+from ecotone.longrun.branches.accuracy import mesh_errors
 from ecotone.longrun.branches.diagram import Diagram, Point, Row
 from ecotone.longrun.branches.family import MOST_MODES, Family, changing
 from ecotone.longrun.branches.tipping import Story, period, uncovered
 from ecotone.parallel import Comm, on_root, world
-from ecotone.questions.analyse import SMEARED
+from ecotone.questions.analyse import SMEARED, finite
 from ecotone.questions.answering import answering, ranges
 from ecotone.questions.threshold import checked_range
 from ecotone.results.folder import PathLike
 
 _FILES = "branch.json", "branch.csv", "branch.png"
+_SLIGHT = 1e-6  # relative: an error that the printed digits do not show
 _ENDS = {
     "negative": "ends at {}, where a density reaches 0",
     "boundless": "ends near {}, where a density grows without bound",
@@ -56,7 +58,11 @@ def branch(
         diagram = Diagram(Family(setup_at, low, high, comm))
         _require_effect(diagram, key)
         diagram.explore()
-        answer = _answer(diagram, key)
+        story = Story(diagram, key)
+        if diagram.seeds:  # its plain runs have ended in states that were not known
+            diagram.grow()
+            story = Story(diagram, key)
+        answer = _answer(diagram, story, key)
         for warning in answer["warnings"]:
             warn(warning)
         return record.keep(answer, {"branch.csv": list(_rows(diagram)) or "branch,value\n"})
@@ -94,20 +100,24 @@ def _rows(diagram: Diagram) -> Iterator[dict[str, Any]]:
             }
 
 
-def _point(diagram: Diagram, point: Point) -> dict[str, Any]:
+def _point(diagram: Diagram, point: Point, error: float) -> dict[str, Any]:
+    tests = {k for other in diagram.points if diagram.leader(other) is point for k in other.tests}
     row, names = point.row, diagram.family.names
     return {
         "type": point.type,
         "value": row.value,
+        "error": finite(error),
         "densities": dict(zip(names, row.shape[0].tolist(), strict=True)),
         "yield": float(row.harvest.sum()),
-        "multiplicity": len(point.tests) // (2 if point.type == "hopf" else 1) or 1,
+        "multiplicity": len(tests) // (2 if point.type == "hopf" else 1) or 1,
         "period": period(point) if point.type == "hopf" else None,
     }
 
 
-def _answer(diagram: Diagram, key: str) -> dict[str, Any]:
-    family, story = diagram.family, Story(diagram, key)
+def _answer(diagram: Diagram, story: Story, key: str) -> dict[str, Any]:
+    family = diagram.family
+    leaders = sorted(dict.fromkeys(map(diagram.leader, diagram.points)), key=lambda p: p.row.value)
+    errors = mesh_errors(diagram.walker, leaders)
     everything: list[list[Row]] = [each.rows for each in diagram.branches]
     sentences, bare = story.sentences, uncovered(diagram, everything)
     if not diagram.points and any(everything):
@@ -124,15 +134,18 @@ def _answer(diagram: Diagram, key: str) -> dict[str, Any]:
     sentences += dict.fromkeys(
         f"A branch {_ENDS[why].format(at)}." for why, at in ends if why in _ENDS
     )
+    shares = [e / abs(p.row.value) for p, e in zip(leaders, errors, strict=True) if p.row.value]
+    if (worst := np.nanmax([0, *shares])) > _SLIGHT:
+        sentences.append(f"On a coarser mesh, the points move by up to {100 * worst:.2g}%.")
     warnings = [f"{SMEARED.capitalize()}."] * family.smeared
-    if left := sum(p.open for p in diagram.points) + sum(why == "frail" for why, _ in ends):
-        warnings.append(f"{left} unstable branch(es) were not followed, or not to their ends.")
+    if diagram.seeds or any(p.open for p in diagram.points) or any(w == "frail" for w, _ in ends):
+        warnings.append("There are more branches than were followed to their ends.")
     if diagram.crowded:
         warnings.append(f"Points were not sought where over {MOST_MODES} modes are unstable.")
     return {
         "key": key,
         "range": [family.low, family.high],
-        "points": [_point(diagram, p) for p in sorted(diagram.points, key=lambda p: p.row.value)],
+        "points": [_point(diagram, *pair) for pair in zip(leaders, errors, strict=True)],
         "tipping": story.tips,
         "sentence": " ".join(sentences) or "No stable state is lost at any of the points.",
         "warnings": warnings,

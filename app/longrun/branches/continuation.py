@@ -17,12 +17,13 @@ from ecotone.longrun.flows.flow import Rate
 from ecotone.longrun.flows.spectra import NoEigenvalue
 from ecotone.solvers.single import BlowUp
 
-LONGEST, SHORTEST = 0.04, 1e-6  # steps
-_OWN = 15  # times itself: the unit of what is small, which a step may thus change by 60%
+_LONGEST = 0.035, 0.07  # step: on a point, and in space
+_SHORTEST, _SHORT = 1e-6, 5e-3  # the least step; and the first, which also nears a point
+_OWN = 10  # times itself: the unit of what is small, which a step may thus change by 70%
 _NEAR_ZERO = 1e-3  # of the range: where that holds 0, the key counts as at least this large
 _BRINK = 2e-5  # relative: so near an end of the range, a branch may run off and never reach it
 _NUDGE = 1e-6  # of the key's unit, for dF/dp
-_ITERATIONS, _SOLVED = 8, 1e-8  # Newton's, and the length of the last
+_ITERATIONS, _SOLVED = 8, 3e-7  # Newton's, and the length of the last
 _BEND = 0.25  # radians: the most that a step may turn
 _CORNER = 30  # times the shortest step: the leap round a corner, such as a rule's min() makes
 _NOISE = 1e-8  # of the speed: a rate that has no sign
@@ -101,11 +102,12 @@ class Walker:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The state in the plane through `guess`, or else at its value of the key; and du/dp."""
         family, x, last = self.family, guess, np.inf
+        aside = self._aside(guess[-1], _NUDGE)  # one for all iterations: each costs its equations
         with np.errstate(all="ignore"), suppress(BlowUp):
             for _ in range(_ITERATIONS * (4 if far else 1)):
                 if not family.low <= x[-1] <= family.high:
                     break
-                step, slope = family.newton(x, kind, _NUDGE * self.unit(x[-1]))
+                step, slope = family.newton(x, kind, aside)
                 if normal is not None:
                     step -= slope * (normal @ step) / (normal @ slope)
                 size, x = self.length(x, step), x + step
@@ -115,6 +117,10 @@ class Walker:
                     break
                 last = size
         raise Lost
+
+    def _aside(self, value: float, share: float) -> float:
+        nudge = share * self.unit(value)
+        return float(value + nudge if value + nudge <= self.family.high else value - nudge)
 
     def _feasible(self, x: np.ndarray, kind: Kind) -> np.ndarray:
         fields, dip = self.family.fields(x), _DIP[not self.family.finest.method.lumped]
@@ -147,16 +153,17 @@ class Walker:
         signs = np.where(np.abs(tests) > noise, np.sign(tests), before.signs if before else 0)
         return Spot(x, kind, tangent, tests, signs, values, modes, rates)
 
-    def walk(self, a: Spot, stops: Sequence[float], h: float) -> Iterator[tuple[Spot, Spot]]:
+    def walk(self, a: Spot, stops: Sequence[float]) -> Iterator[tuple[Spot, Spot]]:
         """Step by step to the end of the range, landing on each of the `stops`."""
-        edges = self.family.low, self.family.high
+        edges, h = (self.family.low, self.family.high), _SHORT
+        longest = _LONGEST[self.family.roles.flow.space.dimension > 0]
         while a.value != (edge := edges[bool(a.tangent[-1] > 0)]):
             try:
                 b, bend = self._step(a, h, [*stops, *edges])
             except Lost as lost:
                 if abs(a.value - edge) < _BRINK * min(np.ptp(edges), abs(edge) or np.inf):
                     return
-                if h > SHORTEST:
+                if h > _SHORTEST:
                     h /= 4
                     continue
                 if lost.negative:
@@ -164,15 +171,15 @@ class Walker:
                 b, bend = self._round_corner(a), 0
             yield a, b
             # Do not overshoot a rate that is heading for 0, or it may be back before it is seen.
-            rise = (b.tests - a.tests)[:-1] / max(self.length(a.x, b.x - a.x), SHORTEST)
+            rise = (b.tests - a.tests)[:-1] / max(self.length(a.x, b.x - a.x), _SHORTEST)
             heading = rise * b.tests[:-1] < 0
             room = np.abs(b.tests[:-1][heading] / rise[heading]).min(initial=1)
             h *= min(3, _BEND / 2 / max(bend, _NUDGE))
-            a, h = b, min(h, LONGEST, max(1.2 * room, LONGEST / 8))
+            a, h = b, min(h, longest, max(1.2 * room, _SHORT))
 
     def _normal(self, a: Spot) -> np.ndarray | None:
         """Where the key leads the way it is simply held, which saves building its equations."""
-        return None if abs(a.tests[-1]) > 0.5 else self.dual(a.x, a.tangent)
+        return None if abs(a.tests[-1]) > 0.4 else self.dual(a.x, a.tangent)
 
     def _step(self, a: Spot, h: float, stops: Sequence[float]) -> tuple[Spot, float]:
         def landing(x: np.ndarray) -> np.ndarray | None:
@@ -186,7 +193,7 @@ class Walker:
             x, slope = self.solve(guess, a.kind, self._normal(a))
         if (landed := landing(x)) is not None:
             x, slope = self.solve(landed, a.kind)
-        if self.length(a.x, x - a.x) < SHORTEST / 10:  # too short to have a direction
+        if self.length(a.x, x - a.x) < _SHORTEST / 10:  # too short to have a direction
             return self.examined(x, a.kind, a.tangent, a), 0
         slope *= np.sign(self.cosine(a.x, x - a.x, slope))
         bend = np.arccos(min(1, *(self.cosine(a.x, a.tangent, v) for v in (slope, x - a.x))))
@@ -196,11 +203,11 @@ class Walker:
 
     def _round_corner(self, a: Spot) -> Spot:
         """Just beyond a kink, the Jacobian shows the new direction, but not which way is on."""
-        leap = _CORNER * SHORTEST
+        leap = _CORNER * _SHORTEST
         beyond = a.x + leap / 10 * a.tangent
         with np.errstate(all="ignore"), suppress(BlowUp):
             if self.family.low <= beyond[-1] <= self.family.high:
-                way = self.family.newton(beyond, a.kind, _NUDGE / 100 * self.unit(a.value))[1]
+                way = self.family.newton(beyond, a.kind, self._aside(beyond[-1], _NUDGE / 100))[1]
                 way *= leap / self.length(a.x, way)
                 for guess in (beyond + way, beyond - way):
                     with suppress(Lost):
@@ -217,7 +224,7 @@ class Walker:
             {0.0: a, 1.0: b},
             None if self._normal(a) is None else self.dual(a.x, b.x - a.x),
         )
-        if not a.tests[k] * b.tests[k] < 0 or self.length(a.x, b.x - a.x) < 2 * _CORNER * SHORTEST:
+        if not a.tests[k] * b.tests[k] < 0 or self.length(a.x, b.x - a.x) < 2 * _CORNER * _SHORTEST:
             return a
 
         def test(share: float) -> float:
@@ -228,8 +235,11 @@ class Walker:
                 )
                 weight = (share - below) / (above - below)
                 guess = (1 - weight) * known[below].x + weight * known[above].x
-                x, slope = self.solve(guess, a.kind, normal)
-                # At a branching point itself, the slope could be that of either branch.
+                x, slope = guess, b.x - a.x
+                # All but on a branching point, Newton's method is lost in rounding, and the slope
+                # could be that of either branch. The chord is right to second order there.
+                with suppress(Lost):
+                    x, slope = self.solve(guess, a.kind, normal)
                 along = self.cosine(a.x, b.x - a.x, slope)
                 tangent = slope * along if abs(along) > np.cos(_BEND) else b.x - a.x
                 known[share] = self.examined(
@@ -237,6 +247,5 @@ class Walker:
                 )
             return float(known[share].tests[k])
 
-        with suppress(Lost):  # Newton's method fails only when it is all but on the point
-            brentq(test, 0, 1, xtol=_PLACED, disp=False, maxiter=30)
+        brentq(test, 0, 1, xtol=_PLACED, disp=False, maxiter=30)
         return min(known.values(), key=lambda spot: abs(spot.tests[k]))

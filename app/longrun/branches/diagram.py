@@ -1,12 +1,13 @@
 """All the branches that can be reached, each once, with their folds, Hopf and branching points."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ecotone.longrun.branches.continuation import LONGEST, Lost, Spot, Walker
+from ecotone.longrun.branches.continuation import Lost, Spot, Walker
 from ecotone.longrun.branches.family import MOST_MODES, Family
 from ecotone.longrun.branches.starts import departures, kind_of, states_at, stops
 from ecotone.longrun.flows.flow import Group
@@ -16,6 +17,8 @@ from ecotone.progress import doing
 _MOST_BRANCHES, _MOST_PATTERNS, _MOST_STEPS = 60, 8, 1000
 _FRAIL = 4  # unstable modes, beyond which a branch of patterns is left
 _SAME = 1e-4  # in units: between two states, or two points
+_ALIKE = 0.05  # the same, where one is only placed roughly
+_BLUR = 0.01  # relative: points further apart than this are two, on any mesh
 _SCARCE, _ARRIVED = 1e-3, 1e-5  # of its most, and in units: a branch has all but lost a species
 _BOUNDLESS = 1e9  # times the largest density known
 _REAL = 1e-5  # of the speed: a slower oscillation is rounding in a double eigenvalue
@@ -39,6 +42,7 @@ class Point:
     spot: Spot
     row: Row
     tests: list[int]  # that are 0 there
+    pace: float = math.nan  # the change of the key per unit of the first of those
     open: bool = False  # whether the branches that leave it are yet to be followed
 
 
@@ -56,24 +60,28 @@ class Diagram:
         self.branches: list[Branch] = []
         self.points: list[Point] = []
         self.crowded = False  # some state had more unstable modes than are counted
-        self._seeds: list[np.ndarray] = []
+        self.seeds: list[np.ndarray] = []
         self._patterns = 0
 
     def explore(self) -> None:
         walker = self.walker
         with doing("Looking for steady states", len(self.stops)) as tick:
             for value in self.stops:
-                self._seeds += states_at(walker, value)
+                self.seeds += states_at(walker, value)
                 tick()
-        seen = np.max([0 * walker.peaks, *map(walker.sizes, self._seeds)], axis=0)
+        seen = np.max([0 * walker.peaks, *map(walker.sizes, self.seeds)], axis=0)
         walker.peaks = np.where(
             seen > _SAME**4 * walker.peaks * self.family.signed, seen, walker.peaks
         )
+        self.grow()
+
+    def grow(self) -> None:
+        """From the `seeds`, and from each branching point that is met."""
         while len(self.branches) < _MOST_BRANCHES:
             # Fewer species first: where a branch loses one, the point is then known already.
-            if self._seeds:
-                self._seeds.sort(key=lambda x: np.count_nonzero(walker.sizes(x)))
-                self.through(self._seeds.pop(0))
+            if self.seeds:
+                self.seeds.sort(key=lambda x: np.count_nonzero(self.walker.sizes(x)))
+                self.through(self.seeds.pop(0))
             elif waiting := [p for p in self.points if p.open and self._worth_leaving(p)]:
                 self._leave(min(waiting, key=lambda p: (p.tests[0] < MOST_MODES, p.tests[0])))
             else:
@@ -117,12 +125,12 @@ class Diagram:
             x, slope = self.walker.solve(x, kind := kind_of(self.family, x))
             spot = self.walker.examined(x, kind, slope)
             self.branches.append(branch := Branch([self.row(x, spot)]))
-            if self._trace(branch, spot, LONGEST / 4) != "known":
+            if self._trace(branch, spot) != "known":
                 branch.rows.reverse()
                 turned = np.append(np.ones(len(spot.tests) - 1), -1)
                 tests, signs = turned * spot.tests, turned * spot.signs
                 back = replace(spot, tangent=-spot.tangent, tests=tests, signs=signs)
-                self._trace(branch, back, LONGEST / 4)
+                self._trace(branch, back)
                 branch.rows.reverse()
 
     def _leave(self, point: Point) -> None:
@@ -134,41 +142,53 @@ class Diagram:
                 self.branches.append(branch := Branch([point.row, row]))
                 patterned = point.tests[0] < MOST_MODES
                 self._patterns += patterned
-                self._trace(branch, spot, LONGEST / 8, patterned)
+                self._trace(branch, spot, patterned)
         if not firsts:
             self.branches.append(Branch([], [("closed", point.row)]))
         point.open = False
 
-    def _trace(self, branch: Branch, spot: Spot, h: float, patterned: bool = False) -> str:
+    def _trace(self, branch: Branch, spot: Spot, patterned: bool = False) -> str:
         """Adds rows until the branch ends, and says why it does."""
-        walker, end = self.walker, ""
-        most = walker.sizes(spot.x)
-        with (
-            doing(f"Following branch {len(self.branches)}, steps") as tick,
-            suppress(StopIteration),
-        ):
-            steps = walker.walk(spot, self.stops, h)
-            while not end:
-                try:
-                    a, b = next(steps)
-                except Lost as lost:
-                    end = "negative" if lost.negative else "lost"
-                    break
-                tick()
-                most = np.maximum(most, walker.sizes(b.x))
-                self.crowded |= b.unstable == MOST_MODES
-                if end := self._passed(branch, a, b):
-                    break
-                row = self.row(b.x, b if self.inside(b.value) else replace(b, signs=a.signs))
-                end = "known" * (b.value in self.stops and self._visited(row))
-                branch.rows.append(row)
-                end = end or self._emptied(branch, b, most)
-                end = end or "boundless" * bool((most > _BOUNDLESS * walker.peaks).any())
-                end = end or "frail" * (patterned and b.unstable > _FRAIL)
-                end = end or "long" * (tick.done > _MOST_STEPS)
+        walker, end, most = self.walker, "", self.walker.sizes(spot.x)
+        with doing(f"Steps along branch {len(self.branches)}") as tick:
+            try:
+                for a, b in walker.walk(spot, self.stops):
+                    tick()
+                    most = np.maximum(most, walker.sizes(b.x))
+                    self.crowded |= b.unstable == MOST_MODES
+                    if end := self._passed(branch, a, b):
+                        break
+                    row = self.row(b.x, b if self.inside(b.value) else replace(b, signs=a.signs))
+                    limits = {
+                        "known": b.value in self.stops and self._visited(row),
+                        "boundless": (most > _BOUNDLESS * walker.peaks).any(),
+                        "frail": patterned and b.unstable > _FRAIL,
+                        "long": tick.done > _MOST_STEPS,
+                    }
+                    branch.rows.append(row)
+                    met = (why for why, reached in limits.items() if reached)
+                    if end := next(met, "") or self._emptied(branch, b, most):
+                        break
+            except Lost as lost:
+                end = "negative" if lost.negative else "lost"
         if end not in ("", "known", "joined") and self.inside(branch.rows[-1].value, _SAME):
             branch.ends.append((end, branch.rows[-1]))
         return end
+
+    def leader(self, point: Point) -> Point:
+        """What stands for a point. Triangles part those that a square's symmetry makes one."""
+        space = self.family.roles.flow.space
+        if space.dimension < 2 or point.tests[0] >= MOST_MODES:
+            return point
+        blur = min(2 / space.node_count ** (2 / space.dimension), _BLUR) * abs(point.row.value)
+        alike = (
+            other
+            for other in self.points
+            if other.type == point.type
+            and abs(other.row.value - point.row.value) <= blur
+            and self.gap(other.row, point.row) < _ALIKE
+        )
+        return min(alike, key=lambda other: other.tests[0])
 
     def inside(self, value: float, margin: float = _SAME / 10) -> bool:
         room = margin * self.walker.unit(value)
@@ -219,13 +239,13 @@ class Diagram:
             swinging = k < len(spot.values[:MOST_MODES]) and abs(spot.values[k].imag) > slight
             row = replace(self.row(spot.x, spot), stable=False)
             if self.inside(spot.value):
-                points.append(
-                    Point("hopf" if swinging else "branching", spot, row, tests, not swinging)
-                )
+                pace = (b.value - a.value) / (b.tests[k] - a.tests[k])
+                kind = "hopf" if swinging else "branching"
+                points.append(Point(kind, spot, row, tests, pace, open=not swinging))
         real = [p for p in points if p.open and p.tests[0] < MOST_MODES]
         if real and a.signs[-1] * b.signs[-1] < 0:
             fold = max(real, key=lambda point: a.signs[-1] * point.row.value)
-            fold.type, fold.open = "fold", False
+            fold.type, fold.pace, fold.open = "fold", 0.0, False
         along = walker.dual(a.x, b.x - a.x)
         return iter(sorted(points, key=lambda point: along @ point.spot.x))
 
@@ -235,7 +255,7 @@ class Diagram:
         k = int(np.abs(spot.tests[:MOST_MODES]).argmin())
         if a.unstable == MOST_MODES or not self.inside(spot.value):
             return ""
-        return self._join(branch, Point("branching", spot, self.row(spot.x), [k]), 0.05)
+        return self._join(branch, Point("branching", spot, self.row(spot.x), [k]), _ALIKE)
 
     def _join(self, branch: Branch, found: Point, gap: float) -> str:
         if not (point := self._known(found, gap)):
@@ -263,5 +283,5 @@ class Diagram:
         spot = replace(b, x=x, kind=kind)
         found = Point("branching", spot, self.row(x), [MOST_MODES + gone[0]])
         if not self._known(found, _SAME * 10):
-            self._seeds.append(x)
+            self.seeds.append(x)
         return self._join(branch, found, _SAME * 10)

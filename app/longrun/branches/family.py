@@ -52,10 +52,11 @@ class Family:
     """Collective. `speed` is that of the reactions, in the state that was looked at last."""
 
     def __init__(
-        self, setup_at: Callable[[float], Setup], low: float, high: float, comm: Comm
-    ) -> None:
+        self, setup_at: Callable[[float], Setup], low: float, high: float, comm: Comm,
+        refine: bool = True,
+    ) -> None:  # fmt: skip
         self._setup_at, self.low, self.high, self.comm = setup_at, low, high, comm
-        ends = [for_drift(setup_at(value), comm, refine=True) for value in (low, high)]
+        ends = [for_drift(setup_at(value), comm, refine) for value in (low, high)]
         self.finest, self.smeared = max(ends, key=lambda end: _fineness(end[0]))
         self.dynamics = lru_cache(4)(self._dynamics)
         self._nodes = 0
@@ -100,11 +101,10 @@ class Family:
         force = dynamics.force(dynamics.stage(0.0, u))
         return np.array([self.whole(x[-1], force, 0), self.whole(x[-1], u, x[-1])])
 
-    def newton(self, x: np.ndarray, kind: Kind, nudge: float) -> np.ndarray:
-        """Newton's step at this value of the key, and the change of the root per unit of it."""
-        aside = np.append(x[:-1], x[-1] + (nudge if x[-1] + nudge <= self.high else -nudge))
+    def newton(self, x: np.ndarray, kind: Kind, aside: float) -> np.ndarray:
+        """Newton's step at this value of the key, and du/dp, by a difference with one `aside`."""
         here = self.force(x)
-        slope = (self.force(aside) - here) / (aside[-1] - x[-1])
+        slope = (self.force(np.append(x[:-1], aside)) - here) / (aside - x[-1])
         steps, (dynamics, u) = np.array([here[1] - x, slope[1]]), self.local(x)
         if not (present := list(kind.present)):
             return steps

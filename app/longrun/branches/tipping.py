@@ -49,7 +49,7 @@ class Story:
         self.stable = list(stretches(diagram))
         self.tips: list[dict[str, float | str | None]] = []
         self.sentences: list[str] = []
-        ends = [(s, way, p) for way in (1, -1) for s in self.stable if (p := _end(s, way).point)]
+        ends = [(s, way, p) for way in (1, -1) for s in self.stable if (p := self._point(s, way))]
         ends.sort(key=lambda end: end[2].row.value)
         sudden, told = [], set()
         for stretch, way, point in ends:
@@ -70,8 +70,12 @@ class Story:
 
     def _next(self, stretch: Stretch, way: int) -> Stretch | None:
         """The stable states that carry on from where these end."""
-        point = _end(stretch, way).point
-        return next((s for s in self.stable if point and _end(s, -way).point is point), None)
+        point, value = self._point(stretch, way), _end(stretch, way).value
+        joined = (s for s in self.stable if point and self._point(s, -way) is point)
+        return next((s for s in joined if way * (_end(s, way).value - value) > 0), None)
+
+    def _point(self, stretch: Stretch, way: int) -> Point | None:
+        return (point := _end(stretch, way).point) and self.diagram.leader(point)
 
     def _passing(self, way: int, point: Point) -> str:
         return f"As {self.key} {'rises' if way > 0 else 'falls'} past {point.row.value:.6g}"
@@ -127,17 +131,18 @@ class Story:
             f" {before[i]:.4g} to {after[i]:.4g}"
             for i in np.flatnonzero(moved)
         ]
-        text += ", and ".join(jumps) or "the densities jump to another state"
+        text += ", and ".join(jumps) or "the pattern of the densities changes at once"
         if state.kind != "steady":
             return f"{text}, and never settle{'s' * (len(jumps) == 1)}.", None
         verb = "recover" if (falling & moved).any() else "return"
         if set(family.roles.drained) - set(state.present):
             return f"{text}. It does not recover by itself, wherever {key} goes back to.", None
-        if not (stretch := self._landing(value, state, after)):
-            return f"{text}, which is on none of the branches that were followed.", None
+        if not (stretch := self._landing(x := family.whole(value, state.fields, value))):
+            self.diagram.seeds += [] if family.finest.place.domain.periodic else [x]
+            return f"{text}, to a state on none of the branches that were followed.", None
         while following := self._next(stretch, -way):
             stretch = following
-        if not (back := _end(stretch, -way).point):
+        if not (back := self._point(stretch, -way)):
             end = _end(stretch, -way).value
             return f"{text}. It does not {verb}, even with {key} back at {end:.6g}.", None
         if back.type == "hopf":
@@ -146,18 +151,21 @@ class Story:
         side = "below" if way > 0 else "above"
         return f"{text}. It {verb}s only once {key} is back {side} {back.row.value:.6g}.", back
 
-    def _landing(self, value: float, state: State, means: np.ndarray) -> Stretch | None:
+    def _landing(self, x: np.ndarray) -> Stretch | None:
         """The stable states among which a plain run has ended."""
+        row = self.diagram.row(x)
 
         def gap(rows: Stretch) -> float:
-            values, table = [r.value for r in rows], np.array([r.shape[0] for r in rows])
-            there = np.array([np.interp(value, values, column) for column in table.T])
-            sizes = np.abs(means) + self.diagram.walker.peaks * max(self.family.signed, _TRACE)
-            inside = values[0] <= value <= values[-1]
-            return float(np.max(np.abs(there - means) / sizes)) if inside else math.inf
+            values, table = [r.value for r in rows], np.array([r.shape.ravel() for r in rows])
+            there = np.reshape(
+                [np.interp(x[-1], values, each) for each in table.T], row.shape.shape
+            )
+            sizes = np.abs(row.shape).max(axis=0) + self.diagram.walker.peaks * _TRACE
+            inside = values[0] <= x[-1] <= values[-1]
+            return float(np.max(np.abs(there - row.shape) / sizes)) if inside else math.inf
 
         best = min(self.stable, key=gap)
-        return best if gap(best) < 2 * _CHANGED else None
+        return best if gap(best) < _CHANGED else None
 
 
 def _end(stretch: Stretch, way: int) -> Row:
