@@ -1,0 +1,85 @@
+"""A steady state F(u, c) = 0, and how a sum G(u, c) over the habitat changes with the map c.
+
+    dG/dc = G_c + p F_c,  where  -(F_u)^T p = G_u
+
+Every derivative is UFL's, of the model's own terms. One solve gives it for the whole map.
+"""
+
+from contextlib import closing, suppress
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ecotone.formulas.expression import Expr, density
+from ecotone.formulas.symbolic import derivative
+from ecotone.longrun.flows.flow import Group
+from ecotone.parallel import largest, reduced
+from ecotone.solvers.coupled import Coupled
+from ecotone.solvers.single import BlowUp
+from ecotone.space.operators.dynamics import Dynamics
+from ecotone.space.operators.totals import Integrand
+
+_STEPS, _SETTLED = 12, 1e-7  # of Newton's method; and the last, whose square is then the error
+_INERTIA = 1e-10  # over time.end: keeps the matrix regular where some total is conserved
+
+
+class _Transposed(Coupled):
+    def matrix(self, local: csr_array) -> Any:
+        return super().matrix(local).transpose()
+
+
+def _sizes(dynamics: Dynamics, u: np.ndarray) -> np.ndarray:
+    return largest(dynamics.space.comm, np.abs(u).max(axis=1, initial=0))[:, None] + 1e-300
+
+
+def _factor(system: Coupled, dynamics: Dynamics, u: np.ndarray, end: float) -> None:
+    system.factor(_INERTIA / end * system.mass - dynamics.jacobian(0.0, u, system.species))
+
+
+def steady(dynamics: Dynamics, u: np.ndarray, present: Group, end: float) -> np.ndarray | None:
+    """Collective. The state that Newton's method finds from `u`, stable or not."""
+    u, members = u.copy(), list(present)
+    with closing(Coupled(dynamics, present, u)) as system, suppress(BlowUp):
+        for _ in range(_STEPS):
+            _factor(system, dynamics, u, end)
+            system.subtract(dynamics.correction(0.0, u, present))
+            step = system.solve(dynamics.force(dynamics.stage(0.0, u))[members])
+            u[members] += step
+            if (_sizes(dynamics, step) < _SETTLED * _sizes(dynamics, u[members])).all():
+                return u
+    return None
+
+
+def slopes(
+    dynamics: Dynamics, u: np.ndarray, present: Group, end: float, summed: Expr, control: Expr
+) -> np.ndarray:
+    """Collective. dG/dc per unit area at the points of the rule, for G = total(`summed`)."""
+    equations, space = dynamics.equations, dynamics.space
+    rule, stage = equations.assembly.rule, equations.totals.measure(dynamics.stage(0.0, u))
+
+    def slope(of: Expr, by: Expr) -> np.ndarray:
+        return Integrand(derivative(of, by), equations.assembly).values(stage)
+
+    def pulled(by: Expr) -> np.ndarray:
+        through = (weight * slope(node.value.of, by) for node, weight in totals.items())
+        return rule.load(sum(through, slope(summed, by)))
+
+    totals = {
+        node: reduced(space.comm, rule.integral(slope(summed, node)))
+        for node in equations.totals.nodes
+    }
+    loads = space.collected(np.array([pulled(density(equations.names[i])) for i in present]))
+    # The system is scaled for densities, and the adjoint's units are their inverse.
+    squares = _sizes(dynamics, u[list(present)]) ** 2
+    with closing(_Transposed(dynamics, present, u)) as system:
+        _factor(system, dynamics, u, end)
+        if correction := dynamics.correction(0.0, u, present):
+            columns = np.pad(correction[0], [(0, 0), (0, 0), (0, space.size - space.owned)])
+            system.subtract((space.collected(correction[1]) * squares, columns / squares))
+        adjoint = system.solve(loads * squares) / squares
+    through = (
+        rule.interpolate(p) * slope(dynamics.reactions[i], control)
+        for i, p in zip(present, adjoint, strict=True)
+    )
+    return np.asarray(sum(through, slope(summed, control)))
