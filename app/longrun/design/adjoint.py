@@ -6,6 +6,7 @@ Every derivative is UFL's, of the model's own terms. One solve gives it for the 
 """
 
 from contextlib import closing, suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,19 @@ from ecotone.solvers.single import BlowUp
 from ecotone.space.operators.dynamics import Dynamics
 from ecotone.space.operators.totals import Integrand
 
-_STEPS, _SETTLED = 12, 1e-7  # of Newton's method; and the last, whose square is then the error
-_INERTIA = 1e-10  # over time.end: keeps the matrix regular where some total is conserved
+_STEPS, _SETTLED = 25, 1e-7  # of Newton's method; and the last, whose square is then the error
+
+
+@dataclass
+class Trickle:
+    """A slow exchange with the start, rate (start - u), that is added to F during the search.
+
+    The best map often just drives a rival out, and the yield has a ridge there that would stop an
+    ascent. The exchange rounds it off. It also holds any total that is conserved.
+    """
+
+    rate: float
+    start: np.ndarray
 
 
 class _Transposed(Coupled):
@@ -33,18 +45,19 @@ def _sizes(dynamics: Dynamics, u: np.ndarray) -> np.ndarray:
     return largest(dynamics.space.comm, np.abs(u).max(axis=1, initial=0))[:, None] + 1e-300
 
 
-def _factor(system: Coupled, dynamics: Dynamics, u: np.ndarray, end: float) -> None:
-    system.factor(_INERTIA / end * system.mass - dynamics.jacobian(0.0, u, system.species))
+def _factor(system: Coupled, dynamics: Dynamics, u: np.ndarray, trickle: Trickle) -> None:
+    system.factor(trickle.rate * system.mass - dynamics.jacobian(0.0, u, system.species))
 
 
-def steady(dynamics: Dynamics, u: np.ndarray, present: Group, end: float) -> np.ndarray | None:
-    """Collective. The state that Newton's method finds from `u`, stable or not."""
+def steady(dynamics: Dynamics, u: np.ndarray, present: Group, trickle: Trickle) -> Any:
+    """Collective. The state that Newton's method finds from `u`, stable or not; or None."""
     u, members = u.copy(), list(present)
     with closing(Coupled(dynamics, present, u)) as system, suppress(BlowUp):
         for _ in range(_STEPS):
-            _factor(system, dynamics, u, end)
+            _factor(system, dynamics, u, trickle)
             system.subtract(dynamics.correction(0.0, u, present))
-            step = system.solve(dynamics.force(dynamics.stage(0.0, u))[members])
+            exchange = trickle.rate * (dynamics.mass @ (trickle.start - u).T).T
+            step = system.solve((dynamics.force(dynamics.stage(0.0, u)) + exchange)[members])
             u[members] += step
             if (_sizes(dynamics, step) < _SETTLED * _sizes(dynamics, u[members])).all():
                 return u
@@ -52,7 +65,7 @@ def steady(dynamics: Dynamics, u: np.ndarray, present: Group, end: float) -> np.
 
 
 def slopes(
-    dynamics: Dynamics, u: np.ndarray, present: Group, end: float, summed: Expr, control: Expr
+    dynamics: Dynamics, u: np.ndarray, present: Group, trickle: Trickle, summed: Expr, control: Expr
 ) -> np.ndarray:
     """Collective. dG/dc per unit area at the points of the rule, for G = total(`summed`)."""
     equations, space = dynamics.equations, dynamics.space
@@ -73,7 +86,7 @@ def slopes(
     # The system is scaled for densities, and the adjoint's units are their inverse.
     squares = _sizes(dynamics, u[list(present)]) ** 2
     with closing(_Transposed(dynamics, present, u)) as system:
-        _factor(system, dynamics, u, end)
+        _factor(system, dynamics, u, trickle)
         if correction := dynamics.correction(0.0, u, present):
             columns = np.pad(correction[0], [(0, 0), (0, 0), (0, space.size - space.owned)])
             system.subtract((space.collected(correction[1]) * squares, columns / squares))

@@ -152,7 +152,7 @@ def retreat(fishery: Fishery, goal: Goal, best: Outcome, uniform: Outcome) -> Ou
             for step in 0.5 ** np.arange(1, _HALVINGS + 1):
                 values = safe + (low + step) * (best.values - safe)
                 reached = fishery.settle(values)
-                holds = reached.harvest > 0 and reached.matches(fishery.settle(values, best))
+                holds = goal.rank(reached) > 0 and reached.matches(fishery.settle(values, best))
                 low += step * holds
                 tick()
             found.append(fishery.settle(safe + max(0, low - _MARGIN) * (best.values - safe)))

@@ -23,9 +23,10 @@ from ecotone.space.space import Space
 
 CONTROL = leaf("map", "the design")  # no formula can have this name
 _BUDGET = 0.25  # of the usual search for a state: what has not settled by then is of no use here
-_VANISHED = 1e-2  # of its last mean density: Newton's method may have found the empty state
-_DIP = 0.05  # of its peak: how much further below 0 elements of a higher degree may go
-_SAME = 1e-4  # relative gap between the mean densities of one state, found in two ways
+_TRICKLE = 100  # times a rate that counts as 0: a ridge is then rounded by 0.1% of the yield
+_RARE = 1e-6  # of its highest density: the first guess for a species that was absent
+_DIP = 0.25  # of its peak: how far below 0 a coarse mesh may take a density
+_SAME = 1e-2  # relative gap between the yields of one state, found in two ways
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Outcome:
     values: np.ndarray  # of the map
 
     def matches(self, other: "Outcome") -> bool:
-        return bool(np.allclose(self.means, other.means, _SAME, 0))
+        return abs(self.harvest - other.harvest) <= _SAME * abs(other.harvest)
 
 
 def _outcome(equations: Equations, state: State, species: str, values: np.ndarray) -> Outcome:
@@ -132,6 +133,11 @@ class Fishery:
         parts = (rule.weights[:, None] * rule.volumes[:, None]).reshape(-1, 1) / space.measure
         self._summing = (self._map.weights(rule.sampler().points) * parts).T.tocsr()
         self.shares = np.maximum(reduced(space.comm, self._summing.sum(axis=1)), 1e-300)
+        with self._holding(0 * self.shares), _community(self._equations(), clock) as found:
+            negligible, start = found.flow.negligible, found.flow.initial.copy()
+            self._ample, self._ample_means = start.copy(), found.flow.means(start)
+        equations.impose(0.0, self._ample)
+        self.trickle = adjoint.Trickle(_TRICKLE * negligible, start)
 
     @contextmanager
     def _holding(self, values: np.ndarray) -> Iterator[None]:
@@ -142,32 +148,36 @@ class Fishery:
         finally:
             del maps[CONTROL.value]
 
+    def _equations(self) -> Equations:
+        given = self._given
+        return Equations(self.space, self.system, given.method, given.timeline, given.signed)
+
     def settle(self, values: np.ndarray, near: Outcome | None = None) -> Outcome:
-        """From the scenario's start; or far faster from a state `near`, taking both on trust."""
-        given, values = self._given, values.copy()
-        with self._holding(values):
-            equations = Equations(
-                self.space, self.system, given.method, given.timeline, given.signed
-            )
-            if near and near.harvest > 0 and (found := self._continued(equations, near, values)):
-                return found
-            return from_start(equations, self.clock, self.species, values)
+        """From the scenario's start; or far faster from a state `near`, stable or not."""
+        with self._holding(values := values.copy()):
+            equations = self._equations()
+            found = self._continued(equations, near, values) if near and near.harvest else None
+            found = found or from_start(equations, self.clock, self.species, values)
+        higher = found.means > self._ample_means
+        self._ample[higher], self._ample_means[higher] = (
+            each[higher] for each in (found.state.fields, found.means)
+        )
+        return found
 
     def _continued(self, equations: Equations, near: Outcome, values: np.ndarray) -> Outcome | None:
-        """Unless somebody is lost on the way, or could come back."""
-        was, present = near.state.fields, near.state.present
-        if (u := adjoint.steady(Dynamics(equations), was, present, self.clock.end)) is None:
-            return None
-        state = State("steady", u, present, entered=near.state.entered, drawn=near.state.drawn)
-        found = _outcome(equations, state, self.species, values)
-        dip, before, peak = largest(self.space.comm, np.max([-u, -was, u], axis=2, initial=0))
-        lost = (found.means < _VANISHED * near.means) | (dip > before + _DIP * peak)
-        if lost.any() and not equations.signed:
-            return None
-        if len(present) < len(state.entered):
-            with _community(equations, self.clock) as community:
-                return None if community.invaders(state, state.entered) else found
-        return found
+        """Newton's method may find a root below 0 for one that is rare. From above it does not."""
+        dynamics, guess, entered = Dynamics(equations), near.state.fields.copy(), near.state.entered
+        absent = sorted(set(entered) - set(near.state.present))
+        guess[absent] = _RARE * self._ample[absent]
+        for _ in range(2):
+            if (u := adjoint.steady(dynamics, guess, entered, self.trickle)) is None:
+                break
+            peak, dip = largest(self.space.comm, np.max([u, -u], axis=2, initial=0))
+            if equations.signed or not (sunk := dip > _DIP * peak).any():
+                state = State("steady", u, entered, entered=entered)
+                return _outcome(equations, state, self.species, values)
+            guess[sunk] = self._ample[sunk]
+        return None
 
     def gradient(self, at: Outcome, prices: np.ndarray) -> np.ndarray:
         """Of the yield, plus each species' mean density at its price, by the values of the map."""
@@ -178,5 +188,5 @@ class Fishery:
         summed += harvest_of(self.system, self.species) * density(self.species)
         with self._holding(at.values):
             u, present, dynamics = at.state.fields, at.state.present, Dynamics(at.equations)
-            slopes = adjoint.slopes(dynamics, u, present, self.clock.end, summed, CONTROL)
+            slopes = adjoint.slopes(dynamics, u, present, self.trickle, summed, CONTROL)
         return reduced(self.space.comm, self._summing @ slopes * self.space.measure)
