@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ecotone.questions.branch import branch
     from ecotone.questions.check import check
     from ecotone.questions.converge import converge
+    from ecotone.questions.design import design
     from ecotone.questions.fit import fit
     from ecotone.questions.optimise import optimise
     from ecotone.questions.risk import risk
@@ -38,6 +39,7 @@ __all__ = [
     "branch",
     "check",
     "converge",
+    "design",
     "fit",
     "load",
     "open_run",

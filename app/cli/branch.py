@@ -6,7 +6,7 @@ import typer
 
 from ecotone.cli import options, session
 from ecotone.cli.options import Changes, Out, Overwrite, Quiet, Ranks, ScenarioName
-from ecotone.cli.questions import _conclude
+from ecotone.cli.printing import conclude
 
 
 def branch(
@@ -28,4 +28,4 @@ def branch(
         | {f"{name}_mean": mean for name, mean in point["densities"].items()}
         for point in answer["points"]
     ]
-    _conclude(answer, folder, quiet, rows)
+    conclude(answer, folder, quiet, rows)

@@ -7,7 +7,7 @@ import typer
 
 from ecotone.cli import options, session
 from ecotone.cli.options import Changes, Out, Overwrite, Quiet, Ranks, Resume, ScenarioName
-from ecotone.cli.questions import table
+from ecotone.cli.printing import table
 from ecotone.cli.session import say
 
 

@@ -11,6 +11,7 @@ import typer
 
 from ecotone.cli import files, questions, session
 from ecotone.cli.branch import branch
+from ecotone.cli.design import design
 from ecotone.cli.doctor import doctor
 from ecotone.cli.fit import fit
 from ecotone.cli.risk import risk
@@ -66,7 +67,7 @@ _BY_QUESTION: dict[str, list[Any]] = {
     "What happens?": [questions.run, questions.sweep, files.report],
     "What do my data say, and how sure is it?": [fit, risk],
     "Who lasts, and where does it tip?": [questions.analyse, questions.threshold, branch],
-    "How much can we take, and where?": [questions.optimise],
+    "How much can we take, and where?": [questions.optimise, design],
     "Are the numbers right?": [questions.converge, questions.reproduce],
     "Is it set up well?": [doctor, files.schema],
 }

@@ -1,12 +1,13 @@
 """The commands that compute."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from ecotone.cli import options, session
 from ecotone.cli.options import Changes, Out, Overwrite, Quiet, Ranks, Resume, ScenarioName
+from ecotone.cli.printing import conclude, table
 from ecotone.cli.session import say
 from ecotone.progress import doing
 
@@ -51,22 +52,6 @@ def run(
         say(f"Results are in {folder}" + (f": {'; '.join(present)}." if present else "."))
 
 
-def table(rows: list[dict[str, Any]]) -> str:
-    def text(cell: Any) -> str:
-        return f"{cell:.6g}" if isinstance(cell, float) else "" if cell is None else str(cell)
-
-    lines = [list(rows[0]), *([text(cell) for cell in row.values()] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
-
-
-def _conclude(answer: dict[str, Any], folder: Path, quiet: bool, rows: Any = None) -> None:
-    if rows and not quiet:
-        say(table(rows))
-    if not quiet:
-        say(f"{answer['sentence']}\nResults are in {folder}.")
-
-
 def converge(
     scenario: ScenarioName,
     cells: Annotated[str | None, typer.Option(metavar="4,8,16", help="Cells along x.")] = None,
@@ -95,7 +80,7 @@ def converge(
             progress=progress,
         )
     shown = ("cells", "steps", "species", "l2_final", "l2_final_rate", "h1_norm", "h1_norm_rate")
-    _conclude(answer, folder, quiet, [{key: row[key] for key in shown} for row in answer["rows"]])
+    conclude(answer, folder, quiet, [{key: row[key] for key in shown} for row in answer["rows"]])
 
 
 def analyse(
@@ -113,7 +98,7 @@ def analyse(
         {"species": name} | {what: answer[what][name] for what in ("persistence", "invasion")}
         for name in loaded.species
     ]
-    _conclude(answer, folder, quiet, rows)
+    conclude(answer, folder, quiet, rows)
 
 
 def threshold(
@@ -130,7 +115,7 @@ def threshold(
     """Find the value of a key at which a species' invasion rate changes sign."""
     ends = [options.number(end, "--between") for end in between]
     work, loaded, folder = session.prepare("threshold", scenario, changes, out, ranks)
-    _conclude(work(loaded, species, vary, ends, out=folder, overwrite=overwrite), folder, quiet)
+    conclude(work(loaded, species, vary, ends, out=folder, overwrite=overwrite), folder, quiet)
 
 
 def sweep(
@@ -156,7 +141,7 @@ def sweep(
             loaded, grid, analyse=analysis,
             out=folder, resume=resume, overwrite=overwrite, progress=progress,
         )  # fmt: skip
-    _conclude(answer, folder, quiet)
+    conclude(answer, folder, quiet)
 
 
 def optimise(
@@ -188,7 +173,7 @@ def optimise(
         loaded, box, maximise,
         floor=floor, risk=risk, draws=draws, seed=seed, out=folder, overwrite=overwrite,
     )  # fmt: skip
-    _conclude(answer, folder, quiet)
+    conclude(answer, folder, quiet)
 
 
 def reproduce(
@@ -210,4 +195,4 @@ def reproduce(
             changes=options.changes(changes), overwrite=overwrite, progress=progress,
         )  # fmt: skip
     rows = [{key: row[key] for key in ("study", "result", "verdict")} for row in answer["claims"]]
-    _conclude(answer, folder, quiet, rows)
+    conclude(answer, folder, quiet, rows)

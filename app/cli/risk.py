@@ -6,7 +6,7 @@ import typer
 
 from ecotone.cli import session
 from ecotone.cli.options import Changes, Draws, Out, Overwrite, Quiet, Ranks, ScenarioName, Seed
-from ecotone.cli.questions import _conclude
+from ecotone.cli.printing import conclude
 
 
 def risk(
@@ -24,4 +24,4 @@ def risk(
 ) -> None:
     """Find the chance of falling below a floor, over draws of what is uncertain."""
     work, loaded, folder = session.prepare("risk", scenario, changes, out, ranks)
-    _conclude(work(loaded, floor, draws, seed, out=folder, overwrite=overwrite), folder, quiet)
+    conclude(work(loaded, floor, draws, seed, out=folder, overwrite=overwrite), folder, quiet)
