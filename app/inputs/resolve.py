@@ -15,9 +15,10 @@ from ecotone.inputs.observations import resolve_observations
 from ecotone.inputs.place import group_names, resolve_place
 from ecotone.inputs.ranges import range_problem
 from ecotone.inputs.reader import Reader
-from ecotone.inputs.schema import ScenarioFile, validate
+from ecotone.inputs.schema import ScenarioFile
 from ecotone.inputs.sources import with_uses
 from ecotone.inputs.system import resolve_system
+from ecotone.inputs.validation import validate
 from ecotone.inputs.values import Clock, Method, Output, Region, Setup
 
 

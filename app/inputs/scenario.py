@@ -22,7 +22,8 @@ from ecotone.inputs.formats.text import parse_toml, read_text
 from ecotone.inputs.kinds import KINDS
 from ecotone.inputs.reader import same_name
 from ecotone.inputs.resolve import resolve
-from ecotone.inputs.schema import NAMED, ScenarioFile, holds_names, normalised
+from ecotone.inputs.schema import ScenarioFile
+from ecotone.inputs.validation import NAMED, holds_names, normalised
 from ecotone.inputs.values import Setup
 
 Changes = Mapping[str, Any]

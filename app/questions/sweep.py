@@ -16,7 +16,7 @@ from mpi4py import MPI
 from ecotone.errors import ComputationError, InputError, Interrupted
 from ecotone.inputs import limits
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
-from ecotone.inputs.schema import normalised
+from ecotone.inputs.validation import normalised
 from ecotone.parallel import Comm, agreed, on_root, world
 from ecotone.questions.answering import answering
 from ecotone.questions.run import Progress, run
