@@ -9,6 +9,7 @@ from typing import Any, TextIO
 
 from ecotone.progress import Task
 
+WORKING = "Working"  # around a whole command, and shown only while nothing else is
 _BLINK = 0.5  # seconds: a task that ends sooner would only flicker
 _FIRST_LINE, _NEXT_LINE = 2, 5  # seconds of silence in a log, at least
 _LINE_SHARE = 0.1  # of the time so far, between lines: a day's job writes about a hundred
@@ -16,7 +17,8 @@ _LINE_SHARE = 0.1  # of the time so far, between lines: a day's job writes about
 
 def _lasting(tasks: list[Task]) -> list[Task]:
     old = [task for task in tuple(tasks) if time.monotonic() - task.began > _BLINK]
-    return [task for task in old if task.done != task.total] or old
+    named = [task for task in old if task.what != WORKING]
+    return [task for task in named if task.done != task.total] or named or old
 
 
 def _words(task: Task) -> str:

@@ -10,7 +10,7 @@ import typer
 import ecotone
 from ecotone.cli import options, session
 from ecotone.cli.options import Changes, ScenarioName
-from ecotone.cli.questions import table
+from ecotone.cli.printing import table
 from ecotone.cli.session import say
 from ecotone.errors import InputError, suggest
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import ecotone
 from ecotone.cli import options
-from ecotone.cli.display import Bars, Log
+from ecotone.cli.display import WORKING, Bars, Log
 from ecotone.errors import InputError
 from ecotone.launcher import (
     announced_rank,
@@ -72,7 +72,7 @@ def start(command: str, ranks: int) -> Any:
     gc.freeze()
     gc.enable()
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would abort on it
-    return function
+    return doing(WORKING)(function)
 
 
 def prepare(

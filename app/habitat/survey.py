@@ -34,6 +34,7 @@ from ecotone.inputs.calendar import Calendar
 from ecotone.inputs.reader import same_name
 from ecotone.inputs.values import Domain, Place, Point, Region, Setup
 from ecotone.isolation import HelperFailed, isolated
+from ecotone.progress import doing
 
 _recent: dict[Any, "Habitat"] = {}
 ALONE = Machines()
@@ -82,7 +83,8 @@ def _is_sampled(domain: Domain, machines: Machines) -> bool:
 def _build(setup: Setup, machines: Machines) -> Habitat:
     place = setup.place
     try:
-        geometry = _geometry(setup, machines)
+        with doing("Making the mesh"):
+            geometry = _geometry(setup, machines)
     except HelperFailed as error:
         hint = "check that Gmsh opens it, and `ecotone doctor`"
         raise InputError(f"domain.file: could not be read or meshed ({error}); {hint}") from None
@@ -93,7 +95,8 @@ def _build(setup: Setup, machines: Machines) -> Habitat:
         built = {}
         for name, item in getattr(place, table).items():
             try:
-                built[name] = build(f"{table}.{name}", item)
+                with doing(f"Reading {table}.{name}"):
+                    built[name] = build(f"{table}.{name}", item)
             except InputError as error:
                 problems.extend(error.problems)
         return built

@@ -16,6 +16,7 @@ from ecotone.habitat.mesh.size import Machines
 from ecotone.habitat.survey import Habitat
 from ecotone.inputs.values import Setup
 from ecotone.parallel import Comm, agreed, machine_count
+from ecotone.progress import doing
 from ecotone.space.operators.equations import Equations
 from ecotone.space.space import Space
 from ecotone.steppers.advice import Adviser
@@ -45,7 +46,8 @@ def discretise(setup: Setup, comm: Comm, advise: bool = True) -> Equations:
     found = comm.bcast(next((s.serial for s in alike if s.habitat is habitat), None))
     space = next((s for s in alike if s.serial == found), None)
     if comm.allreduce(space is None) or space is None:
-        space = Space(comm, habitat, degree)
+        with doing("Setting up the elements"):
+            space = Space(comm, habitat, degree)
         if space.node_count <= _KEPT_NODES:
             _recent[:] = [*_recent[-2:], space]
     if not space.surveyed:

@@ -12,6 +12,7 @@ from ecotone.forms import SCHEMES
 from ecotone.formulas.expression import TIME
 from ecotone.inputs.values import Setup
 from ecotone.parallel import Comm, largest, reduced
+from ecotone.progress import doing
 from ecotone.steppers.simulation import discretise, stepping
 
 _TIGHTER, _TIGHTEST = 0.01, 1e-13  # the tolerance of `adaptive`
@@ -42,7 +43,8 @@ def estimated_errors(
     errors = {}
     for kind, estimate in (("space", runs.in_space), ("time", runs.in_time)):
         try:
-            errors[kind] = estimate(setup, totals)
+            with doing(f"Estimating the error in {kind}, by finer runs"):
+                errors[kind] = estimate(setup, totals)
         except (InputError, ComputationError) as error:
             errors[kind] = np.full(len(totals), np.nan)
             warn(f"--verify: the error in {kind} is unknown, since a finer run failed: {error}")

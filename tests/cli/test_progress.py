@@ -12,6 +12,7 @@ from ecotone.progress import Task, doing, listening
 def impatient(monkeypatch):
     monkeypatch.setattr(display, "_BLINK", 0.01)
     monkeypatch.setattr(display, "_FIRST_LINE", 0.02)
+    monkeypatch.setattr(display, "_NEXT_LINE", 0.02)
 
 
 def wait_for(condition):
@@ -47,3 +48,13 @@ def test_a_terminal_shows_names_as_text(monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     with listening(display.Bars(print)), doing("Profiling [red]r"):
         wait_for(lambda: "Profiling [red]r" in screen.getvalue())
+
+
+def test_a_command_is_never_silent_and_prefers_the_name_of_its_work():
+    said = []
+    log = display.Log(lambda text, _: said.append(text))
+    with listening(log), doing(display.WORKING):
+        wait_for(lambda: said)
+        with doing("Making the mesh"):
+            wait_for(lambda: said[-1] == "Making the mesh")
+    assert set(said) == {"Working", "Making the mesh"}
