@@ -1,5 +1,6 @@
 """C, compiled for this processor by the compiler that DOLFINx needs, and called with arrays."""
 
+import ast
 import math
 import os
 import re
@@ -15,7 +16,6 @@ import numpy as np
 from ecotone.errors import ComputationError
 from ecotone.kernels.cache import cache_folder, compiler, digest, in_turn, processor
 
-LANES = 4  # as in loops/vectors.h
 _LOOPS = Path(__file__).with_name("loops")
 # Nothing here lets the compiler reorder a sum, or assume that a value is finite.
 _FLAGS = "-w -O2 -shared -fPIC -fopenmp-simd -fno-math-errno -fno-trapping-math -ffp-contract=fast"
@@ -29,6 +29,14 @@ _TYPES = {
     }.items()
 }  # fmt: skip
 _declared: set[str] = set()
+
+
+def constant(file: str, name: str) -> Any:
+    """A number that Python shares with the loops, which define it."""
+    return ast.literal_eval(re.findall(rf"#define {name} (\S+)", (_LOOPS / file).read_text())[0])
+
+
+LANES: int = constant("vectors.h", "LANES")
 
 
 def build(source: str) -> str:
@@ -126,5 +134,5 @@ def aligned(*shape: int, zeros: bool = True) -> np.ndarray:
     count = math.prod(shape)
     boundary = 2**18 if count > 2**16 and zeros else 8  # in doubles
     raw = (np.zeros if zeros else np.empty)(count + 2 * boundary)
-    start = -raw.ctypes.data // 8 % boundary
+    start = -int(_ffi.cast("intptr_t", _ffi.from_buffer(raw))) // 8 % boundary
     return raw[start : start + count].reshape(shape)

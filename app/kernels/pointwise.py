@@ -35,7 +35,11 @@ _CODE = {
     "mod": "fmod({0}, {1}) + (fmod({0}, {1}) * {1} < 0 ? {1} : 0)",
 }
 # glibc has vector versions of these, but says so only under -ffast-math.
+# Tuned for Zen 3, GCC loads an operand again at each use, which wide loops pay a tenth for.
 _HEAD = """#include <stdint.h>
+#if defined __tune_znver3__ && defined __AVX512F__ && !defined __clang__
+#pragma GCC target("tune=skylake")
+#endif
 #if defined __x86_64__ && !defined __clang__ && __GLIBC__ * 100 + __GLIBC_MINOR__ >= 235
 #define WIDE __attribute__((simd("notinbranch"), const, nothrow))
 #else

@@ -6,11 +6,12 @@ that best fits a sample of the new equations is often within 1e-9 of their solut
 
 import numpy as np
 
-from ecotone.kernels.native import LANES, Loops, aligned
+from ecotone.habitat.mesh.geometry import scattered
+from ecotone.kernels.native import LANES, Loops, aligned, constant
 from ecotone.parallel import reduced
 from ecotone.space.space import Space
 
-WIDTH, _KEPT = 18, 12  # directions, and those that survive a compression; as in the loops
+WIDTH, _KEPT = (constant("guess.c", name) for name in ("SPAN", "KEPT"))
 _MEMORY, _FADING = 18, 0.45  # past solutions, and the weight of each relative to the next
 
 loops = Loops("guess")
@@ -22,9 +23,8 @@ class Projection:
     def __init__(self, space: Space, species: int) -> None:
         self.space, self.species = space, species
         self.basis = aligned(space.size, WIDTH, LANES)
-        # Multiples of the golden ratio spread the sample evenly, and alike on any number of ranks.
-        share = 0.005 + 70 / space.node_count
-        self._sample = np.flatnonzero(space.ids[: space.owned] * 0.6180339887498949 % 1 < share)
+        share = 0.005 + 70 / space.node_count  # of the nodes, and the same ones on any ranks
+        self._sample = np.flatnonzero(scattered(space.ids[: space.owned]) < share)
         self.forget()
 
     def forget(self) -> None:

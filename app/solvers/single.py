@@ -8,11 +8,12 @@ from petsc4py import PETSc
 
 from ecotone.errors import ComputationError
 from ecotone.inputs.values import Method
+from ecotone.kernels.native import constant
 from ecotone.parallel import largest
 from ecotone.solvers.petsc import Matrix, Solver, fitting_kind
 from ecotone.space.space import Space
 
-TOO_LARGE = 1e150  # its square still fits a double
+TOO_LARGE: float = constant("sweeps.c", "TOO_LARGE")
 
 
 class BlowUp(ArithmeticError):

@@ -8,8 +8,9 @@ import numpy as np
 
 from ecotone.habitat.mesh.nodes import CELLS, barycentric, element
 from ecotone.habitat.sampling import Sampler
+from ecotone.kernels.native import constant
 
-BLOCK = 32  # cells
+BLOCK: int = constant("assembly.c", "BLOCK")
 
 
 class Quadrature:

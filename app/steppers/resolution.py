@@ -19,6 +19,7 @@ from ecotone.formulas.expression import (
     substitute,
 )
 from ecotone.habitat.inspection import at_vertices
+from ecotone.habitat.mesh.geometry import scattered
 from ecotone.habitat.mesh.nodes import lattice
 from ecotone.habitat.sampling import Sampler
 from ecotone.habitat.survey import Habitat
@@ -49,8 +50,7 @@ class Resolution:
         self.edges, self.sampler = numbers.reshape(2, -1), at_vertices(habitat, self.vertices)
         self.habitat = habitat
         self.parts = setup.method.degree * 2**setup.place.domain.refine  # of an edge, between nodes
-        # Multiples of the golden ratio, which no season keeps in step with.
-        self.times = setup.clock.end * (np.arange(_TIMES)[:, None] * 0.6180339887498949 % 1)
+        self.times = setup.clock.end * scattered(np.arange(_TIMES)[:, None])
 
     @cached_property
     def _usual(self) -> dict[Expr, Expr]:

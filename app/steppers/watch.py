@@ -11,7 +11,6 @@ from ecotone.inputs.values import Setup
 from ecotone.parallel import largest, on_root
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import reaction_of, slopes_at, values_at
-from ecotone.space.operators.state import Stage, Times
 from ecotone.steppers.interface import Moment
 from ecotone.steppers.resolution import Resolution, coarseness, crowded_places
 
@@ -86,8 +85,8 @@ class Watch:
             if not species.quota or (key := f"species.{name}.quota") in self.said:
                 continue
             if self.space.dimension:
-                stage = Stage(Times(self.space.data, [t], {}), 0, equations.index, u[None])
-                asked, most = map(equations.totals.measure(stage).value, species.quota)
+                stage = equations.totals.measure(equations.stage(t, u))
+                asked, most = map(stage.value, species.quota)
             else:
                 steady = partial(self.space.data.at, t=t)
                 asked, most = values_at(species.quota, equations.names, steady, u)

@@ -58,6 +58,11 @@ def reference_coordinates(corners: np.ndarray, points: np.ndarray) -> np.ndarray
     return np.linalg.solve(edges, (points - corners[:, 0])[..., None])[..., 0]
 
 
+def scattered(numbers: np.ndarray) -> np.ndarray:
+    """Evenly over [0, 1), by the golden ratio, with which no season or row keeps in step."""
+    return numbers * 0.6180339887498949 % 1
+
+
 def row_numbers(rows: np.ndarray) -> np.ndarray:
     """Numbers 0, 1, ... for the rows in sorted order, equal for equal rows."""
     order = np.lexsort(rows.T[::-1])

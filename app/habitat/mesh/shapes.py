@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.habitat.mesh.geometry import Geometry, exterior_facets
+from ecotone.habitat.mesh.geometry import Geometry, exterior_facets, scattered
 from ecotone.inputs.values import Domain
 
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
@@ -62,8 +62,8 @@ def _block(domain: Domain) -> Geometry:
 
 def block_sample(domain: Domain, count: int) -> Geometry:
     """About so many of a block's cells, and all its sides: enough to check the equations on."""
-    spread = np.arange(count) * 0.6180339887498949 % 1  # no row of cells keeps in step with this
-    cells = block_cells(domain, np.unique((spread * cell_count(domain)).astype(np.int64)))
+    chosen = scattered(np.arange(count)) * cell_count(domain)
+    cells = block_cells(domain, np.unique(chosen.astype(np.int64)))
     sides = _block_sides(domain)
     ids = np.union1d(cells, sides["all"])
     sides = {name: np.searchsorted(ids, facets) for name, facets in sides.items()}

@@ -5,6 +5,7 @@
    The first slope is worked out afresh: that costs less than fetching the last step's. */
 #include "stencils.h"
 
+#define CHUNK 1024 /* rows: enough to pay for a call, and few for the rings to stay in cache */
 #define STAGES 7
 #define USUAL 1e308 /* marks a row that takes the usual stencil */
 #define LAST (STAGES - 1)
@@ -21,8 +22,7 @@ typedef struct {
     Terms *terms;
     Fields *states; /* of each stage: the first state is the start, the last the result */
     int64_t slots, *offsets; /* of each species' usual stencil */
-    int64_t *unusual,
-        *firsts; /* the first rows of the other slices, and the first of those in each chunk */
+    int64_t *unusual, *firsts; /* the other slices' first rows, and the first in each chunk */
     double *scalars, *factors, *fixed_values; /* one row a stage */
     double *scratch; /* (species, 2, CHUNK) */
     double *weights; /* (harvests, size) */
@@ -43,13 +43,13 @@ static void repeat_ends(const Fields *f, int64_t i, int64_t start) {
 }
 
 /* Puts in `own` the transport and inflow of these rows, which the usual stencil does not serve. */
-static void
-unusual(const Step *p, int s, int64_t i, int64_t start, int64_t row, int64_t end, double *own) {
+INLINE void
+unusual(const Step *p, int s, int64_t i, int64_t row, int64_t count, const double *x, double *own) {
     const Stencil *stencil = p->stencils + i;
     const double *factors = p->factors + (s * p->species + i) * p->factor_count;
-    for (int64_t j = row; j < end; j += WIDTH) NODES(own + j - start) = (nodes){0};
-    subtract(stencil, factors, 0, row, end, at(p->states + s, i, start) - start, own + row - start);
-    for (int64_t j = row; stencil->inflow && j < end; j++) own[j - start] += stencil->inflow[j];
+    if (count == WIDTH) NODES(own) = -sliced(stencil, factors, 0, row, x);
+    else memset(own, 0, 8 * CHUNK), subtract(stencil, factors, 0, row, row + count, x, own);
+    for (int64_t j = 0; stencil->inflow && j < count; j++) own[j] += stencil->inflow[row + j];
 }
 
 INLINE const int64_t *first_unusual(const Step *p, int64_t i, int64_t start) {
@@ -73,10 +73,10 @@ static void chunk(const Step *p, int s, int64_t start, int64_t end) {
     for (int64_t i = 0; i < p->species; i++) {
         double *x = at(p->states + s, i, start), *own = p->scratch + 2 * CHUNK * i;
         arrays[i] = s < LAST ? at(p->states + s + 1, i, start) : own + CHUNK;
-        if (!inner) unusual(p, s, i, start, start, end, own);
+        if (!inner) unusual(p, s, i, start, end - start, x - start, own);
         for (const int64_t *row = first_unusual(p, i, start); inner && *row < end; row++) {
             __builtin_prefetch(p->stencils[i].slices + 4 * (row[1] / WIDTH));
-            unusual(p, s, i, start, *row, *row + WIDTH, own);
+            unusual(p, s, i, *row, WIDTH, x - start, own + *row - start);
         }
         *in++ = x, *in++ = own;
         for (int r = 0; r < (p->slots ? s : LAST); r++)
@@ -106,6 +106,8 @@ static void chunk(const Step *p, int s, int64_t start, int64_t end) {
 
 /* Stages `first` up to `last`. */
 void advance(const Step *p, int64_t first, int64_t last) {
+    if (!first) memset(p->products, 0, 8 * STAGES * p->harvests);
+    if (!first) memset(p->largest, 0, 8 * 2 * p->species);
     for (int64_t front = 0; front < p->owned + (last - 1 - first) * p->lag; front += CHUNK)
         for (int64_t s = first, start = front; s < last && start >= 0; s++, start -= p->lag)
             if (start < p->owned) chunk(p, s, start, least(start + CHUNK, p->owned));

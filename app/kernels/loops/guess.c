@@ -1,8 +1,8 @@
 /* A least-squares fit in the span of past solutions. `basis` is (nodes, SPAN, LANES). */
 #include "vectors.h"
 
-#define SPAN 18
-#define KEPT 12
+#define SPAN 18 /* directions */
+#define KEPT 12 /* of those, that survive a compression */
 #define PAIR (WIDTH / LANES) /* directions in a register */
 
 INLINE nodes repeated(const double *p) {

@@ -2,9 +2,7 @@
 #include "stencils.h"
 
 #define MOST_SLOTS 32
-#define REMEMBERED                                                                                 \
-    32 /* slices; a grid has a kind for each place that its sides can take in one                  \
-        */
+#define REMEMBERED 32 /* slices; a grid has a kind for each place of its sides in one */
 #define SAME 1e-11 /* rounding of the coordinates makes equal cells differ by about 1e-13 */
 
 int64_t width(void) { return WIDTH; }

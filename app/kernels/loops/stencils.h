@@ -4,8 +4,6 @@
    consecutive as its rows, so no index is read; equal slices also share their values. */
 #include "vectors.h"
 
-#define CHUNK 512 /* rows whose terms stay in the first cache */
-
 typedef struct {
     int32_t *slices; /* each: its slots; 0 if irregular, else how many from it on are equal;
                         its first offset; its first slot of values */
@@ -52,6 +50,21 @@ INLINE void subtract_run(
     }
 }
 
+/* S x on the slice that begins at `row`, without the slots before `first`. */
+INLINE nodes
+sliced(const Stencil *s, const double *factors, int first, int64_t row, const double *x) {
+    const int32_t *slice = s->slices + 4 * (row / WIDTH), *offsets = s->offsets + slice[2];
+    nodes sum = {0}, there = {0};
+    for (int j = first; j < slice[0]; j++) {
+        if (slice[1]) there = NODES(x + row + offsets[j]);
+        else
+#pragma GCC unroll 8
+            for (int l = 0; l < WIDTH; l++) there[l] = x[row + offsets[WIDTH * j + l]];
+        sum += weights(s, factors, slice[3] + j) * there;
+    }
+    return sum;
+}
+
 /* out[i - start] -= (S x)[i], without the slots before `first`. `out` has room for whole slices. */
 static void subtract(
     const Stencil *stencil, const double *factors, int first, int64_t start, int64_t end,
@@ -59,22 +72,12 @@ static void subtract(
 ) {
     const Stencil copy = *stencil, *s = &copy; /* which no store can change */
     for (int64_t row = start, count; row < end; row += count, out += count) {
-        const int32_t *slice = s->slices + 4 * (row / WIDTH), *offsets = s->offsets + slice[2];
+        const int32_t *slice = s->slices + 4 * (row / WIDTH);
         const int slots = slice[0] - first, run = slice[1] > 1 && slots <= 7;
         count = run ? least(WIDTH * slice[1], end - row) : WIDTH;
         if (run && slots <= 5) subtract_run(5, s, factors, slice, first, count, x + row, out);
         else if (run) subtract_run(7, s, factors, slice, first, count, x + row, out);
-        else {
-            nodes sum = {0}, there = {0};
-            for (int j = first; j < slice[0]; j++) {
-                if (slice[1]) there = NODES(x + row + offsets[j]);
-                else
-#pragma GCC unroll 8
-                    for (int l = 0; l < WIDTH; l++) there[l] = x[row + offsets[WIDTH * j + l]];
-                sum += weights(s, factors, slice[3] + j) * there;
-            }
-            NODES(out) -= sum;
-        }
+        else NODES(out) -= sliced(s, factors, first, row, x);
     }
 }
 

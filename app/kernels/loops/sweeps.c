@@ -1,10 +1,13 @@
 /* Fixed steps with lumped mass, by sweeps of x = (load - S x) / keep. */
 #include "stencils.h"
 
-enum { WHOLE, JACOBI, ELIMINATION };
+#define CHUNK 512 /* rows whose terms stay in the first cache */
+#define WHOLE 0
+#define JACOBI 1
+#define ELIMINATION 2
 #define MOST_SWEEPS 400
 #define ACCURACY 3e-10 /* relative to the change in one step */
-#define TOO_LARGE 1e150
+#define TOO_LARGE 1e150 /* its square still fits a double */
 
 typedef struct {
     intptr_t start, wait, reduce, integer, maximum, comm; /* MPI's own functions and handles */

@@ -20,7 +20,7 @@ from ecotone.space.operators.reactions import (
     reaction_of,
     slopes_at,
 )
-from ecotone.space.operators.state import Stage, Times
+from ecotone.space.operators.state import Stage
 from ecotone.space.operators.totals import Integrand
 
 # dF/dT on this rank's own nodes and its share of dT/du, each (totals, species, nodes)
@@ -31,7 +31,7 @@ class Dynamics:
     """Fields are (species, nodes) with fixed values imposed and ghosts up to date."""
 
     def __init__(self, equations: Equations) -> None:
-        self.equations, self.space = equations, equations.space
+        self.equations, self.space, self.stage = equations, equations.space, equations.stage
         system, assembly = equations.system, equations.assembly
         terms = [change_terms(system, name) for name in equations.names]
         width = 1 if assembly.by_forms or len(terms) == 1 else LANES
@@ -43,9 +43,6 @@ class Dynamics:
         self._derivatives: dict[tuple[int, Expr], Assembler | None] = {}
         self._masses: dict[int, csr_array] = {}
         self._transport: csr_array | None = None
-
-    def stage(self, t: float, u: np.ndarray) -> Stage:
-        return Stage(Times(self.space.data, [t], {}), 0, self.equations.index, u[None])
 
     @cached_property
     def mass(self) -> csr_array:

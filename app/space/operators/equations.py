@@ -8,6 +8,7 @@ from ecotone.space.operators.assembly import Assembly
 from ecotone.space.operators.harvest import Harvest
 from ecotone.space.operators.movement.transport import Transport
 from ecotone.space.operators.reactions import totals_in
+from ecotone.space.operators.state import Stage
 from ecotone.space.operators.totals import Totals
 from ecotone.space.space import Space
 
@@ -40,6 +41,9 @@ class Equations:
             sampler = rule.sampler()
             return np.array([space.collected(rule.load(sampler(f))) / space.mass for f in formulas])
         return np.array([space.sampler().array(space.blended(f)) for f in formulas])
+
+    def stage(self, t: float, u: np.ndarray) -> Stage:
+        return Stage.single(self.space.data, self.index, t, u)
 
     def impose(self, t: float, u: np.ndarray) -> None:
         for transport, field in zip(self.transports, u, strict=True):

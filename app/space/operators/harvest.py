@@ -11,7 +11,7 @@ from ecotone.formulas.terms import flows, separate
 from ecotone.inputs.values import System
 from ecotone.space.operators.assembly import Assembly
 from ecotone.space.operators.reactions import harvest_of, step_terms
-from ecotone.space.operators.state import Stage, Times
+from ecotone.space.operators.state import Stage
 from ecotone.space.operators.totals import Integrand, Totals
 
 
@@ -97,4 +97,4 @@ class Harvest:
         return self.by_species(stage.scalars(self.factors) * products)
 
     def __call__(self, t: float, u: np.ndarray) -> np.ndarray:
-        return self.at(Stage(Times(self.sampler.data, [t], {}), 0, self._assembly.index, u[None]))
+        return self.at(Stage.single(self.sampler.data, self._assembly.index, t, u))

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ecotone.kernels.native import Loops, Struct, aligned
+from ecotone.formulas.expression import TIME
+from ecotone.kernels.native import Loops, aligned, constant
 from ecotone.kernels.pointwise import Kernel
 from ecotone.parallel import largest
 from ecotone.space.operators.equations import Equations
@@ -12,11 +13,8 @@ from ecotone.space.operators.movement.transport import slicing
 from ecotone.space.operators.state import LEVELS, Stage, Times, located
 
 _ZERO = 1e-15  # of a row's diagonal: the right angles of a grid leave such entries
-_SAME = 1e-11  # rounding of the coordinates makes equal cells differ by about 1e-13
-_GRID, _MOST_SLOTS = (
-    2000,
-    9,
-)  # fewer nodes, or a wider stencil, gain nothing from a loop of their own
+_SAME = constant("slicing.c", "SAME")
+_GRID, _MOST_SLOTS = 2000, 9  # fewer nodes, or a wider stencil, gain nothing from their own loop
 _PACKED = "slices", "values", "offsets"
 _POWERS, _MARGIN = 24, 1.05  # iterations for the fastest rate, and what they may still lack
 
@@ -29,12 +27,9 @@ def _commonest(numbers: np.ndarray) -> int:
 class Lumped:
     """`speeds` (species, terms) bound the rate at which each term of transport evens out."""
 
-    def __init__(self, equations: Equations, loops: Loops) -> None:
-        self.space, self.transports, self.harvest = (
-            equations.space,
-            equations.transports,
-            equations.harvest,
-        )
+    def __init__(self, equations: Equations, loops: Loops, u: np.ndarray) -> None:
+        self.space, self.transports = equations.space, equations.transports
+        self.harvest = equations.harvest
         self._loops, self._index = loops, equations.index
         self.stencils = loops.struct("Stencil", len(self.transports))
         self.use([])
@@ -47,8 +42,7 @@ class Lumped:
         self._lasting = not self.harvest.moving and all(
             each.separable and not each.inflow_moving for each in self.transports
         )
-        start = Times(self.space.data, [0.0], {})
-        self.update(Stage(start, 0, equations.index, equations.initial()[None]))
+        self.update(equations.stage(0.0, u))
 
     def use(self, kernels: Sequence[Kernel]) -> None:
         self.kernels, self.terms = kernels, self._loops.struct("Terms", len(kernels))
@@ -60,6 +54,15 @@ class Lumped:
                 fields=len(kernel.fields), places=located(stored, self._index),
                 field=kernel.field_addresses(0.0),
             )  # fmt: skip
+
+    @property
+    def steady(self) -> bool:
+        """Whether all tables are the same at every step."""
+        formulas = [*self.harvest.factors, *(f for each in self.kernels for f in each.scalars)]
+        for each in self.transports:
+            formulas += [*each.factors, *(value for _, _, value in each.given)]
+        timed = self.space.data.timings or any(formula.needs & TIME for formula in formulas)
+        return self._lasting and not self.ruled and not timed
 
     def span(self, times: np.ndarray) -> int:
         """How many of `times`, from the first, one `update` serves."""
@@ -113,13 +116,9 @@ class Lumped:
 
     def sharpen(self) -> None:
         """Bring the speeds of steady terms nearer the truth, by power iteration."""
-        space = self.space
+        space, first = self.space, np.eye(len(self.speeds.T))[0]
         for i in (i for i, each in enumerate(self.transports) if each.lasting):
-            x, first, rate = (
-                np.cos(space.ids * space.ids % 1009.0),
-                np.eye(len(self.speeds.T))[0],
-                0.0,
-            )
+            x, rate = np.cos(space.ids * space.ids % 1009.0), 0.0
             for _ in range(_POWERS):
                 out = np.zeros(space.size + slicing.width())
                 slicing.transport(self.stencils.pointer + i, first, space.owned, x, out)
@@ -149,8 +148,8 @@ class Lumped:
             values[i, : len(each), : each.shape[1]], offsets[i, : len(each)] = each, shifts
         return values, offsets, [width * np.flatnonzero([*~usual, 1, 1]) for _, _, usual in found]
 
-    def at(self, times: Times, rows: slice, out: Struct) -> np.ndarray:
-        """Give `out` the factors and fixed values at these times. Returns the factors."""
+    def at(self, times: Times, rows: slice = slice(None)) -> tuple[np.ndarray, np.ndarray | None]:
+        """The factors of transport, and the values on fixed nodes, at these times."""
         values = times.values[rows]
         factors = np.zeros((len(values), *self.speeds.shape))
         factors[..., 0] = 1
@@ -158,8 +157,7 @@ class Lumped:
             if len(each) > 1:
                 factors[:, i, : len(each)] = times.table(each)[rows]
         fixed = [each.fixed_values(values) for each in self.transports if len(each.own_fixed)]
-        out.set(factors=factors, fixed_values=np.hstack(fixed) if fixed else None)
-        return factors
+        return factors, np.hstack(fixed) if fixed else None
 
     def speed(self, factors: np.ndarray) -> float:
         """The fastest rate of transport, with any of these factors."""

@@ -55,6 +55,10 @@ class Stage:
         self.t = float(times.values[k])
         self.totals: dict[Expr, float] = {}  # once `Totals` has measured them
 
+    @classmethod
+    def single(cls, data: Data, index: Mapping[str, int], t: float, u: np.ndarray) -> "Stage":
+        return cls(Times(data, [t], {}), 0, index, u[None])
+
     def level(self, name: str) -> np.ndarray:
         return np.asarray(self.store[(self.turn + LEVELS.index(name)) % len(self.store)])
 
@@ -72,8 +76,8 @@ class Stage:
         return self.value(node)
 
     def scalars(self, formulas: Sequence[Expr]) -> np.ndarray:
-        """This stage's row of the table, which takes in its totals."""
-        row = self.times.table(formulas)[self.k]
+        """This stage's row of the table, with its totals."""
+        row = self.times.table(formulas)[self.k].copy()
         for k, formula in enumerate(formulas if self.totals else ()):
             if formula.op == "integral":
                 row[k] = self.totals[formula]

@@ -10,7 +10,7 @@ from ecotone.solvers.coupled import Coupled
 from ecotone.solvers.single import SpeciesSolver
 from ecotone.space.operators.dynamics import Dynamics
 from ecotone.space.operators.state import Stage, Times
-from ecotone.steppers.adaptive.attempt import Trial, largest_values
+from ecotone.steppers.adaptive.attempt import Trial
 from ecotone.steppers.adaptive.tableaus import ADDITIVE
 
 _MIXING = np.dstack([ADDITIVE.explicit, ADDITIVE.explicit - ADDITIVE.implicit]).reshape(6, -1)
@@ -62,7 +62,7 @@ class AdditiveStep:
             catch += h * ADDITIVE.weights[s] * equations.harvest.at(stage)
         # Through the same matrix, so that errors which die at once do not count.
         error = system.solve(h * np.tensordot(ADDITIVE.weights - ADDITIVE.embedded, slopes, 1))
-        return Trial(fields, largest_values(np.abs(error) + unsolved, self.space.owned), catch)
+        return Trial.of(fields, np.abs(error) + unsolved, catch, self.space.owned)
 
     def freeze(self, stage: Stage) -> csr_array:
         """Solves are with the transport T at this stage, from now on."""
@@ -99,7 +99,7 @@ class AdditiveStep:
         if judged:
             difference = h * (ADDITIVE.weights - ADDITIVE.embedded) @ slopes[::2]
             self.solve_each(0, difference.reshape(held.shape), error)
-        return Trial(new, largest_values(error, self.space.owned), catch)
+        return Trial.of(new, error, catch, self.space.owned)
 
     def solve_each(self, shift: float, b: np.ndarray, x: np.ndarray, shelf: int = 0) -> None:
         """(M + shift T) x = b, where `x` is 0 but for its fixed values. Shelf 0 is M's own."""

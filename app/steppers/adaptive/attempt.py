@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecotone.kernels.native import Loops
-
-loops = Loops("explicit")
-
 
 class Trial(NamedTuple):
     fields: np.ndarray
     errors: np.ndarray  # per species, the largest on this rank
     catch: np.ndarray
-    sizes: np.ndarray | None = None  # the largest of each field on this rank, if known
+    sizes: np.ndarray  # the largest of each field on this rank
+
+    @classmethod
+    def of(cls, fields: np.ndarray, errors: np.ndarray, catch: np.ndarray, owned: int) -> "Trial":
+        return cls(fields, largest_values(errors, owned), catch, largest_values(fields, owned))
 
 
 def largest_values(fields: np.ndarray, owned: int) -> np.ndarray:

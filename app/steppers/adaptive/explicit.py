@@ -9,17 +9,18 @@ import numpy as np
 
 from ecotone.formulas.expression import Expr, density, number
 from ecotone.formulas.symbolic import trace
-from ecotone.kernels.native import Struct, aligned
+from ecotone.kernels.native import Loops, Struct, aligned, constant
 from ecotone.kernels.pointwise import Kernel
 from ecotone.space.operators.dynamics import Dynamics
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.lumped import Lumped
 from ecotone.space.operators.reactions import change_terms
 from ecotone.space.operators.state import Stage, Times
-from ecotone.steppers.adaptive.attempt import Trial, largest_values, loops
+from ecotone.steppers.adaptive.attempt import Trial
 from ecotone.steppers.adaptive.tableaus import EXPLICIT
 
-_CHUNK, _USUAL = 512, 1e308  # as in the loops
+_CHUNK, _USUAL = (constant("explicit.c", name) for name in ("CHUNK", "USUAL"))
+_LINE = 8  # doubles in a line of the cache
 _APART = 72  # rows that lie a multiple of 4 kB apart would collide in cache
 _STAGES = len(EXPLICIT.weights)
 _NEXT = np.vstack([EXPLICIT.explicit[1:], EXPLICIT.weights - EXPLICIT.embedded])
@@ -28,6 +29,9 @@ _NEXT = np.vstack([EXPLICIT.explicit[1:], EXPLICIT.weights - EXPLICIT.embedded])
 _MIXING = np.linalg.solve(_NEXT[:-1, :-1].T, np.tril(_NEXT, -1)[:, :-1].T).T
 _OWN = np.append(0, np.diagonal(_MIXING, -1))
 _WEIGHTS = np.column_stack([np.arange(_STAGES) < _STAGES - 1, _OWN, np.tril(_MIXING, -2)[:, :-1]])
+_SLOPE_WEIGHTS = np.diagonal(_NEXT)
+
+loops = Loops("explicit")
 
 
 def _chain(terms: Iterable[Expr]) -> Expr:
@@ -61,9 +65,9 @@ def _stage_kernel(equations: Equations, slopes: list[Expr], slots: int, earlier:
 class ExplicitStep:
     """All stages in one pass over the nodes, unless ranks or formulas must act between them."""
 
-    def __init__(self, dynamics: Dynamics) -> None:
+    def __init__(self, dynamics: Dynamics, u: np.ndarray) -> None:
         self.equations, self.space = equations, space = dynamics.equations, dynamics.space
-        self.lumped, self.movement_speed = Lumped(equations, loops), 0.0
+        self.lumped, self.movement_speed = Lumped(equations, loops, u), 0.0
         self.lumped.sharpen()
         self._usual, offsets, unusual = self.lumped.usual_stencils()
         builders = (change_terms(equations.system, name) for name in equations.names)
@@ -72,7 +76,7 @@ class ExplicitStep:
         counts = [s if slots else _STAGES - 1 for s in range(_STAGES)]
         kernels = {n: _stage_kernel(equations, slopes, slots, n) for n in set(counts)}
         self.lumped.use([kernels[n] for n in counts])
-        self._shape = count, _ = len(equations.names), space.size
+        count, self._stride = len(u), _LINE * math.ceil(space.size / _LINE)
         self._products = np.zeros((_STAGES, len(equations.harvest.species)))
         self._largest = np.zeros((2, count), np.int64)
         chunks = np.arange(space.owned // _CHUNK + 1) * _CHUNK
@@ -86,56 +90,84 @@ class ExplicitStep:
             scratch=scratch, harvested=equations.harvest.species,
             products=self._products, largest=self._largest,
         )  # fmt: skip
-        self._layouts: dict[bool, Struct] = {}
+        self._layouts: dict[bool, tuple[Struct, list[np.ndarray]]] = {}
+        # Python runs slowly between steps, with the caches full of fields, so it does little.
+        self._ready, self._steady = False, self.lumped.steady and space.comm.size == 1
 
-    def _layout(self, together: bool) -> Struct:
-        """The states of the stages: rings if they go `together`, and else whole fields."""
+    def _layout(self, together: bool) -> tuple[Struct, list[np.ndarray]]:
+        """The states within a step: rings if the stages go `together`, and else whole fields."""
         if together not in self._layouts:
-            count, size = self._shape
             reach = max(each.reach for each in self.lumped.stencils.pointer)
             self._step.set(lag=(lag := _CHUNK * math.ceil(reach / _CHUNK)))
-            states = self._layouts[together] = loops.struct("Fields", _STAGES)
-            for s in range(_STAGES):
-                ring = (_STAGES + 1 - s) * lag * (together and 0 < s < _STAGES - 1)
-                stride = ring + 2 * lag + _APART if ring else size
-                data = aligned(count, stride) if 0 < s < _STAGES - 1 else None
-                states.set(s, data=data, stride=stride, ring=ring, margin=lag * bool(ring))
+            states, arrays = loops.struct("Fields", _STAGES), []
+            ring = (_STAGES + 1) * lag * together  # the last stage still needs the first's rows
+            stride = ring + 2 * lag + _APART if together else self._stride
+            for s in range(1, _STAGES - 1):
+                arrays.append(aligned(len(self._usual), stride))
+                states.set(s, data=arrays[-1], stride=stride, ring=ring, margin=lag * together)
+            self._layouts[together] = states, arrays
         return self._layouts[together]
 
+    def _prepare(self, times: Times) -> None:
+        """All that depends on the times of the stages, and not on the densities."""
+        lumped, harvest = self.lumped, self.equations.harvest
+        self._together = self.space.comm.size == 1 and lumped.span(times.values) == _STAGES
+        self._factors, fixed = lumped.at(times)
+        stencils = -(self._usual[..., 0] @ self._factors[..., None]).reshape(_STAGES, -1)
+        self._own = 1 + _WEIGHTS.shape[1] + stencils.shape[1]  # where the model's scalars begin
+        rest = times.table(lumped.kernels[0].scalars)[:, self._own :]
+        self._scalars = np.column_stack([_SLOPE_WEIGHTS, _WEIGHTS, stencils, rest])
+        self._yields = EXPLICIT.weights[:, None] * times.table(harvest.factors)
+        states = self._layout(self._together)[0]
+        self._step.set(
+            states=states, scalars=self._scalars, factors=self._factors, fixed_values=fixed
+        )
+
     def __call__(self, times: Times, h: float, u: np.ndarray) -> Trial:
-        space, lumped, harvest = self.space, self.lumped, self.equations.harvest
-        together = space.comm.size == 1 and lumped.span(times.values) == _STAGES
-        states, new = self._layout(together), aligned(*self._shape, zeros=False)
-        states.set(0, data=np.ascontiguousarray(u)).set(_STAGES - 1, data=new)
-        scalars = times.table(lumped.kernels[0].scalars)
-        step = self._step.set(states=states, scalars=scalars)
-        factors = lumped.at(times, slice(None), step)
-        stencils = -(self._usual[..., 0] @ factors[..., None]).reshape(_STAGES, -1)
-        given = np.column_stack([h * np.diagonal(_NEXT), _WEIGHTS, stencils])
-        scalars[:, : given.shape[1]], self._products[:], self._largest[:] = given, 0, 0
-        for s in range(1 if together else _STAGES):
-            fields = states.held(s, "data")
-            if s:
-                space.halo.forward(fields)
-            lumped.update(stage := Stage(times, s, self.equations.index, fields[None]))
-            self.equations.totals.measure(stage).scalars(lumped.kernels[0].scalars)
-            step.set(weights=harvest.weights(times.values[s]))
-            loops.advance(step, s, _STAGES if together else s + 1)
-            harvest.fill(self._products[s], stage)
-        self.movement_speed = lumped.speed(factors)
-        yields = harvest.by_species(times.table(harvest.factors) * self._products)
+        if not self._ready:
+            self._prepare(times)
+        states, between = self._layout(self._together)
+        # Each species starts on a line of the cache, so its rows are not one contiguous array.
+        new = aligned(len(u), self._stride, zeros=False)[:, : self.space.size]
+        u = u if u.strides[1] == u.itemsize else u.copy()
+        states.set(0, data=u[0], stride=u.strides[0] // u.itemsize)
+        states.set(_STAGES - 1, data=new[0], stride=self._stride)
+        self._scalars[:, 0] = h * _SLOPE_WEIGHTS
+        if self._ready:
+            loops.advance(self._step, 0, _STAGES)
+        else:
+            self._stages(times, [u] if self._together else [u, *between, new])
+        self._ready = self._steady
         sizes, errors = self._largest.view(float).copy()
-        return Trial(new, errors, h * EXPLICIT.weights @ yields, sizes)
+        catch = np.zeros(len(u))
+        if self._products.size:
+            catch = h * self.equations.harvest.by_species(self._yields * self._products).sum(axis=0)
+        return Trial(new, errors, catch, sizes)
+
+    def _stages(self, times: Times, states: list[np.ndarray]) -> None:
+        """Stop at each of these `states`, to bring the tables up to date."""
+        equations, lumped = self.equations, self.lumped
+        for s, padded in enumerate(states):
+            fields = padded[:, : self.space.size]
+            if s:
+                self.space.halo.forward(fields)
+            lumped.update(stage := Stage(times, s, equations.index, fields[None]))
+            if equations.totals.nodes:
+                scalars = equations.totals.measure(stage).scalars(lumped.kernels[0].scalars)
+                self._scalars[s, self._own :] = scalars[self._own :]
+            self._step.set(weights=equations.harvest.weights(stage.t))
+            loops.advance(self._step, s, _STAGES if self._together else s + 1)
+            equations.harvest.fill(self._products[s], stage)
+        self.movement_speed = lumped.speed(self._factors)
 
 
 class PlainStep:
     """The same step from `Dynamics.force`, for `solver = "lu"`."""
 
-    def __init__(self, dynamics: Dynamics) -> None:
+    def __init__(self, dynamics: Dynamics, u: np.ndarray) -> None:
         self.dynamics, self.equations, self.space = dynamics, dynamics.equations, dynamics.space
-        self._bounds = Lumped(self.equations, loops)
+        self._bounds, self.movement_speed = Lumped(self.equations, loops, u), 0.0
         self._bounds.sharpen()
-        self._unused, self.movement_speed = loops.struct("Step"), 0.0
 
     def __call__(self, times: Times, h: float, u: np.ndarray) -> Trial:
         space, equations = self.space, self.equations
@@ -149,7 +181,5 @@ class PlainStep:
             slopes[s, :, : space.owned] = self.dynamics.force(stage) / space.mass[: space.owned]
             catch += h * EXPLICIT.weights[s] * equations.harvest.at(stage)
         self._bounds.update(stage)
-        factors = self._bounds.at(times, slice(None), self._unused)
-        self.movement_speed = self._bounds.speed(factors)
-        errors = largest_values(h * np.tensordot(_NEXT[-1], slopes, 1), space.owned)
-        return Trial(fields, errors, catch)
+        self.movement_speed = self._bounds.speed(self._bounds.at(times)[0])
+        return Trial.of(fields, h * np.tensordot(_NEXT[-1], slopes, 1), catch, space.owned)

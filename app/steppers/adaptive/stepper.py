@@ -49,24 +49,29 @@ class AdaptiveStepper(Restartable):
         self.history: list[Step] | None = None  # kept on request
         self.start(equations.initial())
         if self.control.mode == "explicit":
-            self.explicit = (PlainStep if equations.assembly.by_forms else ExplicitStep)(
-                self.dynamics
-            )
+            kind = PlainStep if equations.assembly.by_forms else ExplicitStep
+            self.explicit = kind(self.dynamics, self.fields)
 
     def start(self, fields: np.ndarray) -> None:
-        self.t, self.steps, self.fields = 0.0, 0, fields
-        self.catch, self._trials = np.zeros(len(fields)), list[Trial]()
-        self._before = 1.0, fields  # the last step's length and start
+        self.t, self.steps = 0.0, 0
+        self.restart(Moment(0.0, fields, np.zeros(len(fields))))
         explicit = self.equations.method.lumped and not self.equal
         self.control = Control(self.clock.step or 0.0, "explicit" if explicit else "imex")
 
     def restart(self, moment: Moment) -> None:
-        self.fields, self.catch, self._before = moment.fields, moment.catch, (1.0, moment.fields)
+        self.fields, self.catch = moment.fields, moment.catch
+        self._last: tuple[float, np.ndarray, Trial] | None = None  # a step's length, start and end
+
+    def _sizes(self) -> np.ndarray:
+        """On this rank. The last step knows them, unless the fields have been replaced since."""
+        if self._last and self._last[2].fields is self.fields:
+            return self._last[2].sizes
+        return largest_values(self.fields, self.equations.space.owned)
 
     def _times(self, h: float, mode: str, piece: tuple[float, float]) -> Times:
         """Kept within the `piece`, so that a stage on a jump sees the step's own side of it."""
         tableau = EXPLICIT if mode == "explicit" else ADDITIVE
-        return Times(self.equations.space.data, np.clip(self.t + h * tableau.times, *piece), {})
+        return Times(self.equations.space.data, (self.t + h * tableau.times).clip(*piece), {})
 
     def _attempt(self, step: Step, u: np.ndarray, judged: bool) -> Trial:
         times, h, mode, landed = step
@@ -119,7 +124,7 @@ class AdaptiveStepper(Restartable):
             if self.history is not None:
                 self.history.append(step)
             self.t = target if count == 1 else self.t + h
-            self._before = h, self.fields
+            self._last = h, self.fields, trial
             self.steps, self.fields = self.steps + 1, trial.fields
             self.catch = self.catch + trial.catch
             control.implicit_steps += control.mode != "explicit"
@@ -134,21 +139,17 @@ class AdaptiveStepper(Restartable):
 
     def _error(self, trial: Trial, h: float) -> float:
         """In tolerances, each species against its own largest density."""
-        space = self.equations.space
-        known = {id(each.fields): each.sizes for each in (*self._trials, trial)}
-        self._trials = [each for each in self._trials if each.fields is self.fields] + [trial]
-        ends = (
-            largest_values(u, space.owned) if (sizes := known.get(id(u))) is None else sizes
-            for u in (self.fields, trial.fields)
-        )
-        errors, old, new = largest(space.comm, [trial.errors, *ends])
-        if not new.max() < TOO_LARGE:
-            return math.inf
-        # A species that starts from nothing is measured against what it is about to gain.
-        sizes = np.maximum(old, np.where(old == 0, new * max(1, 1e-3 * self.clock.end / h), new))
-        # One that dies out in finite time gets there once its error is no more than time's own.
-        allowed = self.clock.tolerance + (new <= old) * 100 * SAME_TIME * self.t / h
-        return float(np.max(errors / (allowed * np.maximum(sizes, 1e-290))))
+        worst = 0.0
+        rows = largest(self.equations.space.comm, [trial.errors, self._sizes(), trial.sizes])
+        for error, old, new in rows.T.tolist():
+            if not new < TOO_LARGE:
+                return math.inf
+            # A species that starts from nothing is measured against what it is about to gain.
+            size = max(old, new) if old else new * max(1, 1e-3 * self.clock.end / h)
+            # One that dies out in finite time gets there once its error is no more than time's own.
+            allowed = self.clock.tolerance + (new <= old) * 100 * SAME_TIME * self.t / h
+            worst = max(worst, error / (allowed * max(size, 1e-290)))
+        return worst
 
     def _review(self, room: float) -> None:
         """`room` is how long a step could usefully be."""
@@ -180,8 +181,8 @@ class AdaptiveStepper(Restartable):
 
     def _slower_than(self, step: float) -> bool:
         """Whether the densities change so slowly that an implicit step could be this long."""
-        space, (h, before) = self.equations.space, self._before
-        sizes = largest(space.comm, largest_values(self.fields, space.owned)) + 1e-300
+        space, (h, before, *_) = self.equations.space, self._last or (1.0, self.fields)
+        sizes = largest(space.comm, self._sizes()) + 1e-300
         allowed = 5 * self.clock.tolerance**0.25 / step * sizes
         # The last step's change is free, and mostly settles it.
         change = largest(space.comm, largest_values(self.fields - before, space.owned))

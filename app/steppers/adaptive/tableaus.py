@@ -1,18 +1,20 @@
 """The Runge-Kutta pairs of the adaptive scheme."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 
-class Tableau(NamedTuple):
+@dataclass
+class Tableau:
     order: int
     explicit: np.ndarray
     implicit: np.ndarray
     weights: np.ndarray
     embedded: np.ndarray  # weights of one order less
 
-    @property
+    @cached_property
     def times(self) -> np.ndarray:
         return np.asarray(self.explicit.sum(axis=1))
 

@@ -16,7 +16,7 @@ from ecotone.formulas.timeline import SAME_TIME
 from ecotone.kernels.native import LANES, aligned
 from ecotone.solvers.single import BlowUp
 from ecotone.space.operators.equations import Equations
-from ecotone.space.operators.reactions import solving_order, step_terms
+from ecotone.space.operators.reactions import solving_order
 from ecotone.space.operators.state import LEVELS, Stage, Times
 from ecotone.steppers.failure import blow_up
 from ecotone.steppers.fixed.assembled import Bundle, suits_lanes
@@ -44,11 +44,7 @@ class FixedStepper(Restartable):
         self._harvested = "now" if self.scheme.explicit else "new"
         self.sweeps = None
         if method.lumped and not (method.petsc or equations.assembly.by_forms):
-            species = equations.harvest.species
-            weighed = np.column_stack([0 * species + LEVELS.index(self._harvested), species])
-            terms = (step_terms(system, method.scheme, name) for name in equations.names)
-            kernels = [equations.assembly.node_kernel([each]) for each in terms]
-            self.sweeps = Sweeps(equations, order, kernels, weighed)
+            self.sweeps = Sweeps(equations, self.store[0], order, self._harvested)
 
     def start(self, fields: np.ndarray) -> None:
         self.store[:], self.turn, self.steps, self.t = fields, 0, 0, 0.0

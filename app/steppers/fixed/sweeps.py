@@ -11,16 +11,18 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ecotone.kernels.native import Loops, Struct, aligned
-from ecotone.kernels.pointwise import Kernel
+from ecotone.kernels.native import Loops, Struct, aligned, constant
 from ecotone.parallel import largest
 from ecotone.space.halo import TAG, Halo
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.ledger import Ledger, are_linear
 from ecotone.space.operators.lumped import Lumped
-from ecotone.space.operators.state import Stage
+from ecotone.space.operators.reactions import step_terms
+from ecotone.space.operators.state import LEVELS, Stage
 
-_WHOLE, _JACOBI, _ELIMINATION = range(3)
+_WHOLE, _JACOBI, _ELIMINATION = (
+    constant("sweeps.c", name) for name in ("WHOLE", "JACOBI", "ELIMINATION")
+)
 # Step times the fastest rate of transport. Below the first, sweeps beat elimination. Below the
 # second, keeping the diagonal in S converges far faster on smooth fields, though it is not
 # monotone. Beyond the third, assembling and solving costs less.
@@ -31,22 +33,20 @@ loops = Loops("sweeps")
 
 
 class Sweeps:
-    """`weighed` is the (level, species) that each row of the harvest's weights acts on."""
+    """`u` are the first densities, and `harvested` the level that the harvest acts on."""
 
     def __init__(
-        self, equations: Equations, order: Sequence[int], kernels: Sequence[Kernel],
-        weighed: np.ndarray,
-    ) -> None:  # fmt: skip
-        self.space = space = equations.space
-        self.lumped, self.harvest = Lumped(equations, loops), equations.harvest
-        self.lumped.use(kernels)
-        self.totals = equations.totals
+        self, equations: Equations, u: np.ndarray, order: Sequence[int], harvested: str
+    ) -> None:
+        self.space, self.harvest = space, harvest = equations.space, equations.harvest
+        self.lumped, self.totals = Lumped(equations, loops, u), equations.totals
+        terms = (step_terms(equations.system, equations.method.scheme, n) for n in equations.names)
+        self.lumped.use(kernels := [equations.assembly.node_kernel([each]) for each in terms])
+        weighed = np.column_stack([0 * harvest.species + LEVELS.index(harvested), harvest.species])
         self.positive = equations.method.scheme == "positive"
         self.counts = np.full(len(order), 2)  # the sweeps that each species needed last time
         self._stiff, self._requests = False, list[MPI.Prequest]()
-        self._most = 1 + _MOST_VALUES // (
-            1 + int(largest(space.comm, self.lumped.fixed_starts[-1]))
-        )
+        self._most = 1 + _MOST_VALUES // int(1 + largest(space.comm, self.lumped.fixed_starts[-1]))
         load, inverse, spare = aligned(3, space.size + (72 - space.size) % 512)
         self._march = loops.struct(
             "March", **self.lumped.counts(), order=np.array(order), sweeps=self.counts,
@@ -92,7 +92,7 @@ class Sweeps:
             return np.zeros((0, len(self.harvest.species)))
         count = lumped.span(times.values[stage.k : stage.k + min(count, self._most)])
         lumped.update(movement)
-        factors = lumped.at(times, slice(stage.k, stage.k + count), self._march)
+        factors, fixed = lumped.at(times, slice(stage.k, stage.k + count))
         stiffness = step * (np.abs(factors) * lumped.speeds).sum(axis=2)
         methods = np.where((stiffness < _MILD) & (not self.positive), _WHOLE, _JACOBI)
         if space.dimension < 2 and space.comm.size == 1 and not space.periodic:
@@ -112,7 +112,8 @@ class Sweeps:
             self._march.set(sums=sums)
         products = np.zeros((count, len(weights)))
         self._march.set(store=stage.store, methods=methods, weights=weights, products=products)
-        taken = loops.march(self._march.set(scalars=scalars), stage.turn, count)
+        self._march.set(scalars=scalars, factors=factors, fixed_values=fixed)
+        taken = loops.march(self._march, stage.turn, count)
         if self.ledger:
             return self.ledger.settled(products[:taken], sums[:taken], stage)
         if taken:

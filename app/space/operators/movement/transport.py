@@ -61,7 +61,7 @@ class Transport:
         self.moving = self.inflow_moving = False
         self.fixed = np.zeros(0, dtype=np.int64)  # ghosts included
         self.open_nodes = self.fixed  # those with an inflow
-        self._values: list[tuple[np.ndarray, Any, Expr]] = []
+        self.given: list[tuple[np.ndarray, Any, Expr]] = []  # fixed nodes, sampler and value
         self._parts: dict[Expr, dict[int, Expr]] | None = {ONE: {}}
         self._terms: np.ndarray | None = None if space.dimension else np.zeros((1, 1))
         self._inflow: np.ndarray | None = None
@@ -102,7 +102,7 @@ class Transport:
             form += weak.drift(w, u, v, dx)
         for side, nodes, ds in self._sides():
             if side.value is not None:
-                self._values.append((nodes, space.sampler(nodes), space.blended(side.value)))
+                self.given.append((nodes, space.sampler(nodes), space.blended(side.value)))
                 self.fixed = np.union1d(self.fixed, nodes)
             if side.loss is not None:
                 linear.append((nodal(side.loss, nodes), side.loss))
@@ -185,13 +185,13 @@ class Transport:
         return self._inflow
 
     def impose(self, t: float, u: np.ndarray) -> None:
-        for nodes, sampler, value in self._values:
+        for nodes, sampler, value in self.given:
             u[nodes] = sampler(value, t)
 
     def fixed_values(self, times: np.ndarray) -> np.ndarray:
         """(times, this rank's own fixed nodes)."""
         values = np.empty((len(times), len(self.fixed)))
-        for nodes, sampler, value in self._values:
+        for nodes, sampler, value in self.given:
             values[:, np.searchsorted(self.fixed, nodes)] = sampler(value, times[:, None])
         return values[:, : len(self.own_fixed)]
 
