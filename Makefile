@@ -17,7 +17,11 @@ lint:
 	@tools/environment.sh tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/biome ci --error-on-warnings --config-path=tools/biome.json app/pages/web/*.js app/pages/web/*.css
+ifeq ($(shell command -v biome),)
+	@echo "SKIPPED: the lint of app/pages/web, which needs biome on PATH (npm: @biomejs/biome)"
+else
+	biome ci --error-on-warnings --config-path=tools/biome.json app/pages/web/*.js app/pages/web/*.css
+endif
 	$(BIN)/mypy -p ecotone
 	$(BIN)/mypy benchmarks
 	$(BIN)/lint-imports --no-cache
