@@ -1,19 +1,31 @@
-"""The final fields as a GeoTIFF, one band per species."""
+"""Fields as a GeoTIFF, one band for each."""
+
+from collections.abc import Mapping
 
 import numpy as np
 
 from ecotone.errors import needed
+from ecotone.habitat.frame import Frame
 from ecotone.habitat.survey import Habitat
 from ecotone.results.folder import Folder
 from ecotone.results.raster import Raster
 from ecotone.results.result import Result
 
 
+def raster_of(frame: Frame, points: np.ndarray, cells: np.ndarray) -> Raster:
+    return Raster(frame.scale * points, cells, int(np.clip(4 * np.sqrt(len(points)), 200, 4000)))
+
+
 def write_geotiff(folder: Folder, result: Result, habitat: Habitat) -> None:
-    rasterio, frame = needed("rasterio", "domain"), habitat.geometry.frame
-    pixels = int(np.clip(4 * np.sqrt(len(result.points)), 200, 4000))
-    raster = Raster(frame.scale * result.points, result.cells, pixels)
-    bands = np.array([raster(field) for field in result.fields().values()])
+    frame = habitat.geometry.frame
+    raster = raster_of(frame, result.points, result.cells)
+    crs = frame.crs or next((each.crs for each in habitat.data.maps.values()), None)
+    images = {name: raster(field) for name, field in result.fields().items()}
+    folder.write("fields.tif", geotiff(raster, images, crs))
+
+
+def geotiff(raster: Raster, images: Mapping[str, np.ndarray], crs: str | None) -> bytes:
+    rasterio, bands = needed("rasterio", "domain"), np.array(list(images.values()))
     (width, height), (west, _, _, north) = raster.pixel, raster.extent
     profile = {
         "driver": "GTiff",
@@ -23,11 +35,11 @@ def write_geotiff(folder: Folder, result: Result, habitat: Habitat) -> None:
         "dtype": "float64",
         "nodata": np.nan,
         "compress": "deflate",
-        "crs": frame.crs or next((each.crs for each in habitat.data.maps.values()), None),
+        "crs": crs,
         "transform": rasterio.Affine(width, 0, west, 0, -height, north),
     }
     with rasterio.MemoryFile() as memory:
         with memory.open(**profile) as image:
             image.write(bands)
-            image.descriptions = result.species
-        folder.write("fields.tif", memory.read())
+            image.descriptions = tuple(images)
+        return bytes(memory.read())

@@ -91,8 +91,14 @@ def slopes(
             columns = np.pad(correction[0], [(0, 0), (0, 0), (0, space.size - space.owned)])
             system.subtract((space.collected(correction[1]) * squares, columns / squares))
         adjoint = system.solve(loads * squares) / squares
-    through = (
-        rule.interpolate(p) * slope(dynamics.reactions[i], control)
-        for i, p in zip(present, adjoint, strict=True)
+    weights = {i: rule.interpolate(p) for i, p in zip(present, adjoint, strict=True)}
+
+    def felt(by: Expr) -> np.ndarray:
+        through = (p * slope(dynamics.reactions[i], by) for i, p in weights.items())
+        return np.asarray(sum(through, slope(summed, by)))
+
+    inside = (  # a quota's stock, say, is a total over the open water
+        reduced(space.comm, rule.integral(felt(node))) * slope(node.value.of, control)
+        for node in equations.totals.nodes
     )
-    return np.asarray(sum(through, slope(summed, control)))
+    return np.asarray(sum(inside, felt(control)))

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, minimize, minimize_scalar
 
+from ecotone.errors import warn
 from ecotone.longrun.design.fishery import Fishery, Outcome
 from ecotone.progress import doing
 
-MOST_ITERATIONS = 2000
+_MOST_ITERATIONS = 2000
 _GAIN, _WINDOW = 2e-5, 10  # an ascent ends when so many iterations add less to the relative yield
 _MEMORY = 30  # steps that L-BFGS-B remembers
 _PENALTY, _ROUNDS = 10.0, 12  # the first weight of a squared shortfall; and how often it may grow
@@ -99,14 +100,22 @@ def _scan(fishery: Fishery, goal: Goal, levels: Any, trusting: bool, tick: Any) 
     return sorted(tried, key=goal.rank, reverse=True)
 
 
+def best_map(fishery: Fishery, goal: Goal, uniform: Outcome, most: float) -> tuple[Outcome, int]:
+    """And the number of iterations. Its state may be one that the start does not reach."""
+    found, iterations = ascend(fishery, goal, uniform, most, uniform.values[0] or most)
+    if iterations >= _MOST_ITERATIONS:
+        warn(f"the map was still improving after {iterations:,} iterations, so a better one exists")
+    return found, iterations
+
+
 def ascend(
     fishery: Fishery, goal: Goal, start: Outcome, most: float, unit: float, gain: float = _GAIN
-) -> tuple[Outcome, list[float]]:
-    """The best map between 0 and `most`, and the yield after each iteration.
+) -> tuple[Outcome, int]:
+    """The best map between 0 and `most`, and the number of iterations.
 
     `unit` is a typical value of the map.
     """
-    weights, yields, best = np.sqrt(fishery.shares) / unit, [start.harvest], start
+    weights, best = np.sqrt(fishery.shares) / unit, start
     merits: list[float] = []
     top = -np.inf
 
@@ -120,10 +129,9 @@ def ascend(
 
     def after_iteration(_: np.ndarray) -> None:
         merits.append(top)
-        yields.append(best.harvest)
         tick()
         slow = len(merits) > _WINDOW and top - merits[-1 - _WINDOW] < gain
-        if slow or len(yields) > MOST_ITERATIONS:
+        if slow or tick.done >= _MOST_ITERATIONS:
             raise StopIteration
 
     options, last = {"maxcor": _MEMORY, "ftol": 1e-12, "gtol": 0}, np.inf
@@ -137,10 +145,10 @@ def ascend(
             prices = goal.prices(fishery, best)
             miss = np.abs(prices - goal.multipliers).max() / goal.penalty
             goal.multipliers = prices
-            if miss < _MET * gain / _GAIN or len(yields) > MOST_ITERATIONS:
+            if miss < _MET * gain / _GAIN or tick.done >= _MOST_ITERATIONS:
                 break
             goal.penalty, last = goal.penalty * (4 if miss > last / 4 else 1), miss
-    return best, yields
+    return best, int(tick.done)
 
 
 def retreat(fishery: Fishery, goal: Goal, best: Outcome, uniform: Outcome) -> Outcome:

@@ -1,17 +1,16 @@
 """A scenario with one map left open, and the steady state that each such map leads to."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ecotone.formulas.expression import ONE, ZERO, density, leaf, number, substitute, total
-from ecotone.habitat.data.layouts import Scatter
+from ecotone.formulas.expression import ONE, ZERO, Expr, density, leaf, number, substitute, total
+from ecotone.habitat.data.maps import Map
 from ecotone.habitat.mesh.geometry import Geometry
-from ecotone.inputs.values import Clock, System
+from ecotone.inputs.values import Clock, Species, System
 from ecotone.longrun.community import Community
 from ecotone.longrun.design import adjoint
 from ecotone.longrun.fate import State
@@ -21,10 +20,10 @@ from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import harvest_of
 from ecotone.space.space import Space
 
-CONTROL = leaf("map", "the design")  # no formula can have this name
 _BUDGET = 0.25  # of the usual search for a state: what has not settled by then is of no use here
 _TRICKLE = 100  # times a rate that counts as 0: a ridge is then rounded by 0.1% of the yield
 _RARE = 1e-6  # of its highest density: the first guess for a species that was absent
+_TRACE = 0.01  # of its highest mean density: a species with less is as good as lost
 _DIP = 0.25  # of its peak: how far below 0 a coarse mesh may take a density
 _SAME = 1e-2  # relative gap between the yields of one state, found in two ways
 
@@ -60,25 +59,18 @@ def from_start(equations: Equations, clock: Clock, species: str, values: Any = N
         return _outcome(equations, found.long_run(budget=_BUDGET), species, values)
 
 
-def fished(system: System, species: str) -> System:
-    """With the map as that species' effort."""
-    changed = replace(system.species[species], effort=CONTROL)
-    return replace(system, species={**system.species, species: changed})
+def _graded(system: System, control: Expr) -> System:
+    """Harvests that are linear between open and closed, however their formulas are written."""
 
+    def graded(f: Expr) -> Expr:
+        opened, closed = (substitute(f, {control: level}) for level in (ZERO, ONE))
+        return opened + control * (closed - opened) if opened != closed else f
 
-def closed(system: System, species: str, redrawn: str | None) -> System:
-    """With that species spared where the map is 1. The map stands for the region `redrawn`."""
-    region = {leaf("region", redrawn): CONTROL}
-    everyone = {
-        name: replace(each, effort=each.effort and substitute(each.effort, region))
-        for name, each in system.species.items()
-    }
-    own = everyone[species]
-    kinetics = {k: v * (ONE - CONTROL) if k == "harvesting" else v for k, v in own.kinetics.items()}
-    everyone[species] = replace(
-        own, effort=(own.effort or ZERO) * (ONE - CONTROL), kinetics=kinetics
-    )
-    return replace(system, species=everyone)
+    def changed(each: Species) -> Species:
+        own = {k: graded(v) if k == "harvesting" else v for k, v in each.kinetics.items()}
+        return replace(each, effort=each.effort and graded(each.effort), kinetics=own)
+
+    return replace(system, species={name: changed(each) for name, each in system.species.items()})
 
 
 def whole_mesh(space: Space, cells: np.ndarray) -> Geometry:
@@ -90,19 +82,33 @@ def whole_mesh(space: Space, cells: np.ndarray) -> Geometry:
     return Geometry(points, np.concatenate([part[2] for part in parts]))
 
 
+def sites_of(equations: Equations, sharp: bool) -> tuple[Geometry, np.ndarray, np.ndarray]:
+    """Collective. The mesh, the places where a map has values, and whose value each one takes."""
+    space = equations.space
+    mesh = whole_mesh(space, space.nodes.cells[:, : space.dimension + 1])
+    mesh = Geometry(mesh.points[: space.vertex_count], mesh.cells)
+    # No place where the reactions are evaluated may lie halfway between two sites of a sharp map.
+    if sharp and not equations.method.lumped:
+        return mesh, mesh.centres(), np.arange(len(mesh.cells))
+    # The two ends of a periodic axis are one node.
+    return mesh, mesh.points, space.gathered(space.ids[None])[0, : len(mesh.points)].astype(int)
+
+
 class _OpenMap:
-    """Read just as a file of these sites will be. Site k takes the value of site `tied[k]`."""
+    """Stands in for the map that was read, with values that can be changed."""
 
     timing = None
 
-    def __init__(self, sites: np.ndarray, tied: np.ndarray, nearest: bool) -> None:
-        self.values, self._tied, self._nearest = np.zeros(len(sites)), tied, nearest
-        self._layout, self._weights = Scatter(sites), dict[bytes, csr_array]()
+    def __init__(self, read: Map, sites: np.ndarray, tied: np.ndarray) -> None:
+        self.values, self.layout, self.nearest = np.zeros(len(sites)), read.layout, read.nearest
+        self._columns = np.empty(len(sites), int)  # the reader sorts the sites
+        self._columns[(read.layout.weights(sites, True) @ np.arange(len(sites))).astype(int)] = tied
+        self._weights: dict[bytes, csr_array] = {}
 
     def weights(self, points: np.ndarray) -> csr_array:
         if (key := points.tobytes()) not in self._weights:
-            self._weights[key] = found = self._layout.weights(points, self._nearest)
-            found.indices = self._tied[found.indices].astype(found.indices.dtype)
+            self._weights[key] = found = self.layout.weights(points, self.nearest)
+            found.indices = self._columns[found.indices].astype(found.indices.dtype)
         return self._weights[key]
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
@@ -110,54 +116,44 @@ class _OpenMap:
 
 
 class Fishery:
-    """Collective. A map is its values at the `sites`, which every rank has all of.
+    """Collective. It takes over the map `name`: its values at the `sites`, all on every rank.
 
-    `shares` are the parts of the habitat that they stand for. A `sharp` map is not interpolated.
+    `shares` are the parts of the habitat that they stand for. Site k has the value of `tied[k]`.
     """
 
-    def __init__(
-        self, equations: Equations, system: System, clock: Clock, species: str, sharp: bool
-    ) -> None:
-        self.system, self.clock, self.species = system, clock, species
+    def __init__(self, equations: Equations, clock: Clock, species: str, name: str) -> None:
+        self.clock, self.species, self._control = clock, species, leaf("map", name)
         self._given, space, rule = equations, equations.space, equations.assembly.rule
-        self.space = space
-        mesh = whole_mesh(space, space.nodes.cells[:, : space.dimension + 1])
-        self.mesh = Geometry(mesh.points[: space.vertex_count], mesh.cells)
-        # Sites lie where the reactions are evaluated, so that no point is halfway between two.
-        if sharp and not equations.method.lumped:
-            self.sites, self.tied = mesh.centres(), np.arange(len(mesh.cells))
-        else:  # the two ends of a periodic axis are one node
-            self.sites = self.mesh.points
-            self.tied = space.gathered(space.ids[None])[0, : len(self.sites)].astype(int)
-        self._map = _OpenMap(self.sites, self.tied, sharp)
+        maps: Any = space.data.maps
+        self.space, sharp = space, maps[name].nearest
+        self.system = _graded(equations.system, self._control) if sharp else equations.system
+        self.mesh, self.sites, self.tied = sites_of(equations, sharp)
+        self._map = maps[name] = _OpenMap(maps[name], self.sites, self.tied)
         parts = (rule.weights[:, None] * rule.volumes[:, None]).reshape(-1, 1) / space.measure
         self._summing = (self._map.weights(rule.sampler().points) * parts).T.tocsr()
         self.shares = np.maximum(reduced(space.comm, self._summing.sum(axis=1)), 1e-300)
-        with self._holding(0 * self.shares), _community(self._equations(), clock) as found:
-            negligible, start = found.flow.negligible, found.flow.initial.copy()
-            self._ample, self._ample_means = start.copy(), found.flow.means(start)
+        with _community(equations, clock) as found:
+            flow = found.flow
+            self._ample, self._ample_means = flow.initial.copy(), flow.means(flow.initial)
+            self.trickle = adjoint.Trickle(_TRICKLE * flow.negligible, flow.initial.copy())
+            self.speed = flow.speed(flow.initial)
         equations.impose(0.0, self._ample)
-        self.trickle = adjoint.Trickle(_TRICKLE * negligible, start)
 
-    @contextmanager
-    def _holding(self, values: np.ndarray) -> Iterator[None]:
-        maps: Any = self.space.data.maps
-        maps[CONTROL.value], self._map.values = self._map, values
-        try:
-            yield
-        finally:
-            del maps[CONTROL.value]
+    def sampled(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return np.asarray(self._map.weights(points) @ values)
 
-    def _equations(self) -> Equations:
-        given = self._given
-        return Equations(self.space, self.system, given.method, given.timeline, given.signed)
+    def lost(self, at: Outcome) -> list[str]:
+        """The species that it leaves a mere trace of, though other maps had them."""
+        gone = at.means < _TRACE * self._ample_means
+        return [name for name, lost in zip(self.system.species, gone, strict=True) if lost]
 
     def settle(self, values: np.ndarray, near: Outcome | None = None) -> Outcome:
         """From the scenario's start; or far faster from a state `near`, stable or not."""
-        with self._holding(values := values.copy()):
-            equations = self._equations()
-            found = self._continued(equations, near, values) if near and near.harvest else None
-            found = found or from_start(equations, self.clock, self.species, values)
+        values = self._map.values = values.copy()
+        given = self._given  # new equations each time, as they remember the map
+        equations = Equations(self.space, self.system, given.method, given.timeline, given.signed)
+        found = self._continued(equations, near, values) if near and near.harvest else None
+        found = found or from_start(equations, self.clock, self.species, values)
         higher = found.means > self._ample_means
         self._ample[higher], self._ample_means[higher] = (
             each[higher] for each in (found.state.fields, found.means)
@@ -186,7 +182,7 @@ class Fishery:
         worth = zip(self.system.species, prices / self.space.measure, strict=True)
         summed = total([number(price) * density(name) for name, price in worth])
         summed += harvest_of(self.system, self.species) * density(self.species)
-        with self._holding(at.values):
-            u, present, dynamics = at.state.fields, at.state.present, Dynamics(at.equations)
-            slopes = adjoint.slopes(dynamics, u, present, self.trickle, summed, CONTROL)
+        self._map.values = at.values
+        u, present, dynamics = at.state.fields, at.state.present, Dynamics(at.equations)
+        slopes = adjoint.slopes(dynamics, u, present, self.trickle, summed, self._control)
         return reduced(self.space.comm, self._summing @ slopes * self.space.measure)

@@ -19,8 +19,8 @@ _LLOYD = 30  # rounds in which the pieces spread out
 _CHECKED = 6  # of the best designs, until one is reached from the start
 
 
-def best_reserve(fishery: Fishery, goal: Goal, pieces: Pieces) -> tuple[Outcome, list[float]]:
-    """And the yield of each design that was tried."""
+def best_reserve(fishery: Fishery, goal: Goal, pieces: Pieces) -> tuple[Outcome, int]:
+    """And the number of designs that were tried."""
     goal.share = pieces.share
     evenly = [fishery.settle(level + 0 * fishery.shares) for level in (pieces.share, 0.9, 1.0)]
     start = next((each for each in evenly if each.harvest > 0), evenly[-1])
@@ -62,7 +62,7 @@ def best_reserve(fishery: Fishery, goal: Goal, pieces: Pieces) -> tuple[Outcome,
             reached.append(fishery.settle(each.values))
             if reached[-1].matches(each):
                 break
-    return max(reached, key=goal.rank), [each.harvest for each in tried.values()]
+    return max(reached, key=goal.rank), len(tried)
 
 
 def _pull(fishery: Fishery, goal: Goal, at: Outcome, weights: np.ndarray) -> np.ndarray:
