@@ -8,12 +8,17 @@ from ecotone.cli import session
 from ecotone.cli.options import Changes, Draws, Out, Overwrite, Quiet, Ranks, ScenarioName, Seed
 from ecotone.cli.printing import conclude
 
+Since = Annotated[
+    str | None, typer.Option("--from", metavar="TIME", help="Count falls and yield from then on.")
+]
+
 
 def risk(
     scenario: ScenarioName,
     floor: Annotated[
-        float, typer.Option(metavar="DENSITY", help="The mean density that counts as too low.")
+        str, typer.Option(metavar="DENSITY", help="The mean density that is too low, like 0.2*K.")
     ],
+    since: Since = None,
     draws: Draws = None,
     seed: Seed = 0,
     out: Out = None,
@@ -24,4 +29,5 @@ def risk(
 ) -> None:
     """Find the chance of falling below a floor, over draws of what is uncertain."""
     work, loaded, folder = session.prepare("risk", scenario, changes, out, ranks)
-    conclude(work(loaded, floor, draws, seed, out=folder, overwrite=overwrite), folder, quiet)
+    answer = work(loaded, floor, draws, seed, since=since, out=folder, overwrite=overwrite)
+    conclude(answer, folder, quiet)

@@ -1,7 +1,8 @@
 """Checks the equations against the habitat, before anything is solved."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,10 @@ from ecotone.formulas.expression import (
     TIME,
     TOTAL,
     Expr,
+    T,
     density,
+    evaluate,
+    leaf,
     number,
     substitute,
 )
@@ -89,12 +93,41 @@ def _structure(setup: Setup, habitat: Habitat) -> Iterator[str]:
     for name, timing in habitat.data.timings.items():
         key = f"{'maps' if name in habitat.data.maps else 'tables'}.{name}"
         first, last, slack = timing.times[0], timing.times[-1], SLACK * setup.clock.end
-        if not timing.period and (first > slack or last < setup.clock.end - slack):
+        if timing.period or (first <= slack and last >= setup.clock.end - slack):
+            continue
+        times = np.append(sample_times(setup), [first - 2 * slack, last + 2 * slack])
+        times = times.clip(0, setup.clock.end)
+        times, table = times[(times < first - slack) | (times > last + slack)], leaf("table", name)
+        users = [tree for tree in setup.formulas.values() if table in tree.nodes()]
+        users += [tree for each in setup.observations.values() for tree in each.trees().values()]
+        if not any(table in tree.nodes() for tree in users) or any(
+            np.any(_reads(tree, table, times)) for tree in users
+        ):
             ends = [spelt(t).removeprefix("t = ") for t in (last, 0, setup.clock.end)]
             yield (
                 f"{key}: covers {spelt(first)} to {ends[0]}, and the run {ends[1]} to {ends[2]};"
                 f" add data, change time.start or time.end, or set {key}.repeat"
+            ) + f". To look ahead, write where(t < {ends[0]}, {name}, ...)" * (
+                first <= slack and name in habitat.data.tables
             )
+
+
+def _reads(tree: Expr, table: Expr, times: np.ndarray) -> Any:
+    """At which of the `times` the table counts: a test of t alone may switch it off."""
+
+    def holds(test: Expr, when: bool) -> Any:
+        if test.needs & ~TIME or test.leaves("table"):
+            return True
+        return (evaluate(test, {T: times}.get) != 0) == when
+
+    if tree == table or table not in tree.nodes():
+        return tree == table
+    a, *rest = (_reads(arg, table, times) for arg in tree.args)
+    if tree.op == "where":
+        return a | (rest[0] & holds(tree.args[0], True)) | (rest[1] & holds(tree.args[0], False))
+    if tree.op == "*":
+        return (a & holds(tree.args[1], True)) | (rest[0] & holds(tree.args[0], True))
+    return reduce(np.logical_or, rest, a)
 
 
 def _seams(setup: Setup, habitat: Habitat) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ecotone.longrun.community import Community, community
 from ecotone.longrun.forward import plain_run
 from ecotone.longrun.search import Point, Search, Trial
 from ecotone.parallel import Comm, on_root, reduced, world
+from ecotone.progress import Task, doing
 from ecotone.questions.analyse import SMEARED, finite
 from ecotone.questions.answering import answering, ranges
 from ecotone.questions.threshold import checked_range, required_invasion
@@ -30,10 +32,11 @@ def optimise(
     vary: Mapping[str, Sequence[float]],
     maximise: str = "yield",
     *,
-    floor: float | None = None,
+    floor: float | str | None = None,
     risk: float | None = None,
     draws: int | None = None,
     seed: int = 0,
+    since: Any = None,
     out: PathLike | None = None,
     overwrite: bool = False,
     comm: Comm | None = None,
@@ -41,7 +44,8 @@ def optimise(
     """The best values of the keys in `vary`, each between (low, high): optimum.json's content.
 
     `floor` keeps every species' mean density above it, all through the season. With `risk`, the
-    yield is the mean over the run and over `draws` of [uncertain], and that share may fall below.
+    yield is the mean over `draws` of [uncertain], from the time `since` to the end, and that share
+    of the draws may fall below. The floor may then be a formula.
     """
     comm, goal = world(comm), maximise.lower()
     scenario = on_root(comm, lambda: load(scenario))
@@ -49,19 +53,29 @@ def optimise(
         raise InputError(f"--maximise: '{maximise}' is not a goal; {suggest(maximise, _GOALS)}")
     if not vary:
         raise InputError("--vary: give at least one key, like --vary species.trout.effort=0:1")
-    if floor is not None and not (goal == "yield" and 0 < floor < np.inf):
+    with suppress(TypeError, ValueError):
+        floor = float(floor)  # type: ignore[arg-type]
+    if floor is not None and (
+        goal != "yield" or not (isinstance(floor, str) or 0 < floor < np.inf)
+    ):
         raise InputError("--floor: give a density above 0, with --maximise yield")
-    if risk is None and (draws is not None or seed):
-        raise InputError("--draws and --seed: go with --risk; add it, or leave them out")
     options = {"--vary": ranges(vary), "--maximise": goal, "--floor": floor}
-    options |= {"--risk": risk, "--draws": draws, "--seed": seed or None}
+    options |= {"--risk": risk, "--draws": draws, "--seed": seed or None, "--from": since}
     names = ["optimum.json", "optimum.png"]
     with answering(comm, out, "optimise", scenario, options, names, overwrite) as record:
         if risk is not None:
-            from ecotone.questions.safe_harvest import safe_harvest
+            from ecotone.questions.safe_harvest import SafeHarvest
 
-            return record.keep(safe_harvest(scenario, vary, floor, risk, draws, seed, comm))
-        return record.keep(_Problem(scenario, vary, goal, floor, comm).answer())
+            harvest = SafeHarvest(scenario, vary, floor, since, risk, draws, seed, comm)
+            return record.keep(harvest.answer())
+        if isinstance(floor, str) or seed or (draws, since) != (None, None):
+            raise InputError(
+                "--draws, --seed, --from and a formula as --floor: go with --risk; add it, or"
+                " leave them out"
+            )
+        with doing("Trying values") as tick:
+            answer = _Problem(scenario, vary, goal, floor, comm, tick).answer()
+        return record.keep(answer)
 
 
 class _Problem:
@@ -74,9 +88,10 @@ class _Problem:
         goal: str,
         floor: float | None,
         comm: Comm,
+        tick: Task,
     ) -> None:
         self.scenario, self.goal, self.floor, self.comm = scenario, goal, floor, comm
-        self.keys = list(vary)
+        self.keys, self.tick = list(vary), tick
         box = np.array([checked_range(ends, f"--vary {key}") for key, ends in vary.items()])
         setups = [self.setup(tuple(corner)) for corner in box.T.tolist()]
         self.search = Search(self.trial, box, cheap=setups[0].place.domain.shape == "point")
@@ -91,8 +106,9 @@ class _Problem:
         return setup_of(self.scenario.replace(self.values(point)))
 
     def trial(self, point: Point) -> Trial:
-        with community(self.setup(point), self.comm) as found:
+        with doing(f"At {self.at(point)}"), community(self.setup(point), self.comm) as found:
             trial = (self.harvest if self.goal == "yield" else self.rates)(found, point)
+        self.tick()
         return Trial(*self.comm.bcast(trial))
 
     def rates(self, found: Community, point: Point) -> Trial:
@@ -145,7 +161,9 @@ class _Problem:
         for margin in _MARGINS:
             point, cliffs = search.safe(margin)
             trial = search(point)
-            forward, doubt, note = (self.run if self.goal == "yield" else self.invade)(point, trial)
+            confirm = self.run if self.goal == "yield" else self.invade
+            with doing(f"Confirming {self.at(point)} by a plain run"):
+                forward, doubt, note = confirm(point, trial)
             if not doubt or forward["objective"] is None:
                 break
             if not cliffs:  # the run is the better witness: search on with its word

@@ -1,4 +1,9 @@
-"""`optimise --risk`: the largest mean harvest that seldom takes a stock below its floor."""
+"""`optimise --risk`: the largest mean harvest that seldom takes a stock below its floor.
+
+Every value meets the same draws, so that yield and margin are smooth in it. Few of them matter: a
+pilot shows the yield, and the worst ones whether a value is safe. So a search runs only those. Its
+best value then meets all the draws, and if it fails, the worst of these join the next search.
+"""
 
 import math
 import numbers
@@ -15,57 +20,60 @@ from ecotone.inputs.scenario import Scenario
 from ecotone.longrun.search import Point, Search, Trial
 from ecotone.parallel import Comm
 from ecotone.progress import doing
-from ecotone.questions.risk import chance, in_words, require_sound, summary, usual_draws
+from ecotone.questions.risk import chance, in_words, period, require_sound, summary, usual_draws
 from ecotone.questions.threshold import checked_range
 from ecotone.steppers.draws.ensemble import Ensemble, Outcome
 
 _DOUBT = 0.05  # the chance that a value which is too risky passes on the search's draws
 _FALLS = 10  # draws that the risk stands for, at least, where their number is not given
-_PILOT = 20  # each value is first tried on one in so many of the draws, and on so many at least
-_HOPELESS = 1e-6  # it is left if a safe value would do as badly only with this chance
+_PILOT, _CHEAP_PILOT = 16, 1024  # draws
+_PASSES = 4  # through all the draws: the usual cost, with the searches and the check
 _CHECKS = 3  # on fresh draws, each after a step back
 _SCAN, _CHEAP_SCAN = 4, 9  # values along one key
-_PRECISION = 0.02  # of a value, times the root of the draws: far inside their own noise
+_PRECISION = 0.05  # of a value, times the root of the draws: far inside their own noise
 _INSIDE = 0.02  # of the way back from a limit: is the yield still rising there?
+_TEMPTING = 0.9  # of the best yield: an unsafe value that gives this may be what holds it down
 
 
-def safe_harvest(
-    scenario: Scenario,
-    vary: Mapping[str, Sequence[float]],
-    floor: Any,
-    risk: Any,
-    draws: int | None,
-    seed: int,
-    comm: Comm,
-) -> dict[str, Any]:
-    require_sound(floor, draws, seed)
-    if not (isinstance(risk, numbers.Real) and 0 < float(risk) < 1):
-        raise InputError("--risk: give a chance between 0 and 1, like 0.05 for 1 in 20")
-    box = np.array([checked_range(ends, f"--vary {key}") for key, ends in vary.items()])
-    return _Problem(
-        scenario, list(vary), box, float(floor), float(risk), draws, seed, comm
-    ).answer()
+class _Results:
+    """Of one value, for each draw: NaN until it is run. A draw that failed has fallen to 0."""
+
+    def __init__(self, draws: int) -> None:
+        self.margins, self.yields = np.full((2, draws), np.nan)
+        self.failures: dict[int, str] = {}
+
+    def add(self, chosen: np.ndarray, outcome: Outcome) -> None:
+        self.margins[chosen] = outcome.margins.min(axis=1).clip(-1)
+        self.margins[list(outcome.failures)] = -1
+        self.yields[chosen] = outcome.yields.sum(axis=1)
+        self.failures |= outcome.failures
 
 
-class _Problem:
-    """Every value meets the same draws, so that yield and margin are smooth in it."""
+class SafeHarvest:
+    """Collective."""
 
     def __init__(
-        self, scenario: Scenario, keys: list[str], box: np.ndarray,
-        floor: float, risk: float, draws: int | None, seed: int, comm: Comm,
+        self, scenario: Scenario, vary: Mapping[str, Sequence[float]], floor: Any, since: Any,
+        risk: Any, draws: int | None, seed: int, comm: Comm,
     ) -> None:  # fmt: skip
-        self.scenario, self.keys, self.box, self.comm = scenario, keys, box, comm
-        self.floor, self.risk, self.seed = floor, risk, seed
-        corner, _ = (self.ensemble(tuple(corner)) for corner in box.T.tolist())
+        require_sound(draws, seed)
+        if not (isinstance(risk, numbers.Real) and 0 < float(risk) < 1):
+            raise InputError("--risk: give a chance between 0 and 1, like 0.05 for 1 in 20")
+        self.scenario, self.keys, self.comm = scenario, list(vary), comm
+        self.floor, self.since, self.risk, self.seed = floor, since, float(risk), seed
+        self.box = np.array([checked_range(ends, f"--vary {key}") for key, ends in vary.items()])
+        corner, _ = (self.ensemble(tuple(corner)) for corner in self.box.T.tolist())
         self.cheap = bool(corner.together)
-        self.draws = draws or max(usual_draws(corner), math.ceil(_FALLS / risk))
-        self.may_fall = int(binom.ppf(_DOUBT, self.draws, risk)) - 1
+        self.draws = draws or max(usual_draws(corner), math.ceil(_FALLS / self.risk))
+        self.may_fall = int(binom.ppf(_DOUBT, self.draws, self.risk)) - 1
         if self.may_fall < 0:
-            needed = math.ceil(math.log(_DOUBT) / math.log1p(-risk))
+            needed = math.ceil(math.log(_DOUBT) / math.log1p(-self.risk))
             raise InputError(
                 f"--draws: too few to show a risk of {risk:g}; give {needed:,} or more"
             )
-        self.outcomes: dict[Point, Outcome] = {}
+        self.pilot = np.arange(min(self.draws, _CHEAP_PILOT if self.cheap else _PILOT))
+        self.worst = self.pilot[:0]
+        self.results: dict[Point, _Results] = {}
 
     def values(self, point: Point) -> dict[str, float]:
         return dict(zip(self.keys, point, strict=True))
@@ -74,91 +82,113 @@ class _Problem:
         return ", ".join(f"{key} = {value:.4g}" for key, value in self.values(point).items())
 
     def ensemble(self, point: Point) -> Ensemble:
-        return Ensemble(self.scenario.replace(self.values(point)), self.comm)
+        changes = self.values(point) | {"output.series_every": None}
+        return Ensemble(self.scenario.replace(changes), self.floor, self.since, self.comm)
+
+    def run(self, point: Point, chosen: np.ndarray) -> _Results:
+        results = self.results.setdefault(point, _Results(self.draws))
+        if len(chosen := chosen[np.isnan(results.margins[chosen])]):
+            with doing(f"Trying {self.at(point)}"):
+                results.add(chosen, self.ensemble(point)(chosen, [self.seed]))
+            self.tick(
+                done := self.tick.done + len(chosen), max(_PASSES * self.draws, done + self.draws)
+            )
+        return results
+
+    def margin(self, point: Point) -> float:
+        """Of the worst draw that must not fall. More draws can only lower it."""
+        return float(np.sort(self.results[point].margins)[self.may_fall])
 
     def trial(self, point: Point) -> Trial:
-        if point not in self.outcomes:
-            with doing(f"Trying {self.at(point)}"):
-                ensemble = self.ensemble(point)
-                for count in sorted(
-                    {min(self.draws, max(_PILOT, self.draws // _PILOT)), self.draws}
-                ):
-                    outcome = self.outcomes[point] = ensemble(count, [self.seed], self.floor)
-                    falls = round(count * self.chance(outcome)[0])
-                    if binom.sf(falls - 1, count, self.risk) < _HOPELESS:
-                        break
-        outcome = self.outcomes[point]
-        lowest = outcome.lowest.min(axis=1).clip(0)
-        lowest[list(outcome.failures)] = 0
-        margin = np.sort(lowest)[[self.may_fall * len(lowest) // self.draws]] / self.floor - 1
-        return Trial(outcome.yields.mean(axis=0).sum(keepdims=True), margin, ())
-
-    def chance(self, outcome: Outcome) -> tuple[float, float, list[float]]:
-        return chance(outcome.lowest.min(axis=1) < self.floor, outcome.failures)
-
-    def best(self) -> tuple[Search, Point]:
-        search = Search(self.trial, self.box, cheap=False)
-        if len(self.keys) == 1:
-            _along(search, _CHEAP_SCAN if self.cheap else _SCAN, _PRECISION / self.draws**0.5)
+        results = self.run(point, self.pilot)
+        if not len(self.worst):
+            margin = np.sort(results.margins[self.pilot])[
+                self.may_fall * len(self.pilot) // self.draws
+            ]
         else:
-            search.explore(cliffs=False)
-        if not search(point := search.leader()).allowed:
-            point = min(self.outcomes, key=lambda each: self.chance(self.outcomes[each]))
-            least = self.outcomes[point]
-            why = [f" ({len(least.failures):,} failed: {e})" for e in least.failures.values()][:1]
-            raise ComputationError(
-                f"none of the {len(search.trials)} values tried is safe enough: at best, with"
-                f" {self.at(point)}, the chance of a fall below {self.floor:g} is"
-                f" {in_words(*self.chance(least))}{''.join(why)}; lower --floor, raise --risk, or"
-                " widen --vary"
+            if not self.margin(point) < 0:
+                self.run(point, self.worst)
+            margin = self.margin(point)
+        return Trial(results.yields[self.pilot].mean(keepdims=True), np.array([margin]), ())
+
+    def best(self, last: list[Point]) -> tuple[Search, Point]:
+        """`last` gains the values that have met all the draws."""
+        while True:
+            search, sure = Search(self.trial, self.box, cheap=False), bool(len(self.worst))
+            for point in last:
+                search(point)
+            if len(self.keys) == 1:
+                precision = _PRECISION / math.sqrt(self.draws if sure else len(self.pilot))
+                _along(search, _CHEAP_SCAN if self.cheap else _SCAN, precision)
+            else:
+                search.explore(cliffs=False)
+            last.append(point := search.leader())
+            results, found = self.run(point, np.arange(self.draws)), search(point)
+            self.worst = np.union1d(
+                self.worst, np.argsort(results.margins)[: 2 * self.may_fall + 4]
             )
-        if not any(trial.objective for trial in search.trials.values()):
-            raise InputError(
-                "--maximise yield: it is 0 everywhere that was tried; give a species `effort`,"
-                " `quota` or `harvesting`, or an event a `take`"
-            )
-        return search, point
+            unsafe = [trial.objective for trial in search.trials.values() if not trial.allowed]
+            free = max(unsafe, default=-1) < _TEMPTING * found.objective
+            if self.trial(point).allowed and (sure or free):
+                return search, point
+            if sure and not found.allowed:
+                raise self.none_safe(point)
+
+    def none_safe(self, point: Point) -> ComputationError:
+        results = self.results[point]
+        why = [f" ({len(results.failures):,} failed: {e})" for e in results.failures.values()][:1]
+        return ComputationError(
+            f"none of the {len(self.results)} values tried is safe enough: with {self.at(point)},"
+            f" the chance of a fall is {in_words(*chance(results.margins < 0, []))}{''.join(why)}."
+            " Lower --floor, raise --risk, widen --vary, or count from a later time with --from"
+        )
 
     def answer(self) -> dict[str, Any]:
-        for check in range(1, _CHECKS + 1):
-            search, point = self.best()
-            ensemble = self.ensemble(point)
-            with doing(f"Checking {self.at(point)} on fresh draws"):
-                fresh = ensemble(self.draws, [self.seed, check], self.floor)
-            seen = self.chance(fresh)
-            if holds := seen[0] <= self.risk:
-                break
-            self.may_fall = int(self.may_fall * self.risk / seen[0])
-        found, objective = summary(ensemble, fresh, self.floor, self.seed), search(point).objective
+        last: list[Point] = []
+        with doing("Runs in all, roughly", _PASSES * self.draws) as self.tick:
+            for check in range(1, _CHECKS + 1):
+                search, point = self.best(last)
+                if not any(trial.objective for trial in search.trials.values()):
+                    raise InputError(
+                        "--maximise yield: it is 0 everywhere that was tried; give a species"
+                        " `effort`, `quota` or `harvesting`, or an event a `take`"
+                    )
+                ensemble = self.ensemble(point)
+                self.tick(self.tick.done, self.tick.done + self.draws)
+                with doing(f"Checking {self.at(point)} on fresh draws"):
+                    fresh = ensemble(np.arange(self.draws), [self.seed, check])
+                seen = chance(fresh.margins.min(axis=1) < 0, fresh.failures)
+                if (holds := seen[0] <= self.risk) or not self.may_fall:
+                    break
+                self.may_fall = int(self.may_fall * self.risk / seen[0])
+        found, objective = summary(ensemble, fresh, self.seed), self.results[point].yields.mean()
         forward = {"objective": sum(found["yield"].values()), "yield": found.pop("yield")}
-        spelt, end = ensemble.setup.place.calendar.spelt, float(ensemble.rows[-1])
         checked = (
-            f"On {self.draws:,} fresh draws, the chance of a fall below {self.floor:g} is"
+            f"On {self.draws:,} fresh draws, the chance of a fall below {ensemble.floor.words} is"
             f" {in_words(*seen)}, and the yield {forward['objective']:.4g}."
         )
         sentence = (
-            f"The largest mean yield from {spelt(0)} to {spelt(end).removeprefix('t = ')} with a"
-            f" risk of at most {100 * self.risk:g}% is {objective:.4g} per unit time, at"
-            f" {self.at(point)}. {checked}"
+            f"The largest mean yield {period(ensemble)} with a risk of at most {100 * self.risk:g}%"
+            f" is {objective:.4g} per unit time, at {self.at(point)}. {checked}"
         )
         box = zip(self.keys, point, self.box, strict=True)
         if edges := [key for key, value, ends in box if value in ends]:
             sentence += f" That is at the edge of the range of {', '.join(edges)}."
+        if not holds:
+            sentence = f"Undecided: {self.at(point)} is not confirmed; take more --draws. {checked}"
         return found | {
             "maximise": "yield",
             "values": self.values(point) if holds else None,
-            "objective": objective if holds else None,
+            "objective": float(objective) if holds else None,
             "risk": self.risk,
-            "forward": forward | {"end": end, "probability": seen[0]},
+            "forward": forward | {"end": float(ensemble.rows[-1]), "probability": seen[0]},
             "cliffs": [],
             "tried": [
                 {"values": self.values(p), "objective": t.objective, "allowed": t.allowed}
-                | {"probability": self.chance(self.outcomes[p])[0]}
+                | {"margin": float(t.margins[0])}
                 for p, t in search.trials.items()
             ],
-            "sentence": sentence
-            if holds
-            else f"Undecided: {self.at(point)} is not confirmed; take more --draws. {checked}",
+            "sentence": sentence,
         }
 
 
@@ -169,7 +199,7 @@ def _along(search: Search, scan: int, precision: float) -> None:
     def margin(x: float) -> float:
         return float(search((x,)).margins[0])
 
-    for a, b in pairwise(np.linspace(low, high, scan)):
+    for a, b in pairwise(np.union1d(np.linspace(low, high, scan), [x for (x,) in search.trials])):
         if (margin(a) < 0) != (margin(b) < 0):
             brentq(margin, a, b, xtol=precision**3 * (high - low), rtol=precision)
     (best,), line = search.leader(), sorted(x for (x,) in search.trials)
@@ -180,5 +210,5 @@ def _along(search: Search, scan: int, precision: float) -> None:
     a, b = near[0], near[-1]
     inside = best + _INSIDE * (a + b - 2 * best)
     if a < best < b or search.merit((inside,)) > search.merit((best,)):
-        options = {"xatol": 10 * precision * (b - a)}  # the yield is flat there
+        options = {"xatol": precision * (b - a)}
         minimize_scalar(lambda x: -search.merit((x,)), bounds=(a, b), options=options)

@@ -29,11 +29,11 @@ def _round_spacing(setup: Setup, most: int) -> float:
 
 
 class Schedule:
-    """`pictured` adds evenly spaced snapshots where the scenario asks for none."""
+    """Where the scenario asks for none, `pictured` adds snapshots and `rows` limits the rows."""
 
-    def __init__(self, setup: Setup, dimension: int, pictured: bool) -> None:
+    def __init__(self, setup: Setup, dimension: int, pictured: bool, rows: int = 2000) -> None:
         output, self.end = setup.output, setup.clock.end
-        rows = 200 if setup.method.scheme == "adaptive" else 2000
+        rows = 200 if setup.method.scheme == "adaptive" else rows
         self.series_every = output.series_every or _round_spacing(setup, rows)
         self.spatial = dimension > 0
         self.fields_every = output.fields_every if self.spatial else None

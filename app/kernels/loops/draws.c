@@ -4,6 +4,7 @@
 
 #define STAGES 7
 #define SHORTEST 1e-14 /* of a stretch: a shorter step is lost in rounding */
+#define SHALLOW 1e-3   /* of a density: a cubic finds the bottom of such a dip to about 1e-6 */
 
 typedef struct {
     int64_t species, inputs;
@@ -28,7 +29,8 @@ INLINE double dip(double a, double b, double down, double up) {
 void carry_draws(const Mixed *mixed, double span, int64_t count, const double *first,
                  const double *last, double *states, double *lowest, double *steps, int64_t *left) {
     const int64_t n = mixed->species, m = mixed->inputs;
-    double slopes[STAGES][2 * n], found[2 * n], trial[2 * n], inputs[m], *arrays[3 * n + m];
+    double slopes[STAGES][2 * n], found[2 * n], trial[2 * n], bottoms[n], inputs[m];
+    double *arrays[3 * n + m];
     for (int64_t i = 0; i < 3 * n + m; i++)
         arrays[i] = i < 2 * n ? found + i : i < 3 * n ? trial + i - 2 * n : inputs + i - 3 * n;
     for (int64_t d = 0; d < count; d++, first += m, last += m, states += 2 * n, lowest += n) {
@@ -56,17 +58,19 @@ void carry_draws(const Mixed *mixed, double span, int64_t count, const double *f
                 sum = fabs(h * sum) / (mixed->tolerance * size);
                 error = size < mixed->largest && sum == sum ? greater(error, sum) : INFINITY;
             }
+            for (int64_t i = 0; i < n; i++) {
+                const double down = h * slopes[0][i], up = h * found[i];
+                const double brim = bottoms[i] = lesser(states[i], trial[i]);
+                if (!(down < 0 && up > 0 && brim > 0)) continue;
+                bottoms[i] = lesser(dip(states[i], trial[i], down, up), brim);
+                error = greater(error, (brim - bottoms[i]) / (SHALLOW * brim));
+            }
             const double next = h * lesser(5, greater(0.2, 0.9 * pow(error, -0.2)));
             steps[d] = next < h ? next : greater(next, steps[d]);
             known = 1;
             if (next < h && next < SHORTEST * span) left[d] = 1;
             if (error > 1) continue;
-            for (int64_t i = 0; i < n; i++) {
-                const double down = h * slopes[0][i], up = h * found[i];
-                lowest[i] = lesser(lowest[i], trial[i]);
-                if (down < 0 && up > 0)
-                    lowest[i] = lesser(dip(states[i], trial[i], down, up), lowest[i]);
-            }
+            for (int64_t i = 0; i < n; i++) lowest[i] = lesser(lowest[i], bottoms[i]);
             for (int64_t i = 0; i < 2 * n; i++) states[i] = trial[i], slopes[0][i] = found[i];
             t = h < span - t ? t + h : span;
         }

@@ -3,13 +3,11 @@
 from typing import Any
 
 from ecotone.inputs.calendar import Calendar
-from ecotone.pages.blocks import Band, Block, Chart, Curve, Panel, Rule, Style, Table
-from ecotone.pages.charts import with_close_up
+from ecotone.pages.blocks import Band, Block, Chart, Curve, Panel, Rule, Table
 from ecotone.pages.stored import Stored
 from ecotone.pages.style import time_axis, time_label
 
 ANSWER = "risk.json"
-_TRIALS: dict[bool, tuple[str, Style]] = {True: ("safe", "points"), False: ("too risky", "crosses")}
 
 
 def blocks(stored: Stored) -> list[Block]:
@@ -23,12 +21,12 @@ def blocks(stored: Stored) -> list[Block]:
             Band("90% of draws, and 50% darker", t, q[5], q[95], i),
             Band("", t, q[25], q[75], i),
             Curve("median", t, q[50], i),
-            Rule("floor", y=answer["floor"]),
+            Rule("floor, at the medians", y=answer["floor"]),
         ]
         fans.append(Panel(when, "mean density", marks, name))
         chances.append(Curve(name, t, [100 * p for p in columns[f"{name}_probability"]], i))
     return [
-        _chances(answer, answer["yield"]),
+        chance_table(answer, answer["yield"]),
         Chart("risk.png", "Where the draws lie at each time. No one draw follows an edge.", fans),
         Chart(
             "chance.png",
@@ -38,30 +36,7 @@ def blocks(stored: Stored) -> list[Block]:
     ]
 
 
-def harvest_blocks(stored: Stored) -> list[Block]:
-    """For `optimise --risk`."""
-    answer, panels = stored.answer, []
-    best, fresh = answer["values"] or {}, answer["forward"]
-    for key in answer["tried"][0]["values"]:
-        for what, label in (("objective", "mean yield"), ("probability", "chance of a fall")):
-            marks: list[Curve | Rule] = []
-            for allowed, (name, style) in _TRIALS.items():
-                if trials := [trial for trial in answer["tried"] if trial["allowed"] == allowed]:
-                    x, y = [t["values"][key] for t in trials], [t[what] for t in trials]
-                    marks.append(Curve(name, x, y, None, style))
-            if best:
-                marks.append(Curve("best, on fresh draws", [best[key]], [fresh[what]], 1, "star"))
-            if what == "probability":
-                marks.append(Rule("risk allowed", y=answer["risk"]))
-            panels += with_close_up(Panel(key, label, marks), best.get(key))
-    return [
-        Chart("optimum.png", "The yield and its risk at every value tried.", panels),
-        Table([{"key": key, "best value": value} for key, value in best.items()]),
-        _chances(answer, fresh["yield"]),
-    ]
-
-
-def _chances(answer: dict[str, Any], yields: dict[str, float]) -> Table:
+def chance_table(answer: dict[str, Any], yields: dict[str, float]) -> Table:
     return Table(
         [
             {"species": name, "chance of a fall": answer["probability"][name]}

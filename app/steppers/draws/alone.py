@@ -19,6 +19,7 @@ from ecotone.steppers.watch import Unsuited, Watch
 
 _BEFORE = 1 - 1e-9  # of an event's time: far enough to count as another, and too near to matter
 _LOOKS = 1000  # at a point under the adaptive scheme, which shows its interpolant but no steps
+_FEWEST_LOOKS = 30  # in space, where its steps may be too long for a parabola to find a trough
 
 
 def run_alone(
@@ -41,28 +42,34 @@ def _follow(setup: Setup, rows: np.ndarray, into: Courses) -> None:
     # Where the course may jump or turn sharply.
     corners = [*before, *(s.t for s in found if s.events or just_after(s.t) >= s.smooth[1])]
     adaptive = setup.method.scheme == "adaptive"
-    if dense := adaptive and not space.dimension:
-        spread = (np.arange(_LOOKS) + np.pi / 6) * rows[-1] / _LOOKS  # clear of round times
+    dense = adaptive and not space.dimension
+    if dense or (adaptive and len(looks) < _FEWEST_LOOKS):
+        count = _LOOKS if dense else _FEWEST_LOOKS
+        spread = (np.arange(count) + np.pi / 6) * rows[-1] / count  # clear of round times
         looks = np.union1d(looks, spread)
     row_at = {stop.t: stop.row for stop in found if stop.row is not None}
+    # A close look at the fields costs as much as several steps, so they grow rarer.
+    watched = {*(2 ** np.arange(len(rows).bit_length())).tolist(), len(rows) - 1}
     times, means = [0.0], [_means(equations, equations.initial())]
+    catches = [0 * means[0]]
     try:
         with stepping(equations, setup) as stepper:
             for t, fields, catch in _moments(stepper, looks, dense):
                 times.append(t)
                 means.append(_means(equations, fields))
-                into.catch[:] = catch
+                catches.append(catch.copy())
                 if t in row_at:
                     into.means[row_at[t]] = means[-1]
-                    if space.dimension:
+                    if space.dimension and (row_at[t] in watched or fields.min() < 0):
                         watch(Moment(t, fields, catch), fields.min(1)[None], fields.max(1)[None])
     except Diverged:
         watch.failed()
         raise
     finally:
         t, u = np.array(times), np.array(means)
-        lows = np.fmin.accumulate(_dips(t, u, corners) if adaptive else u)
-        into.lows[:] = lows[np.searchsorted(t, just_after(rows), "right") - 1]
+        coming = np.searchsorted(just_after(rows), t)
+        np.fmin.at(into.lows, coming, _dips(t, u, corners) if adaptive else u)
+        np.add.at(into.catch, coming[1:], np.diff(catches, axis=0))
 
 
 def _means(equations: Equations, fields: np.ndarray) -> np.ndarray:

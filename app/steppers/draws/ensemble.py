@@ -1,6 +1,5 @@
 """All the draws of a scenario, shared among the ranks. Each is run whole on one."""
 
-import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,17 +8,20 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import ComputationError, EcotoneWarning, InputError, heard
+from ecotone.inputs.events import together
 from ecotone.inputs.scenario import Scenario, drawn_setup, setup_of
 from ecotone.parallel import Comm, agreed, on_root
 from ecotone.progress import doing
 from ecotone.steppers.advice import Adviser
 from ecotone.steppers.draws.alone import run_alone
 from ecotone.steppers.draws.courses import Courses
+from ecotone.steppers.draws.floor import Floor
 from ecotone.steppers.draws.sampling import Values, batches
 from ecotone.steppers.draws.together import Together, suits
 from ecotone.steppers.schedule import Schedule
 
 _MOST_INTERVALS, _MOST_NUMBERS = 100_000, 100_000_000  # of one name, and in all the courses
+_ROWS = 200  # at most, where the scenario does not say
 _COMPARED, _AGREE = 8, 0.005  # draws in which a fixed scheme must be this near its equations
 _SUNK = "went below 0 and had no finite course from there, so it counts as 0"
 
@@ -29,17 +31,17 @@ class Outcome:
     """In the order of the draws."""
 
     means: np.ndarray  # (draws, rows, species), on rank 0 only. NaN from a failure on
-    lowest: np.ndarray  # (draws, species), up to any failure
+    margins: np.ndarray  # (draws, species): lowest less floor, in median floors; up to any failure
     fell: np.ndarray  # (draws, species): the row by which it was below the floor, or past the last
     yields: np.ndarray  # (draws, species): the catch per unit time
-    failures: dict[int, str]
+    failures: dict[int, str]  # by the draw's number
     notes: dict[int, list[str]]  # the warnings of the draws that gave any
 
 
 class Ensemble:
-    """Collective."""
+    """Collective. Falls and catches count from the row `first` on, which is at the time `since`."""
 
-    def __init__(self, scenario: Scenario, comm: Comm) -> None:
+    def __init__(self, scenario: Scenario, floor: Any, since: Any, comm: Comm) -> None:
         setup = setup_of(scenario)
         if not setup.uncertain:
             raise InputError(
@@ -51,7 +53,10 @@ class Ensemble:
                 raise InputError(
                     f"uncertain.{name}.every: makes over {_MOST_INTERVALS:,} intervals; raise it"
                 )
-        self.rows, self.comm = Schedule(setup, 0, pictured=False).times(), comm
+        self.floor, self.comm = Floor(scenario, floor, since), comm
+        rows, start = Schedule(setup, 0, pictured=False, rows=_ROWS).times(), self.floor.since
+        self.rows = np.sort([start, *(t for t in rows.tolist() if not together(t, start))])
+        self.first = int(self.rows.searchsorted(start))
         if setup.place.domain.shape == "point" and not setup.method.named:
             scenario = scenario.replace({"method.scheme": "adaptive", "method.start": None})
         self.scenario, self.setup = scenario, setup_of(scenario)
@@ -90,49 +95,56 @@ class Ensemble:
                 return " ".join(str(error).split()) + f" (with {drawn})" * bool(drawn), said
         return "", said
 
-    def __call__(self, count: int, seed: Sequence[int], floor: float, fan: bool = False) -> Outcome:
-        """Without `fan`, no `means` are kept."""
-        comm, rows, names = self.comm, len(self.rows), self.scenario.species
-        if fan and count * rows * len(names) > _MOST_NUMBERS:
+    def __call__(self, chosen: np.ndarray, seed: Sequence[int], fan: bool = False) -> Outcome:
+        """The draws with these numbers, which rise. Without `fan`, no `means` are kept."""
+        comm, rows = self.comm, len(self.rows)
+        if fan and len(chosen) * rows * len(self.scenario.species) > _MOST_NUMBERS:
             raise InputError(
-                f"--draws: {count:,} draws of {rows:,} rows are too many to hold; take fewer, or"
-                " raise output.series_every"
+                f"--draws: {len(chosen):,} draws of {rows:,} rows are too many to hold; take"
+                " fewer, or raise output.series_every"
             )
-        parts, first = list[Any](), 0
+        parts, first, mine = list[Any](), 0, chosen[comm.rank :: comm.size]
         failures, notes = dict[int, str](), dict[int, list[str]]()
-        with doing("Running the draws", count) as tick, agreed(comm):
-            for batch in batches(self.setup.uncertain, self.setup.clock.end, count, seed):
-                ids = np.arange(first, first := first + len(next(iter(batch.values()))))
-                mine = ids % comm.size == comm.rank
-                ids, values = ids[mine], {name: each[mine] for name, each in batch.items()}
-                courses = Courses.blank(len(ids), rows, len(names))
-                courses = self.together(values) if self.together else courses
+        with doing("Running the draws", len(chosen)) as tick, agreed(comm):
+            for batch in batches(self.setup.uncertain, self.setup.clock.end, chosen[-1] + 1, seed):
+                last = first + len(next(iter(batch.values())))
+                ids = mine[(first <= mine) & (mine < last)]
+                values = {name: each[ids - first] for name, each in batch.items()}
+                courses = Courses.blank(len(ids), rows, len(self.scenario.species))
+                courses = self.together(values) if self.together and len(ids) else courses
                 for k in np.flatnonzero(np.isnan(courses.means[:, -1, 0])).tolist():
-                    why, said = "", list[str]()
-                    if not courses.lows[k, -1].min() < 0 <= courses.lows[k, 0].min():
-                        why, said = self._alone(values, k, courses)
-                    gone = np.isnan(courses.means[k]) & (courses.lows[k] < 0)
-                    courses.means[k][gone] = 0
-                    if gone.any():
-                        why = f"species.{names[gone[-1].argmax()]}: {_SUNK}"
+                    why, said = self._finish(values, k, courses)
                     failures |= {int(ids[k]): why} if why else {}
                     notes |= {int(ids[k]): said} if said else {}
-                    tick(ids[k] + 1)
-                fell = (courses.lows >= floor).sum(axis=1)
+                    tick(int(chosen.searchsorted(ids[k])) + 1)
                 means = courses.means[:, : rows * fan].copy()
-                parts.append((ids, means, courses.lows[:, -1].copy(), fell, courses.catch))
-                tick(first)
+                parts.append((ids, means, *self._judged(values, courses)))
+                tick(int(chosen.searchsorted(first := last)))
         ids, means, *rest = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(np.concatenate(comm.allgather(ids)))
         means = np.concatenate(pieces)[order] if (pieces := comm.gather(means)) else means[:0]
-        lowest, fell, catch = (np.concatenate(comm.allgather(each))[order] for each in rest)
+        margins, fell, yields = (np.concatenate(comm.allgather(each))[order] for each in rest)
         failures, notes = (
             dict(sorted(item for part in comm.allgather(each) for item in part.items()))
             for each in (failures, notes)
         )
-        return Outcome(means, lowest, fell, catch / self.rows[-1], failures, notes)
+        return Outcome(means, margins, fell, yields, failures, notes)
 
+    def _finish(self, values: Values, k: int, courses: Courses) -> tuple[str, list[str]]:
+        """A draw that has not reached the end. One that has sunk below 0 needs no second try."""
+        means, lows = courses.means[k], courses.lows[k]
+        sunk = lows.min() < 0 <= lows[0].min()
+        why, said = ("", []) if sunk else self._alone(values, k, courses)
+        if (gone := np.isnan(means) & (np.minimum.accumulate(lows) < 0)).any():
+            means[gone] = lows[gone] = 0
+            why = f"species.{self.scenario.species[gone[-1].argmax()]}: {_SUNK}"
+        return why, said
 
-def topic(message: str) -> str:
-    """The same for messages that differ only in their numbers."""
-    return re.sub(r"-?\d[\d.:,e+-]*", "", message.partition(";")[0])
+    def _judged(self, values: Values, courses: Courses) -> tuple[np.ndarray, ...]:
+        """Margins, the rows of the falls, and yields."""
+        first, lows = self.first, courses.lows[:, self.first :]
+        if first:
+            lows[:, 0] = np.fmin(courses.means[:, first], np.inf)
+        over = np.minimum.accumulate(lows, axis=1) - np.reshape(self.floor(values), (-1, 1, 1))
+        yields = courses.catch[:, first + bool(first) :].sum(1) / (self.rows[-1] - self.rows[first])
+        return over[:, -1] / self.floor.median, first + (over >= 0).sum(axis=1), yields

@@ -87,25 +87,17 @@ class Together:
             for each in ends:
                 self._check(lasting, each, u)
             first, last = (self._at(self.inputs, each, u) for each in ends)
-            _loops.carry_draws(
-                self.mixed,
-                (span := stop.t - t),
-                count,
-                first,
-                last,
-                states,
-                lowest,
-                steps,
-                self.left,
-            )
+            progress = states, lowest, steps, self.left
+            _loops.carry_draws(self.mixed, stop.t - t, count, first, last, *progress)
             for event in stop.events:
                 self._act(event, stop.t, u, catch)
             np.fmin(lowest, u, out=lowest, where=self.left[:, None] > 0)
             if stop.row is not None:
                 courses.means[:, stop.row] = np.where(self.left[:, None] > 0, u, np.nan)
-                courses.lows[:, stop.row] = lowest
-            t += span
-        return courses._replace(catch=catch)
+                courses.lows[:, stop.row], courses.catch[:, stop.row] = lowest, catch
+                lowest[:], catch[:] = np.inf, 0
+            t = stop.t
+        return courses
 
     def _at(self, trees: list[Expr], t: float, u: np.ndarray) -> np.ndarray:
         """(draws, trees). A point's totals are its densities."""
@@ -125,9 +117,8 @@ class Together:
         return found
 
     def _check(self, keys: list[str], t: float, u: np.ndarray) -> None:
-        for key, values in zip(
-            keys, self._at([self.limited[k] for k in keys], t, u).T, strict=True
-        ):
+        for key in keys:
+            values = self._at([self.limited[key]], t, u)[:, 0]
             self.left *= values > 0 if range_problem(self.setup, key, 0.0) else values >= 0
 
     def _act(self, event: Event, t: float, u: np.ndarray, catch: np.ndarray) -> None:
