@@ -51,6 +51,8 @@ def fit(
         for each in answer["checklist"]:
             say(f"{VERDICTS[each['passed']]:10}{each['sentence']}")
             shown.append(each["sentence"])
+        for note in answer["notes"]:
+            say(f"note: {note}")
     for doubt in (each for each in answer["warnings"] if each not in shown):
         say(f"warning: {doubt}", sys.stderr)
     if not quiet:

@@ -10,14 +10,14 @@ from ecotone.errors import InputError, suggest
 from ecotone.formulas.expression import SPACE, Expr, evaluate
 from ecotone.habitat.data.gaps import without_fills
 from ecotone.habitat.data.sheets import Sheet, read_sheet
-from ecotone.habitat.data.soundings import _GLOBE, _PLANE, _axes
+from ecotone.habitat.data.soundings import GLOBE, PLANE, axis_columns
 from ecotone.habitat.data.stamps import row_dates
-from ecotone.habitat.data.tables import _clock, _elapsed
+from ecotone.habitat.data.tables import time_columns, elapsed
 from ecotone.habitat.data.timing import SLACK
 from ecotone.habitat.frame import DEGREES
 from ecotone.habitat.mesh.geometry import Geometry, reference_coordinates
 from ecotone.habitat.sampling import Sampler
-from ecotone.habitat.survey import Habitat, _extent, require_axes
+from ecotone.habitat.survey import Habitat, require_axes
 from ecotone.inputs.values import Observed, Setup
 
 _NEAREST = 8, 200  # cells, by their centres, in which a place is looked for
@@ -119,9 +119,9 @@ class _Reading:
             for kind, name in sorted(tree.leaves("input"))
             if kind == "column"
         }
-        axes = [i for words in (*_PLANE, *_GLOBE, ["z"]) for i in sheet.named(*words)]
+        axes = [i for words in (*PLANE, *GLOBE, ["z"]) for i in sheet.named(*words)]
         others = [i for i in used.values() if not sheet.named("year", "day", "date").count(i)]
-        clock = _clock(sheet, source.time, [*value, *axes, *others], calendar.knows_dates)
+        clock = time_columns(sheet, source.time, [*value, *axes, *others], calendar.knows_dates)
         taken = (*clock.values(), *axes, *used.values())
         column = sheet.single("column", value or [i for i in sheet.present if i not in taken])
         values = without_fills(self.key, sheet.numbers([column])[0], source.nodata)
@@ -129,7 +129,7 @@ class _Reading:
         if not sheet.rows:
             raise InputError(f"{sheet.place} has no values; check {self.key}.column")
         if (dates := row_dates(sheet, clock, source.dates, calendar)) is None:
-            times = _elapsed(
+            times = elapsed(
                 sheet.numbers([clock["time"]])[0], sheet.title(clock["time"]), calendar
             )
         else:
@@ -160,7 +160,7 @@ class _Reading:
         dimension, frame = geometry.dimension, geometry.frame
         if not (dimension and any(map(_is_local, self.trees.values()))):
             return np.zeros((len(sheet.rows), 0))
-        plane, globe = _axes(sheet, (*_PLANE, ("z",))[:dimension]), _axes(sheet, _GLOBE)
+        plane, globe = axis_columns(sheet, (*PLANE, ("z",))[:dimension]), axis_columns(sheet, GLOBE)
         if globe and frame.crs:
             return frame.inward(sheet.numbers(globe).T, DEGREES)
         if not plane or value in plane:
@@ -188,8 +188,7 @@ class _Reading:
         if rows.places.size:
             cut = self.setup.place.domain.shape in ("outline", "disc")
             outside = _located(geometry, rows.places)[1] > (_SHORE if cut else SLACK)
-            message = f"lies outside the habitat, {_extent(geometry)}; correct it, {leave}"
-            self._refuse(rows, outside, message)
+            self._refuse(rows, outside, f"lies outside the habitat; correct it, {leave}")
         if observed.error == "lognormal":
             message = 'lognormal errors need values above 0; use error = "normal" or "poisson",'
             self._refuse(rows, values <= 0, f"{message} {leave}")

@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ecotone.errors import ComputationError, EcotoneWarning, InputError, heard
-from ecotone.habitat.observations import Rows, read_observations
+from ecotone.habitat.observations import read_observations
 from ecotone.habitat.survey import survey
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.parallel import Comm, agreed, on_root, world
@@ -22,7 +22,7 @@ from ecotone.questions.fitting.checklist import checklist, rivals
 from ecotone.questions.fitting.estimate import Estimate, settled
 from ecotone.questions.fitting.joint import fitted_scenario
 from ecotone.questions.fitting.profiles import Reach, reach
-from ecotone.questions.fitting.search import SAME, descend, explore, shared
+from ecotone.questions.fitting.search import SAME, batch_size, descend, explore, shared
 from ecotone.questions.fitting.tables import curve_rows, residual_rows
 from ecotone.questions.fitting.trials import Trial, Trials
 from ecotone.questions.fitting.unknowns import Unknowns
@@ -38,7 +38,7 @@ _FILES = [
 ]  # fmt: skip
 _SUBJECT = "trials/subject.json"
 _RESTARTS = 3  # from a better fit that a profile has come upon
-_PER_START, _PER_END, _USUAL_STARTS = 15, 6, 5  # trials, roughly
+_PER_START, _PER_END = 12, 5  # trials, roughly
 _COSTLY = 20  # seconds, from which the cost is announced
 
 
@@ -67,8 +67,7 @@ def fit(
     vary = {key: checked_range(ends, f"--vary {key}") for key, ends in vary.items()}
     require_resumable(out, resume, overwrite)
     with agreed(comm):
-        unknowns = Unknowns(scenario, vary)
-        trials = Trials(unknowns, _observations(unknowns))
+        trials = _trials(Unknowns(scenario, vary))
     options = {"--vary": ranges(vary), "--starts": starts, "--no-profiles": not profiles}
     with (
         answering(comm, out, "fit", scenario, options, _FILES, resume or overwrite) as record,
@@ -84,18 +83,15 @@ def fit(
         return record.keep(answer, files)
 
 
-def _observations(unknowns: Unknowns) -> list[Rows]:
+def _trials(unknowns: Unknowns) -> Trials:
     setup = setup_of(unknowns.scenario)
     if not setup.observations:
         raise InputError(
             'observations: missing; add a table such as [observations.survey], with file = "..."'
             ' and model = "total(fish)"'
         )
-    sets = read_observations(setup, survey(setup))
-    sigmas = sum(
-        each.sigma is None and each.error != "poisson" for each in setup.observations.values()
-    )
-    if (count := sum(map(len, sets))) < len(unknowns.keys) + sigmas:
+    trials = Trials(unknowns, sets := read_observations(setup, survey(setup)))
+    if (count := sum(map(len, sets))) < len(unknowns.keys) + (sigmas := trials.sigmas):
         files = "; ".join(
             f"{setup.place.observations[rows.name].file.name}, line {rows.lines[0]}"
             f" to line {rows.lines[-1]}"
@@ -106,7 +102,7 @@ def _observations(unknowns: Unknowns) -> list[Rows]:
             f"{f' and {sigmas} sigma' * bool(sigmas)}, but only {count} observation(s) ({files});"
             " vary fewer keys, or add data"
         )
-    return sets
+    return trials
 
 
 def _journals(record: Record, vary: Mapping[str, Sequence[float]], resume: bool) -> list[str]:
@@ -133,7 +129,7 @@ def _first_trial(trials: Trials, starts: int | None, profiles: bool, ranks: int)
         began = time.perf_counter()
         first = first if first.failure else trials(x)
         seconds = time.perf_counter() - began
-    further = math.ceil((starts or _USUAL_STARTS) / ranks) - 1
+    further = math.ceil((starts or 1 + batch_size(len(x))) / ranks) - 1
     ends = math.ceil(2 * len(trials.unknowns.names) / ranks) * profiles
     costs = {
         "the fit itself": _PER_START,
@@ -184,18 +180,13 @@ def _answer(
         doubts = [each["sentence"] for each in checks if each["passed"] is False]
         doubts += _said_by_a_run(fitted)
         files = {"residuals.csv": residual_rows(estimate), "curves.csv": curve_rows(estimate)}
-    if lopsided:
-        doubts.append(
-            f"The standard errors understate how far {', '.join(lopsided)} may go on one side; go"
-            " by the intervals. fitted.toml is widened to hold them, so it errs towards doubt."
-        )
+    note = (
+        f"The standard errors understate how far {', '.join(lopsided)} may go on one side; go by"
+        " the intervals. fitted.toml is widened to hold them, so it errs towards doubt."
+    )
     values = dict(zip(names, estimate.values.tolist(), strict=True))
     errors = dict(zip(names, _numbers(estimate.errors), strict=True))
     intervals = {name: [r.end for r in reaches[name]] if reaches else None for name in names}
-    sigmas = sum(
-        each.sigma is None and each.error != "poisson"
-        for each in estimate.setup.observations.values()
-    )
     answer = {
         "sentence": _sentence(values, errors, intervals, sum(map(len, sets)), checks),
         "values": {key: values[key] for key in keys},
@@ -211,12 +202,13 @@ def _answer(
         },
         "rss": float(sum(each.rss for each in estimate.misfits)),
         "log_likelihood": -estimate.trial.deviance / 2,
-        "aic": estimate.trial.deviance + 2 * (len(keys) + sigmas),
+        "aic": estimate.trial.deviance + 2 * (len(keys) + estimate.trials.sigmas),
         "observations": {
             rows.name: {"rows": len(rows), "rss": float(each.rss), "sigma": each.sigma}
             for rows, each in zip(sets, estimate.misfits, strict=True)
         },
         "checklist": checks,
+        "notes": [note] * bool(lopsided),
         "warnings": doubts,
     }
     files["profiles.csv"] = [

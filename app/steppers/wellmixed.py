@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.integrate import LSODA, Radau, odeint
 
-from ecotone.formulas.expression import density
+from ecotone.formulas.expression import Expr, density
 from ecotone.formulas.timeline import SAME_TIME
 from ecotone.inputs.events import just_after
 from ecotone.inputs.values import Clock
@@ -55,7 +55,12 @@ class WellMixedStepper(Restartable):
         self.equations, self.clock, system = equations, clock, equations.system
         trees = [reaction_of(system, name) for name in equations.names]
         trees += [harvest_of(system, name) * density(name) for name in equations.names]
-        self._change = scalar_function(trees, equations.index, equations.space.sampler())
+        sampler, tables = equations.space.sampler(), equations.space.data.tables
+
+        def given(node: Expr, t: float) -> Any:
+            return tables[node.value].once(t) if node.op == "table" else sampler(node, t)
+
+        self._change = scalar_function(trees, equations.index, given)
         self._expected: np.ndarray | None = None
         self.start(equations.initial())
 

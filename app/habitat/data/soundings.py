@@ -13,8 +13,8 @@ from ecotone.habitat.features import read_features
 from ecotone.habitat.frame import DEGREES, earthly, plausible_crs, read_crs
 
 SHEETS = (".csv", ".tsv", ".txt", ".xyz", ".dat", ".xlsx", ".xlsm")
-_PLANE = ("x", "easting", "east"), ("y", "northing", "north")
-_GLOBE = (
+PLANE = ("x", "easting", "east"), ("y", "northing", "north")
+GLOBE = (
     ("lon", "long", "lng", "longitude", "decimallongitude"),
     ("lat", "latitude", "decimallatitude"),
 )
@@ -63,7 +63,7 @@ def _from_sheet(fit: Fitting) -> tuple[np.ndarray, np.ndarray, str | None]:
     key, source, dimension = fit.key, fit.source, fit.geometry.dimension
     sheet, name = read_sheet(key, source.file, source.sheet), source.sheet.column
     value = sheet.chosen("column", name) if name else sheet.named(key.partition(".")[2])
-    plane, globe = (_axes(sheet, names[:dimension]) for names in (_PLANE, _GLOBE))
+    plane, globe = (axis_columns(sheet, names[:dimension]) for names in (PLANE, GLOBE))
     placed = fit.geometry.frame.crs is not None
     degrees = bool(globe) and (not plane or (placed and source.crs is None))
     axes = globe if degrees else plane
@@ -83,7 +83,7 @@ def _from_sheet(fit: Fitting) -> tuple[np.ndarray, np.ndarray, str | None]:
     return np.column_stack(sites), values, DEGREES if degrees and placed else None
 
 
-def _axes(sheet: Sheet, names: tuple[tuple[str, ...], ...]) -> list[int]:
+def axis_columns(sheet: Sheet, names: tuple[tuple[str, ...], ...]) -> list[int]:
     found = [sheet.named(*words) for words in names]
     return [each[0] for each in found] if all(found) else []
 

@@ -39,6 +39,7 @@ def blocks(stored: Stored) -> list[Block]:
     result: list[Block] = [
         Table(estimates(answer)),
         Table([{"": VERDICTS[c["passed"]], "check": c["sentence"]} for c in answer["checklist"]]),
+        *answer["notes"],
         Chart("fit.png", "The data, and the fitted model with its 95% band.", fits),
         Chart("residuals.png", "Observed less fitted, in standard deviations.", residuals),
     ]

@@ -11,7 +11,7 @@ from ecotone.habitat.observations import Rows
 from ecotone.questions.fitting.estimate import Estimate
 from ecotone.questions.fitting.likelihood import Misfit
 from ecotone.questions.fitting.profiles import Reach, Z, pressing
-from ecotone.questions.fitting.search import ROUGHLY, SAME
+from ecotone.questions.fitting.search import ROUGHLY, same
 from ecotone.questions.fitting.trials import Trial
 from ecotone.steppers.verification import refined
 
@@ -58,6 +58,7 @@ def rivals(estimate: Estimate, optima: Sequence[Trial]) -> list[Trial]:
         each
         for each in optima
         if (excess := each.deviance - optima[0].deviance) < Z**2
+        and not same(each._replace(deviance=math.inf), optima[0])
         and np.sum((best.slopes @ (each.x - best.x)) ** 2) > excess + Z**2
     ]
 
@@ -73,7 +74,7 @@ def _converged(estimate: Estimate) -> Verdict:
 
 
 def _starts(estimate: Estimate, optima: Sequence[Trial]) -> Verdict:
-    hits = sum(each.deviance < optima[0].deviance + SAME for each in optima)
+    hits = sum(same(each, optima[0]) for each in optima)
     if others := rivals(estimate, optima):
         where = estimate.trials.unknowns.spelt(others[0].x)
         return False, f"Other values fit about as well, and the errors do not show it: {where}."

@@ -9,12 +9,13 @@ from ecotone.inputs.values import Setup
 from ecotone.questions.fitting.likelihood import information_root
 from ecotone.questions.fitting.search import descend, newton, polished
 from ecotone.questions.fitting.trials import Trial, Trials, misfits
+from ecotone.steppers.observed.predictions import TIGHTER
 
 _ALIKE = 1e-4  # a singular value, with columns of length 1: the slopes are no more exact
 _FAINT = 1e-3  # a shorter column is taken as this long, so that noise is not magnified
 _ENTERS = 1e-2  # share of a gradient along a direction that the data leave free
 _BOUNDLESS = 10  # ranges: a larger standard error says nothing
-_TIGHTER, _TIGHTEST, _UNMOVED = 0.01, 1e-10, 0.003  # tolerances, and a shift in standard errors
+_TIGHTEST, _UNMOVED = 1e-10, 0.003  # a tolerance, and a shift in standard errors
 
 
 class Estimate:
@@ -72,7 +73,7 @@ class Estimate:
     def _in_time(self) -> np.ndarray | str:
         clock = self.setup.clock
         if self.setup.method.scheme == "adaptive":
-            clock = replace(clock, tolerance=_TIGHTER * clock.tolerance)
+            clock = replace(clock, tolerance=TIGHTER * clock.tolerance)
         else:
             clock = replace(clock, step=(clock.step or 0) / 2)
         return self.shift(replace(self.setup, clock=clock))
@@ -84,9 +85,9 @@ def settled(trials: Trials, near: Trial) -> Estimate:
         estimate = Estimate(trials, near)
         shift, adaptive = estimate.step_shift, estimate.setup.method.scheme == "adaptive"
         loose = adaptive and not isinstance(shift, str) and shift.max() > _UNMOVED
-        if not loose or trials.tolerance * _TIGHTER < _TIGHTEST / 2:
+        if not loose or trials.tolerance * TIGHTER < _TIGHTEST / 2:
             return estimate
-        trials.tolerance *= _TIGHTER
+        trials.tolerance *= TIGHTER
         if (again := trials(estimate.trial.x)).failure:
             trials.tolerance = estimate.setup.clock.tolerance
             return estimate

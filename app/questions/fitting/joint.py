@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ecotone.inputs.scenario import Scenario, load
+from ecotone.inputs.scenario import Scenario, load, setup_of
 from ecotone.questions.fitting.estimate import Estimate
 from ecotone.questions.fitting.profiles import Z
 
@@ -60,6 +60,6 @@ def fitted_scenario(
         links = {"with": dict(zip(names, correlations[k].tolist(), strict=False))}
         tables.setdefault("uncertain", {})[name] = entry | links if names else entry
         names.append(name)
-    if estimate.setup.method.scheme == "adaptive":
-        tables["time"]["tolerance"] = estimate.setup.clock.tolerance
+    if estimate.trials.tolerance < setup_of(scenario).clock.tolerance:
+        tables["time"]["tolerance"] = estimate.trials.tolerance
     return load(tables, changes), lopsided

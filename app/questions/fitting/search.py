@@ -13,14 +13,16 @@ from ecotone.parallel import Comm, agreed
 from ecotone.progress import doing
 from ecotone.questions.fitting.trials import Trial, Trials
 
-SAME = 0.1  # deviances within this are one optimum's
+SAME, _BESIDE = 0.1, 0.003  # deviances, or else each x, within this are one optimum's
 ROUGHLY = 1e-3  # of deviance still to gain: a thirtieth of a standard error
-_FINELY, _FINE_STEP = 1e-6, 1e-5  # the same for an estimate, and its last step in x
+_FINELY, _FINE_STEP = 1e-6, 5e-5  # the same for an estimate, and its last step in x
 _MOST_TRIALS, _MOST_POLISHES = 150, 30
 _RIDGE = 1e-3  # so that a direction in which nothing changes promises nothing
 _OFFSET = 1e9  # least_squares takes no cost below 0, and a deviance may be; this resolves 1e-7
 _HELD = 0.5  # a start's pull on a search of early rows, which leave some unknowns free
-_SCAN, _BATCH, _MOST_BATCHES = 24, 4, 8  # a batch of starts is the best of so many plain runs
+_BATCH, _MOST_BATCHES = (2, 4), 8  # a batch has a start for each unknown, but within these
+_SCAN = 6  # plain runs for each start, of which the best is taken
+_BLUR = 10  # tolerances, in x: the deviance is too rough to judge a shorter step
 _NEAR = 2.3  # in x: every other start lies within a factor of 10 of the user's
 _AGREEING, _THOROUGH = 3, 12  # starts that settle it, if they are most or so many were tried
 _BLIND_STEPS = 20_000  # for a run, while none has shown what is usual
@@ -30,6 +32,14 @@ Pull = Callable[[Trial], tuple[np.ndarray, np.ndarray]]  # further residuals, an
 
 class _Arrived(Exception):
     pass
+
+
+def same(one: Trial, other: Trial) -> bool:
+    return bool(abs(one.deviance - other.deviance) < SAME or abs(one.x - other.x).max() < _BESIDE)
+
+
+def batch_size(unknowns: int) -> int:
+    return int(np.clip(unknowns, *_BATCH))
 
 
 def newton(slopes: np.ndarray, residuals: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, float]:
@@ -67,6 +77,9 @@ def descend(
         seen[step.tobytes()] = trial
         tick()
         _, values, cost = problem(first if trial.failure else trial)
+        worse = trial.failure or cost > problem(best)[2]
+        if worse and np.abs(trial.x - best.x).max() < _BLUR * trials.tolerance:
+            raise _Arrived
         return np.append(values, math.inf if trial.failure else math.sqrt(cost + _OFFSET))
 
     def jacobian(step: np.ndarray) -> np.ndarray:
@@ -127,33 +140,33 @@ class Start(NamedTuple):
 
 def explore(trials: Trials, first: Trial, count: int | None, comm: Comm) -> list[Trial]:
     """Collective. The optima from `count` starts, or from as many as it takes; the best first."""
-    from scipy.stats import qmc
-
-    unknowns, found = trials.unknowns, list[Trial]()
-    sequence = qmc.Halton(len(first.x), rng=0)
+    unknowns, found, size = trials.unknowns, list[Trial](), batch_size(len(first.x))
+    random = np.random.default_rng(0)
     waiting = [] if first.failure else [Start(first.x, False)]
     near = np.clip(first.x + np.array([[-_NEAR], [_NEAR]]), *unknowns.box)
     most = _BLIND_STEPS if first.failure else first.patience
-    for batch in range(max(_MOST_BATCHES, count or 0)):
+    for batch in range(max(_MOST_BATCHES * _BATCH[1] // size, count or 0)):
         if batch == 1 and not first.failure:
             waiting.append(Start(first.x, True))
         if count is None or len(found) + len(waiting) < count:
-            boxes = np.array([unknowns.box, near] * (_SCAN // 2))
-            points = boxes[:, 0] + sequence.random(_SCAN) * (boxes[:, 1] - boxes[:, 0])
+            slices = np.indices((size * _SCAN // 2, 2, len(first.x)))[0]  # two Latin hypercubes
+            shares = (random.permuted(slices, axis=0) + random.random(slices.shape)) / len(slices)
+            low, high = np.stack([unknowns.box, near], axis=1)
+            points = np.vstack(low + shares * (high - low))
             runs = shared(
                 comm, "Looking for starts", lambda x: trials(x, most, slopes=False), list(points)
             )
             ranked = (sorted(runs[k::2], key=lambda run: run.deviance) for k in (0, 1))
             good = [run for pair in zip(*ranked, strict=True) for run in pair if not run.failure]
             waiting += [
-                Start(run.x, k == _BATCH - 1 or batch > 0) for k, run in enumerate(good[:_BATCH])
+                Start(run.x, k == _BATCH[1] - 1 or batch > 0) for k, run in enumerate(good[:size])
             ]
         starts, waiting = waiting[: count and count - len(found)], []
         ends = shared(comm, "Fitting from each start", lambda s: _from(trials, s, most), starts)
         found = sorted(
             [*found, *(end for end in ends if not end.failure)], key=lambda t: t.deviance
         )
-        hits = sum(each.deviance < found[0].deviance + SAME for each in found)
+        hits = sum(same(each, found[0]) for each in found)
         settled = hits >= _AGREEING and (2 * hits > len(found) or len(found) >= _THOROUGH)
         if len(found) >= count if count else settled:
             break
@@ -178,4 +191,4 @@ def _from(trials: Trials, start: Start, most: int) -> Trial:
             x = descend(trials, early, 1.0, pull, until).x
     first = trials(x, most)
     first = trials(start.x, most) if first.failure else first
-    return first if first.failure else descend(trials, first)
+    return first if first.failure else descend(trials, first, SAME / 10)

@@ -5,7 +5,6 @@ import math
 import threading
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,9 +17,8 @@ from ecotone.inputs.values import Setup
 from ecotone.questions.fitting.likelihood import EXACT, Misfit, misfit
 from ecotone.questions.fitting.unknowns import Unknowns
 from ecotone.steppers.observed.gauge import Gauge
-from ecotone.steppers.observed.predictions import Predictions, predict
+from ecotone.steppers.observed.predictions import Predictions, loosest, predict, with_tolerance
 
-_LOOSEST = 1e-6  # time.tolerance: above it, the deviance is too rough to search
 _EARLY = 0.05  # of the values: the least sigma of a few early rows, which might be hit exactly
 _SLOWER, _FEW_STEPS = 20, 2000  # a trial is given up at so many times a good one's steps, and more
 
@@ -47,8 +45,12 @@ class Trials:
     """A search takes the same path from the same trials, so to resume is to look them up."""
 
     def __init__(self, unknowns: Unknowns, sets: Sequence[Rows]) -> None:
-        self.unknowns, self.sets, self.count = unknowns, sets, 0
-        self.tolerance = min(setup_of(unknowns.scenario).clock.tolerance, _LOOSEST)
+        self.unknowns, self.sets, setup = unknowns, sets, setup_of(unknowns.scenario)
+        stated = "tolerance" in unknowns.scenario.to_dict()["time"]
+        self.tolerance = min(setup.clock.tolerance if stated else 1, loosest(setup))
+        self.sigmas = sum(  # that are estimated, beside the unknowns
+            each.sigma is None and each.error != "poisson" for each in setup.observations.values()
+        )
         self.journal: Path | None = None
         self.stop = threading.Event()
         self._known: dict[str, Trial] = {}
@@ -65,7 +67,6 @@ class Trials:
         self, x: np.ndarray, most: int | None = None, until: float = math.inf, slopes: bool = True
     ) -> Trial:
         """Of the rows up to the time `until`, within `most` steps."""
-        self.count += 1
         key = repr((x.tolist(), until, slopes, self.tolerance))
         if key not in self._known:
             if self.stop.is_set():
@@ -95,8 +96,7 @@ class Trials:
         return Trial(x, deviance, small[:, -1], small[:, :-1], derived, gradients, found.steps)
 
     def setup(self, x: np.ndarray) -> Setup:
-        setup = setup_of(self.unknowns.at(x))
-        return replace(setup, clock=replace(setup.clock, tolerance=self.tolerance))
+        return with_tolerance(setup_of(self.unknowns.at(x)), self.tolerance)
 
     def gauge(self, until: float = math.inf) -> Gauge:
         if until not in self._gauges:

@@ -27,6 +27,8 @@ from ecotone.steppers.simulation import discretise, stepping
 
 # Nudges balance the curvature against rounding, or against what linear solvers leave.
 _ON_POINT, _IN_SPACE = 1e-6, 1e-5
+# The loosest time.tolerance for a search. In space, tight steps are dear and seldom needed.
+_SMOOTH, _ROUGH, TIGHTER = 1e-6, 1e-4, 0.01
 _LANDINGS = 1000  # the first so many show whether a nudge moves them
 _ROUNDING = 1e-12  # relative, of a sum of steps
 
@@ -37,6 +39,14 @@ class Predictions(NamedTuple):
     values: np.ndarray  # as `Gauge.predicted` gives them
     slopes: np.ndarray  # with a last axis for the unknowns
     steps: int
+
+
+def loosest(setup: Setup) -> float:
+    return _SMOOTH if setup.place.domain.shape == "point" or _switches(setup) else _ROUGH
+
+
+def with_tolerance(setup: Setup, tolerance: float) -> Setup:
+    return replace(setup, clock=replace(setup.clock, tolerance=tolerance))
 
 
 def predict(
@@ -66,8 +76,10 @@ def predict(
         else:
             own = _equations(gauge, each)
             if history and _stops(own) != _stops(equations):
-                sizes[k], each = wide, nudged(k, wide)
-                other = predict(gauge, each, nudged, 0).values
+                sizes[k] = math.sqrt(tight := TIGHTER * setup.clock.tolerance)
+                pair = (with_tolerance(one, tight) for one in (setup, nudged(k, sizes[k])))
+                before, after = (predict(gauge, one, nudged, 0).values for one in pair)
+                other = values + (after - before)
             else:
                 other = gauge.predicted(each, _again(gauge, own, each, history))
         with np.errstate(invalid="ignore"):
