@@ -37,7 +37,7 @@ _CODE = {
 # glibc has vector versions of these, but says so only under -ffast-math.
 # Tuned for Zen 3, GCC loads an operand again at each use, which wide loops pay a tenth for.
 _HEAD = """#include <stdint.h>
-#if defined __tune_znver3__ && defined __AVX512F__ && !defined __clang__
+#if defined __tune_znver3__ && !defined __clang__
 #pragma GCC target("tune=skylake")
 #endif
 #if defined __x86_64__ && !defined __clang__ && __GLIBC__ * 100 + __GLIBC_MINOR__ >= 235

@@ -6,11 +6,12 @@ from helpers import FIXED_STEP, LINE, POINT, SCHEMES, SQUARE, custom, last
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 import ecotone
 from ecotone import forms
 from ecotone.scenarios.garvie import TABLE_1, TABLE_2
-from ecotone.steppers.adaptive.tableaus import ADDITIVE, EXPLICIT
+from ecotone.steppers.adaptive.tableaus import ADDITIVE, EXPLICIT, WIDE
 
 ORDERS = {name: scheme.order for name, scheme in forms.SCHEMES.items()} | {
     "adaptive": ADDITIVE.order
@@ -91,7 +92,7 @@ def test_predator_and_prey_tend_to_their_kinetics(scheme, response):
         assert np.log2(errors[0] / errors[1]) == pytest.approx(ORDERS[scheme], abs=0.1)
 
 
-@pytest.mark.parametrize("tableau", [EXPLICIT, ADDITIVE])
+@pytest.mark.parametrize("tableau", [EXPLICIT, WIDE, ADDITIVE])
 def test_tableaus_have_their_order(tableau):
     """On y' = -y^2 cos t, explicitly, with the embedded weights one order lower."""
 
@@ -106,6 +107,22 @@ def test_tableaus_have_their_order(tableau):
 
     for weights, order in ((tableau.weights, tableau.order), (tableau.embedded, tableau.order - 1)):
         assert np.log2(error(weights, 40) / error(weights, 80)) > order - 0.25
+
+
+@pytest.mark.parametrize("solver", ["auto", "lu"])
+def test_steps_that_diffusion_holds_back_pass_the_usual_pairs_limit(solver):
+    """From a jump, against the exponential of the lumped matrix, whose fastest rate is 4 n^2."""
+    n, end = 40, 0.15
+    changes = {"method.solver": solver, "time.tolerance": 1e-6, "output.series_every": end / 100}
+    u = {"reaction": "2*u", "initial": "where(x < 0.31, 1, 0)"}
+    result = ecotone.run(custom({"shape": "interval", "cells": n}, end=end, changes=changes, u=u))
+    matrix = np.eye(n + 1, k=1) + np.eye(n + 1, k=-1) - 2 * np.eye(n + 1)
+    matrix[0, 1] = matrix[-1, -2] = 2
+    exact = expm(end * n**2 * matrix) @ (np.linspace(0, 1, n + 1) < 0.31) * np.exp(2 * end)
+    found = [result.series[f"u_{what}"][-1] for what in ("min", "max")]
+    assert found == pytest.approx([exact.min(), exact.max()], abs=1e-6)
+    assert result.info["implicit_steps"] == 0
+    assert result.info["steps"] < end * 4 * n**2 / 3.4
 
 
 @pytest.mark.parametrize("domain", [POINT, LINE])

@@ -5,7 +5,7 @@
    The first slope is worked out afresh: that costs less than fetching the last step's. */
 #include "stencils.h"
 
-#define CHUNK 1024 /* rows: enough to pay for a call, and few for the rings to stay in cache */
+#define CHUNK 512 /* rows: enough to pay for a call, and few for the rings to stay in cache */
 #define STAGES 7
 #define USUAL 1e308 /* marks a row that takes the usual stencil */
 #define LAST (STAGES - 1)

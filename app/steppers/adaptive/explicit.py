@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Iterable
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 
@@ -17,21 +17,31 @@ from ecotone.space.operators.lumped import Lumped
 from ecotone.space.operators.reactions import change_terms
 from ecotone.space.operators.state import Stage, Times
 from ecotone.steppers.adaptive.attempt import Trial
-from ecotone.steppers.adaptive.tableaus import EXPLICIT
+from ecotone.steppers.adaptive.tableaus import Tableau
 
-_CHUNK, _USUAL = (constant("explicit.c", name) for name in ("CHUNK", "USUAL"))
+_CHUNK, _STAGES, _USUAL = (constant("explicit.c", name) for name in ("CHUNK", "STAGES", "USUAL"))
 _LINE = 8  # doubles in a line of the cache
 _APART = 72  # rows that lie a multiple of 4 kB apart would collide in cache
-_STAGES = len(EXPLICIT.weights)
-_NEXT = np.vstack([EXPLICIT.explicit[1:], EXPLICIT.weights - EXPLICIT.embedded])
-# Shu and Osher's form: the earlier slopes are sums of the states' departures from the start, so
-# they need not be kept. Row s weighs the departure of state r + 1, and its own comes last.
-_MIXING = np.linalg.solve(_NEXT[:-1, :-1].T, np.tril(_NEXT, -1)[:, :-1].T).T
-_OWN = np.append(0, np.diagonal(_MIXING, -1))
-_WEIGHTS = np.column_stack([np.arange(_STAGES) < _STAGES - 1, _OWN, np.tril(_MIXING, -2)[:, :-1]])
-_SLOPE_WEIGHTS = np.diagonal(_NEXT)
 
 loops = Loops("explicit")
+
+
+def _following(pair: Tableau) -> np.ndarray:
+    """Row s weighs the slopes up to stage s, for the next state or, in the end, the error."""
+    return np.vstack([pair.explicit[1:], pair.weights - pair.embedded])
+
+
+@cache
+def _weights(pair: Tableau) -> np.ndarray:
+    """Shu and Osher's form: earlier slopes are sums of the states' departures from the start.
+
+    So they need not be kept. A stage's row weighs its slope, the start, its own departure, and
+    then those of the states before it.
+    """
+    rows = _following(pair)
+    mixing = np.linalg.solve(rows[:-1, :-1].T, np.tril(rows, -1)[:, :-1].T).T
+    whole, own = np.arange(_STAGES) < _STAGES - 1, np.append(0, np.diagonal(mixing, -1))
+    return np.column_stack([np.diagonal(rows), whole, own, np.tril(mixing, -2)[:, :-1]])
 
 
 def _chain(terms: Iterable[Expr]) -> Expr:
@@ -42,9 +52,9 @@ def _chain(terms: Iterable[Expr]) -> Expr:
 def _stage_kernel(equations: Equations, slopes: list[Expr], slots: int, earlier: int) -> Kernel:
     """Reaction, usual stencil and the sum of a stage in one loop. See loops/explicit.c.
 
-    Its scalars begin with the weight of the slope, a row of `_WEIGHTS`, and each species' stencil.
+    Its scalars begin with a row of `_weights`, and each species' stencil.
     """
-    step, whole, *weights = scalars = [number(0) for _ in range(1 + _WEIGHTS.shape[1])]
+    step, whole, *weights = scalars = [number(0) for _ in range(_STAGES + 1)]
     outputs, states, marker = [], list[Expr](), number(_USUAL)
     for name, reaction in zip(equations.names, slopes, strict=True):
         count = earlier + max(1, slots)
@@ -92,7 +102,8 @@ class ExplicitStep:
         )  # fmt: skip
         self._layouts: dict[bool, tuple[Struct, list[np.ndarray]]] = {}
         # Python runs slowly between steps, with the caches full of fields, so it does little.
-        self._ready, self._steady = False, self.lumped.steady and space.comm.size == 1
+        self._ready: Tableau | None = None
+        self._steady = self.lumped.steady and space.comm.size == 1
 
     def _layout(self, together: bool) -> tuple[Struct, list[np.ndarray]]:
         """The states within a step: rings if the stages go `together`, and else whole fields."""
@@ -108,36 +119,36 @@ class ExplicitStep:
             self._layouts[together] = states, arrays
         return self._layouts[together]
 
-    def _prepare(self, times: Times) -> None:
+    def _prepare(self, pair: Tableau, times: Times) -> None:
         """All that depends on the times of the stages, and not on the densities."""
         lumped, harvest = self.lumped, self.equations.harvest
         self._together = self.space.comm.size == 1 and lumped.span(times.values) == _STAGES
         self._factors, fixed = lumped.at(times)
         stencils = -(self._usual[..., 0] @ self._factors[..., None]).reshape(_STAGES, -1)
-        self._own = 1 + _WEIGHTS.shape[1] + stencils.shape[1]  # where the model's scalars begin
+        self._own = _STAGES + 1 + stencils.shape[1]  # where the model's scalars begin
         rest = times.table(lumped.kernels[0].scalars)[:, self._own :]
-        self._scalars = np.column_stack([_SLOPE_WEIGHTS, _WEIGHTS, stencils, rest])
-        self._yields = EXPLICIT.weights[:, None] * times.table(harvest.factors)
+        self._scalars = np.column_stack([_weights(pair), stencils, rest])
+        self._yields = pair.weights[:, None] * times.table(harvest.factors)
         states = self._layout(self._together)[0]
         self._step.set(
             states=states, scalars=self._scalars, factors=self._factors, fixed_values=fixed
         )
 
-    def __call__(self, times: Times, h: float, u: np.ndarray) -> Trial:
-        if not self._ready:
-            self._prepare(times)
+    def __call__(self, pair: Tableau, times: Times, h: float, u: np.ndarray) -> Trial:
+        if self._ready is not pair:
+            self._prepare(pair, times)
         states, between = self._layout(self._together)
         # Each species starts on a line of the cache, so its rows are not one contiguous array.
         new = aligned(len(u), self._stride, zeros=False)[:, : self.space.size]
         u = u if u.strides[1] == u.itemsize else u.copy()
         states.set(0, data=u[0], stride=u.strides[0] // u.itemsize)
         states.set(_STAGES - 1, data=new[0], stride=self._stride)
-        self._scalars[:, 0] = h * _SLOPE_WEIGHTS
-        if self._ready:
+        self._scalars[:, 0] = h * _weights(pair)[:, 0]
+        if self._ready is pair:
             loops.advance(self._step, 0, _STAGES)
         else:
             self._stages(times, [u] if self._together else [u, *between, new])
-        self._ready = self._steady
+        self._ready = pair if self._steady else None
         sizes, errors = self._largest.view(float).copy()
         catch = np.zeros(len(u))
         if self._products.size:
@@ -169,17 +180,17 @@ class PlainStep:
         self._bounds, self.movement_speed = Lumped(self.equations, loops, u), 0.0
         self._bounds.sharpen()
 
-    def __call__(self, times: Times, h: float, u: np.ndarray) -> Trial:
-        space, equations = self.space, self.equations
+    def __call__(self, pair: Tableau, times: Times, h: float, u: np.ndarray) -> Trial:
+        space, equations, rows = self.space, self.equations, _following(pair)
         slopes, catch, fields = np.zeros((_STAGES, *u.shape)), np.zeros(len(u)), u
         for s in range(_STAGES):
             if s:
-                fields = u + h * np.tensordot(_NEXT[s - 1], slopes, 1)
+                fields = u + h * np.tensordot(rows[s - 1], slopes, 1)
                 space.halo.forward(fields)
                 equations.impose(times.values[s], fields)
             stage = Stage(times, s, equations.index, fields[None])
             slopes[s, :, : space.owned] = self.dynamics.force(stage) / space.mass[: space.owned]
-            catch += h * EXPLICIT.weights[s] * equations.harvest.at(stage)
+            catch += h * pair.weights[s] * equations.harvest.at(stage)
         self._bounds.update(stage)
         self.movement_speed = self._bounds.speed(self._bounds.at(times)[0])
-        return Trial.of(fields, h * np.tensordot(_NEXT[-1], slopes, 1), catch, space.owned)
+        return Trial.of(fields, h * np.tensordot(rows[-1], slopes, 1), catch, space.owned)

@@ -16,12 +16,15 @@ from ecotone.space.operators.state import Times
 from ecotone.steppers.adaptive.additive import AdditiveStep
 from ecotone.steppers.adaptive.attempt import Trial, largest_values
 from ecotone.steppers.adaptive.explicit import ExplicitStep, PlainStep
-from ecotone.steppers.adaptive.tableaus import ADDITIVE, EXPLICIT
+from ecotone.steppers.adaptive.tableaus import ADDITIVE, EXPLICIT, WIDE
 from ecotone.steppers.failure import blow_up
 from ecotone.steppers.interface import Moment, Restartable, Saved
 
 _STABLE = 3.2  # step times rate; the explicit pair is stable up to 3.3
+_WIDER = 5.5  # the same for the wide pair, up to 5.7, but for real rates only
+_PAIRS = {"explicit": EXPLICIT, "wide": WIDE}
 _SURELY = 3  # a slope does not fall by this factor within a step that is held back
+_ROUNDING = 1e-9  # of a step
 _REVIEW = 20  # steps between choices of method
 
 Step = tuple[Times, float, str, bool]  # stage times, length, mode, and if it starts on a landing
@@ -70,7 +73,7 @@ class AdaptiveStepper(Restartable):
 
     def _times(self, h: float, mode: str, piece: tuple[float, float]) -> Times:
         """Kept within the `piece`, so that a stage on a jump sees the step's own side of it."""
-        tableau = EXPLICIT if mode == "explicit" else ADDITIVE
+        tableau = _PAIRS.get(mode, ADDITIVE)
         return Times(self.equations.space.data, (self.t + h * tableau.times).clip(*piece), {})
 
     def _attempt(self, step: Step, u: np.ndarray, judged: bool) -> Trial:
@@ -78,8 +81,8 @@ class AdaptiveStepper(Restartable):
         if landed:  # a boundary's value may have jumped
             self.equations.impose(times.values[0], u := u.copy())
         with np.errstate(all="ignore"):
-            if mode == "explicit":
-                return self.explicit(times, h, u)
+            if mode in _PAIRS:
+                return self.explicit(_PAIRS[mode], times, h, u)
             return self.additive(times, h, u, mode == "coupled", judged)
 
     def replay(self, step: Step, u: np.ndarray) -> np.ndarray:
@@ -105,13 +108,16 @@ class AdaptiveStepper(Restartable):
         longest = self.clock.longest_step or math.inf
         if self.steps >= control.review_at and not self.equal:
             self._review(min(longest, room))
+        stable = math.inf
         if control.mode == "explicit" and control.movement_speed:
-            longest = min(longest, _STABLE / control.movement_speed)
+            stable = _STABLE / control.movement_speed
+            longest = min(longest, max(stable, self._widest()))
         # Equal steps up to the target, so that a factorisation serves them all.
-        count = max(1, math.ceil(left / min(self.equal or control.h, longest) - 1e-9))
+        count = max(1, math.ceil(left / min(self.equal or control.h, longest) - _ROUNDING))
         h = left / count
         landed = piece[0] > 0 and self.t <= piece[0] * (1 + SAME_TIME)
-        step = self._times(h, control.mode, piece), h, control.mode, landed
+        mode = "wide" if h > stable * (1 + _ROUNDING) else control.mode
+        step = self._times(h, mode, piece), h, mode, landed
         try:
             trial = self._attempt(step, self.fields, judged=True)
             error = self._error(trial, h)
@@ -136,6 +142,13 @@ class AdaptiveStepper(Restartable):
         control.h, control.rejected = h * factor, control.rejected + 1
         if self.equal or control.h < max(1e-14 * self.t, 1e-30 * self.clock.end):
             raise blow_up(self.equations, self.t, self.fields, "Try a larger time.tolerance")
+
+    def _widest(self) -> float:
+        """The longest step of the wide pair, whose estimate is blind to growth by e^1.4 a step."""
+        if not all(each.symmetric for each in self.equations.transports):
+            return 0.0
+        reaction, movement = self.control.reaction_speed, self.control.movement_speed
+        return 1 / max((reaction + movement) / _WIDER, reaction)
 
     def _error(self, trial: Trial, h: float) -> float:
         """In tolerances, each species against its own largest density."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 
-@dataclass
+@dataclass(eq=False)
 class Tableau:
     order: int
     explicit: np.ndarray
@@ -38,6 +38,25 @@ EXPLICIT = Tableau(
     np.zeros((7, 7)),
     _DORMAND_PRINCE[-1],
     np.array([5179 / 57600, 0, 7571 / 16695, 393 / 640, -92097 / 339200, 187 / 2100, 1 / 40]),
+)
+
+_ENLARGED = _square(
+    [2 / 9],
+    [1 / 12, 1 / 4],
+    [55 / 324, -25 / 108, 50 / 81],
+    [83 / 330, -13 / 22, 61 / 66, 9 / 110],
+    [-19 / 28, 9 / 4, 1 / 7, -27 / 7, 22 / 7],
+    [19 / 200, 0, 3 / 5, -243 / 400, 33 / 40, 7 / 80],
+)
+_FOURTH = np.array([431 / 5000, 0, 333 / 500, -7857 / 10000, 957 / 1000, 193 / 2000, -1 / 50])
+_CAUTION = 12  # on u' = c u, the estimate then exceeds the true error by as much as EXPLICIT's does
+# Their pair 7S, which gives up some accuracy to stay stable further along the negative axis.
+WIDE = Tableau(
+    5,
+    _ENLARGED,
+    np.zeros((7, 7)),
+    _ENLARGED[-1],
+    _ENLARGED[-1] + _CAUTION * (_FOURTH - _ENLARGED[-1]),
 )
 
 _DIAGONALLY_IMPLICIT = _square(
