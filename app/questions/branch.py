@@ -1,12 +1,13 @@
 """`branch`: the steady states as one key changes, and where they tip."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ecotone.errors import InputError, warn
-from ecotone.inputs.scenario import ScenarioLike, load, setup_of
+from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.inputs.values import Setup
 from ecotone.longrun.branches.accuracy import mesh_errors
 from ecotone.longrun.branches.diagram import Diagram, Point, Row
@@ -55,7 +56,7 @@ def branch(
         )
     options = {"--vary": ranges(vary)}
     with answering(comm, out, "branch", loaded, options, _FILES, overwrite) as record:
-        diagram = Diagram(Family(setup_at, low, high, comm))
+        diagram = Diagram(Family(setup_at, low, high, comm, _own_value(loaded, key)))
         _require_effect(diagram, key)
         diagram.explore()
         story = Story(diagram, key)
@@ -66,6 +67,16 @@ def branch(
         for warning in answer["warnings"]:
             warn(warning)
         return record.keep(answer, {"branch.csv": list(_rows(diagram)) or "branch,value\n"})
+
+
+def _own_value(scenario: Scenario, key: str) -> float:
+    """NaN where the scenario leaves the key out, or has a formula for it."""
+    node: Any = scenario.to_dict()
+    with suppress(LookupError, TypeError, ValueError):
+        for part in key.split(".") if "." in key else ("parameters", key):
+            node = node[int(part) if isinstance(node, list) else part]
+        return float(node)
+    return np.nan
 
 
 def _require_effect(diagram: Diagram, key: str) -> None:
@@ -122,9 +133,12 @@ def _answer(diagram: Diagram, story: Story, key: str) -> dict[str, Any]:
     sentences, bare = story.sentences, uncovered(diagram, everything)
     if not diagram.points and any(everything):
         sentences.append(
-            f"There is no fold, Hopf or branching point for {key} from {family.low:g} to"
+            f"No fold, Hopf or branching point was found for {key} from {family.low:g} to"
             f" {family.high:g}."
         )
+        for present in dict.fromkeys(stretch[0].present for stretch in story.stable):
+            who = " and ".join(family.names[i] for i in present) or "nobody"
+            sentences.append(f"There is a stable state with {who} in it.")
     for gaps, what in ((bare, "steady"), (uncovered(diagram, story.stable), "stable steady")):
         if spans := [
             f"from {a:.6g} to {b:.6g}" for a, b in gaps if gaps is bare or (a, b) not in bare

@@ -22,7 +22,7 @@ def mesh_errors(walker: Walker, points: list[Point]) -> list[float]:
     with doing("Checking the points on a coarser mesh"), suppress(InputError):
         family = Family(
             lambda value: rougher(fine.setup(value), fine.comm)[0],
-            fine.low, fine.high, fine.comm, refine=False,
+            fine.low, fine.high, fine.comm, fine.own, refine=False,
         )  # fmt: skip
         rough, sketch = Walker(family), Sketch(fine.roles.flow, family.roles.flow)
         rough.peaks = walker.peaks
@@ -36,9 +36,8 @@ def mesh_errors(walker: Walker, points: list[Point]) -> list[float]:
             pins = tuple(family.fields(down(np.append(pin, 0))) for pin in spot.kind.pins)
             kind = spot.kind._replace(pins=pins)
             with suppress(Lost):
-                x = rough.solve(x, kind, rough.dual(x, tangent) if point.type == "fold" else None)[
-                    0
-                ]
+                normal = rough.dual(x, tangent) if point.type == "fold" else None
+                x, _ = rough.solve(x, kind, normal)
                 test = rough.examined(x, kind, tangent, spot).tests[point.tests[0]]
                 return float(abs(x[-1] - spot.value - point.pace * test))
             return math.nan

@@ -21,6 +21,7 @@ _LONGEST = 0.035, 0.07  # step: on a point, and in space
 _SHORTEST, _SHORT = 1e-6, 5e-3  # the least step; and the first, which also nears a point
 _OWN = 10  # times itself: the unit of what is small, which a step may thus change by 70%
 _NEAR_ZERO = 1e-3  # of the range: where that holds 0, the key counts as at least this large
+_RUNG = 1.0137  # times a power of 2: the spacing of the key's values, of which none is round
 _BRINK = 2e-5  # relative: so near an end of the range, a branch may run off and never reach it
 _NUDGE = 1e-6  # of the key's unit, for dF/dp
 _ITERATIONS, _SOLVED = 8, 3e-7  # Newton's, and the length of the last
@@ -77,7 +78,8 @@ class Walker:
 
     def unit(self, value: float) -> float:
         low, high = self.family.low, self.family.high
-        return min(high - low, _OWN * (abs(value) + _NEAR_ZERO * (high - low) * (low <= 0 <= high)))
+        least = min(_NEAR_ZERO * (high - low), abs(self.family.own) or np.inf)
+        return min(high - low, _OWN * (abs(value) + least * (low <= 0 <= high)))
 
     def units(self, x: np.ndarray) -> np.ndarray:
         sizes, peaks = self.sizes(x), self.peaks
@@ -188,9 +190,13 @@ class Walker:
                 return None
             return np.append((a.x + (x - a.x) * (stop - a.value) / (x[-1] - a.value))[:-1], stop)
 
-        x = guess = a.x + h * a.tangent
-        if landing(guess) is None:
-            x, slope = self.solve(guess, a.kind, self._normal(a))
+        x, normal = a.x + h * a.tangent, self._normal(a)
+        if normal is None:  # go to a value that other branches come to as well
+            rung = _RUNG * 2 ** np.floor(np.log2(abs(h * a.tangent[-1])))
+            value = round(x[-1] / rung) * rung or x[-1]
+            x = np.append((a.x + a.tangent * (value - a.value) / a.tangent[-1])[:-1], value)
+        if landing(x) is None:
+            x, slope = self.solve(x, a.kind, normal)
         if (landed := landing(x)) is not None:
             x, slope = self.solve(landed, a.kind)
         if self.length(a.x, x - a.x) < _SHORTEST / 10:  # too short to have a direction
@@ -220,19 +226,15 @@ class Walker:
 
     def located(self, a: Spot, b: Spot, k: int) -> Spot:
         """Where test `k` is 0, by Brent's method."""
-        known, normal = (
-            {0.0: a, 1.0: b},
-            None if self._normal(a) is None else self.dual(a.x, b.x - a.x),
-        )
+        known = {0.0: a, 1.0: b}
+        normal = None if self._normal(a) is None else self.dual(a.x, b.x - a.x)
         if not a.tests[k] * b.tests[k] < 0 or self.length(a.x, b.x - a.x) < 2 * _CORNER * _SHORTEST:
             return a
 
         def test(share: float) -> float:
             if share not in known:
-                below, above = (
-                    max(s for s in known if s < share),
-                    min(s for s in known if s > share),
-                )
+                below = max(s for s in known if s < share)
+                above = min(s for s in known if s > share)
                 weight = (share - below) / (above - below)
                 guess = (1 - weight) * known[below].x + weight * known[above].x
                 x, slope = guess, b.x - a.x

@@ -31,6 +31,7 @@ MOST_MODES = 12  # unstable ones, beyond which no more are sought
 _SPARE = 3  # eigenvalues, beyond those that were unstable last
 _INERTIA = 1e-9  # of the speed, times M: keeps a singular Jacobian from stopping Newton's method
 _DAMPED = 0.05  # of its frequency: a local oscillation that dies faster starts none of the whole
+_KEPT, _KEPT_NODES = (4, 200), 50_000  # sets of equations, at least and at most; and their nodes
 _FAR = 4  # times a frequency: from a shift so far right, nearest is nearly rightmost
 
 
@@ -49,17 +50,22 @@ def changing(setup: Setup) -> list[str]:
 
 
 class Family:
-    """Collective. `speed` is that of the reactions, in the state that was looked at last."""
+    """Collective. `own` is the scenario's value of the key, or NaN.
+
+    `speed` is that of the reactions, in the state that was looked at last.
+    """
 
     def __init__(
         self, setup_at: Callable[[float], Setup], low: float, high: float, comm: Comm,
-        refine: bool = True,
+        own: float, refine: bool = True,
     ) -> None:  # fmt: skip
         self._setup_at, self.low, self.high, self.comm = setup_at, low, high, comm
+        self.own = own
         ends = [for_drift(setup_at(value), comm, refine) for value in (low, high)]
         self.finest, self.smeared = max(ends, key=lambda end: _fineness(end[0]))
-        self.dynamics = lru_cache(4)(self._dynamics)
-        self._nodes = 0
+        self._nodes = discretise(self.setup(low), comm, advise=False).space.node_count
+        # Building the equations for a value costs more than solving them, so branches share them.
+        self.dynamics = lru_cache(int(np.clip(_KEPT_NODES // self._nodes, *_KEPT)))(self._dynamics)
         with self.community((low + high) / 2) as found:
             self.roles, self.names, self.signed = found.roles, found.names, found.flow.signed
             self.speed = found.flow.speed(found.flow.initial)
@@ -74,7 +80,6 @@ class Family:
 
     def _dynamics(self, value: float) -> Dynamics:
         equations = discretise(self.setup(value), self.comm, advise=False)
-        self._nodes = self._nodes or equations.space.node_count
         if equations.space.node_count != self._nodes:
             raise InputError("--vary: this key changes the mesh; use `ecotone sweep`")
         return Dynamics(equations)

@@ -10,7 +10,11 @@ from ecotone.longrun.branches.continuation import Lost, Spot, Walker
 from ecotone.longrun.branches.family import MOST_MODES, Family, Kind
 from ecotone.longrun.fate import fate
 
-_SHARES = 0.47, 0.9999, 0.017, 1e-5  # of the range: not round, nor at its often degenerate ends
+# Shares of the range. None is round, or at an end, since that is where special points often lie.
+_SHARES = 0.47137, 0.999863, 0.017137, 1.137e-5
+_MORE = np.arange(0.07137, 1, 0.1)  # where the reactions alone give all states, at little cost
+_FEW = 3  # species, up to which that holds: every subset is searched
+_OFF_OWN = 1.37e-3, 1.37e-9  # how far from the key's own value: relative, or at 0 of the range
 _DECADES = 30  # high over low, from which those are shares of the logarithm
 _BUDGET = 0.1  # of the usual search for where a start leads
 _FADED = 1e-6  # of its guess: Newton's method is taking this species to 0
@@ -20,10 +24,17 @@ _TRIES = 6  # each with a tenth of the last
 
 def stops(family: Family) -> list[float]:
     """The values of the key at which states are sought."""
-    low, high = family.low, family.high
-    if 0 < _DECADES * low < high:
-        return [low * (high / low) ** share for share in (*_SHARES[:2], 0.23, 1e-4)]
-    return [low + (high - low) * share for share in _SHARES]
+    low, high, own = family.low, family.high, family.own
+    cheap = len(family.names) <= _FEW and wellmixed.is_uniform(family.finest)
+    shares = (
+        np.union1d(_SHARES, _MORE.round(5)) if cheap and not family.roles.conserved else _SHARES
+    )
+    wide = 0 < _DECADES * low < high
+    values = [
+        low * (high / low) ** s if wide else low + (high - low) * s for s in map(float, shares)
+    ]
+    near = own * _OFF_OWN[0] or (high - low) * _OFF_OWN[1]
+    return values + [value for value in (own + near, own - near) if low < value < high][:1]
 
 
 def kind_of(family: Family, x: np.ndarray) -> Kind:

@@ -54,19 +54,19 @@ class Story:
         sudden, told = [], set()
         for stretch, way, point in ends:
             if point.type != "hopf" and not self._next(stretch, way):
-                sudden.append((way, point))
+                sudden.append((len(stretch[len(stretch) // 2].present), way, point))
             elif point not in told:
                 self.sentences.append(self._gradual(stretch, way, point))
                 told.add(point)
-        # The fall from the fullest state comes first: the way back from it needs no more words.
-        sudden.sort(key=lambda end: -end[1].row.shape[0, 0])
+        # Losses of species come first, then rises of the key. The way back needs no more words.
+        sudden.sort(key=lambda end: (-end[0], -end[1]))
         jumps = []
-        for way, point in sudden[:_MOST_TOLD]:
+        for _, way, point in sudden[:_MOST_TOLD]:
             if point not in told:
                 sentence, back = self._sudden(way, point)
                 jumps.append(sentence)
                 told |= {point, back} if back else {point}
-        self.sentences[:0] = jumps
+        self.sentences = list(dict.fromkeys(jumps + self.sentences))  # mirror images say the same
 
     def _next(self, stretch: Stretch, way: int) -> Stretch | None:
         """The stable states that carry on from where these end."""
@@ -84,7 +84,7 @@ class Story:
         if point.type == "hopf":
             return (
                 f"{self._passing(way, point)} (a Hopf point), the steady state gives way to"
-                f" oscillations, at first with a period of {period(point):.4g}."
+                f" growing oscillations, at first with a period of {period(point):.4g}."
             )
         after = self._next(stretch, way) or stretch
         before, later = (rows[len(rows) // 2] for rows in (stretch, after))
@@ -129,7 +129,7 @@ class Story:
         jumps = [
             f"{family.names[i]} {'collapses' if falling[i] else 'jumps'} from a mean of"
             f" {before[i]:.4g} to {after[i]:.4g}"
-            for i in np.flatnonzero(moved)
+            for i in sorted(np.flatnonzero(moved), key=lambda i: not falling[i])
         ]
         text += ", and ".join(jumps) or "the pattern of the densities changes at once"
         if state.kind != "steady":
