@@ -97,7 +97,7 @@ def parse(
 
 
 @lru_cache(maxsize=_KEPT_TEXTS)
-def _syntax(text: str, key: str, names: frozenset[str]) -> tuple[ast.expr, list[str], str]:
+def syntax_of(text: str, key: str, names: frozenset[str]) -> tuple[ast.expr, list[str], str]:
     """Python's tree of placeholders, the words that they stand for, and a hint about commas."""
     plain = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda m: f"^({m[0].translate(_SUPERSCRIPTS)})", text)
     plain = plain.translate(_PASTED)
@@ -152,7 +152,7 @@ class _Parser:
             )
         too_deep = self.error(f"the formula is nested more than {MOST_DEPTH} deep; simplify it")
         try:
-            syntax, self.words, self.comma_hint = _syntax(text, self.key, frozenset(self.names))
+            syntax, self.words, self.comma_hint = syntax_of(text, self.key, frozenset(self.names))
             tree = self.build(syntax)
         except (RecursionError, MemoryError):
             raise too_deep from None

@@ -1,125 +1,190 @@
-"""A formula as MathML, as it was written: names stay names, and nothing is rearranged."""
+"""A formula as MathML, as it was written: names stay names, and terms keep their order."""
 
 import ast
 import re
 import unicodedata
+from collections import Counter
+from collections.abc import Collection, Iterator
 from html import escape
 
 from ecotone.errors import InputError
-from ecotone.formulas.parser import _syntax
+from ecotone.formulas.parser import syntax_of
 
 _GREEK = {
     unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda"): letter
     for letter in "αβγδεζηθκλμνξπρστφχψω"
 }
 _SIGNS: dict[type, str] = {
-    ast.Add: "+", ast.Sub: "−", ast.UAdd: "+", ast.USub: "−", ast.Lt: "&lt;", ast.LtE: "≤",
-    ast.Gt: "&gt;", ast.GtE: "≥", ast.Eq: "=", ast.NotEq: "≠", ast.And: "and", ast.Or: "or",
+    ast.Lt: "&lt;", ast.LtE: "≤", ast.Gt: "&gt;", ast.GtE: "≥", ast.Eq: "=", ast.NotEq: "≠",
+    ast.And: "and", ast.Or: "or",
 }  # fmt: skip
-_TEST, _SUM, _PRODUCT, _FRACTION, _ATOM = range(5)  # how tightly each holds together
+_SUM, _PRODUCT, _FRACTION, _ATOM = range(4)  # how tightly each holds together
+_BREAK = "\n"  # where a line may end; browsers never break MathML themselves
+_UNBROKEN = 22  # characters in brackets that fit a phone's line
+_THIN = '<mspace width="0.17em"></mspace>'
+_NABLA = '<mi mathvariant="normal">∇</mi>'
 
 
-def typeset(text: str) -> list[str]:
-    """The terms of a sum, so that a line can break between them.
+class Typesetter:
+    """For formulas with the user's `names`."""
 
-    Beyond the formula language, it knows div(a), grad(a) and vector(a, b).
-    """
-    try:
-        tree, words, _ = _syntax(text, "", frozenset())
-        return _Setter(words).terms(tree)
-    except (InputError, SyntaxError, RecursionError):
-        return [f"<mtext>{escape(text)}</mtext>"]
+    def __init__(self, names: Collection[str] = ()) -> None:
+        self._names = frozenset(names)
+        self._uses = Counter(map(_symbol, self._names))
+        self._words: list[str] = []
 
+    def __call__(self, text: str) -> list[str]:
+        """In pieces, between which a line can break.
 
-def symbol(name: str) -> str:
-    """alpha is a Greek letter, and r_max and u1 have subscripts."""
-    parts = re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|(\d+))", name)
-    if parts and len(_GREEK.get(parts[1], parts[1])) == 1:
-        return f"<msub>{symbol(parts[1])}<mtext>{parts[2] or parts[3]}</mtext></msub>"
-    return f"<mi>{escape(_GREEK.get(name, name))}</mi>"
+        Beyond the formula language, it knows div(a), grad(a), dot(a, b) and vector(a, b).
+        """
+        try:
+            tree, self._words, _ = syntax_of(text, "", self._names)
+            return self._set(tree).split(_BREAK)
+        except (InputError, SyntaxError, RecursionError):
+            return [f"<mtext>{escape(text)}</mtext>"]
 
+    def symbol(self, name: str) -> str:
+        """Two names, such as u1 and u_1, never look the same."""
+        shared = self._uses[_symbol(name)] > (name in self._names)
+        return f"<mi>{escape(name)}</mi>" if shared else _symbol(name)
 
-def _fenced(inside: str, fences: str = "()") -> str:
-    stretchy = str("<mfrac>" in inside).lower()
-    left, right = (f'<mo stretchy="{stretchy}">{fence}</mo>' for fence in fences)
-    return f"<mrow>{left}{inside}{right}</mrow>"
+    def _set(self, node: ast.expr, least: int = _SUM) -> str:
+        text, hold = self._bare(node)
+        return _fenced(text) if hold < least else text
 
-
-class _Setter:
-    def __init__(self, words: list[str]) -> None:
-        self.words = words
-
-    def terms(self, node: ast.expr) -> list[str]:
-        later = []
-        while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-            sign = _SIGNS[type(node.op)]
-            later.append(f'<mo form="infix">{sign}</mo>{self.set(node.right, _PRODUCT)}')
-            node = node.left
-        return [self.set(node, _SUM if later else _TEST), *reversed(later)]
-
-    def set(self, node: ast.expr, least: int = _TEST) -> str:
-        text, hold = self.bare(node)
-        return _fenced(text) if hold < least else f"<mrow>{text}</mrow>"
-
-    def bare(self, node: ast.expr) -> tuple[str, int]:
+    def _bare(self, node: ast.expr) -> tuple[str, int]:
         match node:
-            case ast.Name(id=name):
-                return self.word(self.words[int(name[1:])])
-            case ast.BinOp(op=ast.Add() | ast.Sub()):
-                return "".join(self.terms(node)), _SUM
-            case ast.BinOp(left, ast.Mult(), right):
-                (first, hold), second = self.bare(left), self.set(right, _PRODUCT)
-                signed = isinstance(_first_factor(left), ast.UnaryOp) and hold == _SUM
-                first = _fenced(first) if hold < _PRODUCT and not signed else first
-                # Side by side, two words would read as one, and 2 and 1/2 as two and a half.
-                unclear = re.match(
-                    r"(<\w+>)*<mn>|(<mrow>)*<mi>\w{2,}</mi>(?!<mo>&af;)", second
-                ) or (re.search(r"<mi>\w{2,}</mi>(</mrow>)*$", first))
-                join = "<mo>⋅</mo>" if unclear else '<mspace width="0.17em"></mspace>'
-                return first + join + second, _SUM if signed else _PRODUCT
+            case ast.Name():
+                return self._word(self._spelt(node))
+            case ast.Compare() | ast.BoolOp() | ast.UnaryOp(ast.Not()):
+                return _fenced(self._test(node), "[]"), _ATOM
             case ast.BinOp(left, ast.Div(), right):
-                return f"<mfrac>{self.set(left)}{self.set(right)}</mfrac>", _FRACTION
+                above, below = _row(self._set(left)), _row(self._set(right))
+                return f"<mfrac>{above}{below}</mfrac>", _FRACTION
             case ast.BinOp(left, ast.Pow(), right):
-                return f"<msup>{self.set(left, _ATOM)}{self.set(right)}</msup>", _FRACTION
-            case ast.UnaryOp(ast.Not(), operand):
-                return f'<mo rspace="0.3em">not</mo>{self.set(operand, _SUM)}', _TEST
-            case ast.UnaryOp(op, operand):
-                return f"<mo>{_SIGNS[type(op)]}</mo>{self.set(operand, _PRODUCT)}", _SUM
-            case ast.BoolOp(op, values):
-                parts = (self.set(value, _SUM) for value in values)
-                return f"<mo>{_SIGNS[type(op)]}</mo>".join(parts), _TEST
-            case ast.Compare(left, ops, others):
-                pairs = zip(ops, others, strict=True)
-                rest = (f"<mo>{_SIGNS[type(op)]}</mo>{self.set(side, _SUM)}" for op, side in pairs)
-                return self.set(left, _SUM) + "".join(rest), _TEST
-            case ast.Call(ast.Name(id=name), args):
-                return self.call(self.words[int(name[1:])].lower(), args)
+                base, power = _row(self._set(left, _ATOM)), _row(self._set(right))
+                return f"<msup>{base}{power}</msup>", _FRACTION
+            case ast.BinOp(op=ast.Add() | ast.Sub() | ast.Mult()) | ast.UnaryOp():
+                return self._sum(list(self._terms(node)))
+            case ast.Call(ast.Name() as name, args):
+                return self._call(self._spelt(name).lower(), args)
         raise SyntaxError
 
-    def word(self, word: str) -> tuple[str, int]:
+    def _spelt(self, node: ast.expr) -> str:
+        return self._words[int(node.id[1:])] if isinstance(node, ast.Name) else ""
+
+    def _terms(self, node: ast.expr) -> Iterator[tuple[bool, list[ast.expr]]]:
+        """Whether each is negative, and its factors. Brackets after a plus fall away."""
+        parts = []
+        while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            parts.append((isinstance(node.op, ast.Sub), node.right))
+            node = node.left
+        for negative, part in [(False, node), *reversed(parts)]:
+            if not negative and isinstance(getattr(part, "op", None), ast.Add | ast.Sub):
+                yield from self._terms(part)
+                continue
+            factors = _factors(part)
+            while isinstance(first := factors[0], ast.UnaryOp) and not _is_test(first):
+                negative ^= isinstance(first.op, ast.USub)
+                factors[:1] = _factors(first.operand)
+            yield negative, [f for f in factors if self._spelt(f) != "1"] or factors[:1]
+
+    def _sum(self, terms: list[tuple[bool, list[ast.expr]]]) -> tuple[str, int]:
+        text = "<mo>−</mo>" * terms[0][0] + self._product(terms[0][1])
+        for negative, factors in terms[1:]:
+            text += f'{_BREAK}<mo form="infix">{"+−"[negative]}</mo>{self._product(factors)}'
+        return text, _SUM if terms[1:] or terms[0][0] else _PRODUCT
+
+    def _product(self, factors: list[ast.expr]) -> str:
+        text = self._set(factors[0], _PRODUCT)
+        for factor in factors[1:]:
+            more = self._set(factor, _PRODUCT)
+            # Side by side, two words would read as one, and 2 and 1/2 as two and a half.
+            number_or_word = re.match(r"(<\w+>)*(<mn>|<mi>\w{2,}</mi>(?!<mo>&af;))", more)
+            unclear = number_or_word or re.search(r"<mi>\w{2,}</mi>$", text)
+            if _length(text.rpartition(_BREAK)[2] + more.partition(_BREAK)[0]) > _UNBROKEN:
+                text += _BREAK
+            text += ('<mo form="infix">⋅</mo>' if unclear else _THIN) + more
+        return text
+
+    def _test(self, node: ast.expr) -> str:
+        match node:
+            case ast.Compare(left, ops, others):
+                pairs = zip(ops, others, strict=True)
+                return self._set(left) + "".join(_sign(op) + self._set(side) for op, side in pairs)
+            case ast.BoolOp(op, values):
+                return _sign(op).join(map(self._clause, values))
+            case ast.UnaryOp(ast.Not(), operand):
+                return f'<mo lspace="0" rspace="0.3em">not</mo>{_fenced(self._test(operand))}'
+        return f"{self._set(node)}<mo>≠</mo><mn>0</mn>"
+
+    def _clause(self, node: ast.expr) -> str:
+        return _fenced(self._test(node)) if isinstance(node, ast.BoolOp) else self._test(node)
+
+    def _word(self, word: str) -> tuple[str, int]:
         if word[0] not in "0123456789.":
-            return symbol(word), _ATOM
-        digits, _, power = word.lower().partition("e")
+            return self.symbol(word), _ATOM
+        digits, _, power = re.sub(r"^\.", "0.", word).lower().partition("e")
         if not power:
             return f"<mn>{digits}</mn>", _ATOM
         ten = f"<msup><mn>10</mn><mn>{str(int(power)).replace('-', '−')}</mn></msup>"
         return (ten if digits == "1" else f"<mn>{digits}</mn><mo>×</mo>{ten}"), _PRODUCT
 
-    def call(self, name: str, args: list[ast.expr]) -> tuple[str, int]:
-        inside = "<mo>,</mo>".join(map(self.set, args))
+    def _call(self, name: str, args: list[ast.expr]) -> tuple[str, int]:
+        if name == "where":
+            yes, no, test = self._set(args[1]), self._set(args[2]), self._test(args[0])
+            rows = (yes, f"<mtext>if&nbsp;</mtext>{test}"), (no, "<mtext>otherwise</mtext>")
+            table = "".join(f"<mtr><mtd>{_row(a)}</mtd><mtd>{_row(b)}</mtd></mtr>" for a, b in rows)
+            return f"<mrow><mo>{{</mo><mtable>{table}</mtable></mrow>", _SUM
+        inside = f"<mo>,</mo>{_BREAK}".join(map(self._set, args))
         match name:
             case "sqrt":
-                return f"<msqrt>{inside}</msqrt>", _FRACTION
+                return f"<msqrt>{_row(inside)}</msqrt>", _FRACTION
             case "abs" | "vector":
                 return _fenced(inside, "||" if name == "abs" else "()"), _ATOM
             case "grad":
-                return f'<mi mathvariant="normal">∇</mi>{self.set(args[0], _ATOM)}', _PRODUCT
+                return _NABLA + self._set(args[0], _ATOM), _PRODUCT
             case "div":
-                return f'<mi mathvariant="normal">∇</mi><mo>⋅</mo>{_fenced(inside)}', _PRODUCT
+                return f"{_NABLA}<mo>⋅</mo>{_fenced(inside)}", _PRODUCT
+            case "dot":
+                return "<mo>⋅</mo>".join(self._set(each, _ATOM) for each in args), _PRODUCT
         return f"<mi>{escape(name)}</mi><mo>&af;</mo>{_fenced(inside)}", _ATOM
 
 
-def _first_factor(node: ast.expr) -> ast.expr:
-    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
-        node = node.left
-    return node
+def _symbol(name: str) -> str:
+    """alpha is a Greek letter, and r_max and u1 have subscripts."""
+    parts = re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|(\d+))", name)
+    if parts and len(_GREEK.get(parts[1], parts[1])) == 1:
+        return f"<msub>{_symbol(parts[1])}<mtext>{parts[2] or parts[3]}</mtext></msub>"
+    return f"<mi>{escape(_GREEK.get(name, name))}</mi>"
+
+
+def _is_test(node: ast.UnaryOp) -> bool:
+    return isinstance(node.op, ast.Not)
+
+
+def _factors(node: ast.expr) -> list[ast.expr]:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
+        return _factors(node.left) + _factors(node.right)
+    return [node]
+
+
+def _sign(op: ast.AST) -> str:
+    return f'{_BREAK}<mo form="infix">{_SIGNS[type(op)]}</mo>'
+
+
+def _length(text: str) -> int:
+    return len(re.sub(r"<[^>]*>|&af;|\n", "", text))
+
+
+def _row(text: str) -> str:
+    return f"<mrow>{text.replace(_BREAK, '')}</mrow>"
+
+
+def _fenced(inside: str, fences: str = "()") -> str:
+    tall, broken = bool(re.search("<mfrac>|<mtable>", inside)), _length(inside) > _UNBROKEN
+    # The two of a pair must match, though a line may part them.
+    size = ' minsize="2.2em" maxsize="2.2em"' * broken if tall else ' stretchy="false"'
+    left, right = (f"<mo{size}>{fence}</mo>" for fence in fences)
+    return left + inside + right if broken else _row(left + inside + right)

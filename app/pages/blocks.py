@@ -25,6 +25,7 @@ class Heading:
 class Verdict:
     sentence: str
     warnings: Sequence[str]
+    failed: bool = False
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from ecotone.pages.blocks import Band, Chart, Curve, Mark, Panel, Rule, Tiles
-from ecotone.pages.style import DENSITY_MAP, colour, logarithmic, picture
+from ecotone.pages.style import DENSITY_MAP, colour, dash, logarithmic, picture
 from ecotone.results.folder import Folder
 
 _LOOKS: dict[str, dict[str, Any]] = {
@@ -84,6 +84,8 @@ def _draw(axes: Any, mark: Mark, tops: dict[Any, float]) -> Any:
     # Hundreds of cycles merge into a band, which must not hide the others.
     dense = mark.style == "line" and np.count_nonzero(np.diff(np.diff(y) > 0)) > 100
     look = _THIN if dense and np.ptp(y[-50:]) > 1e-6 * abs(y[-1]) else _LOOKS[mark.style]
+    if mark.style == "line":
+        look = look | {"ls": ("-", "--", ":", "-.")[dash(mark.colour)]}
     return axes.plot(mark.x, y, color=shade, label=mark.label, **look)[0]
 
 

@@ -5,62 +5,71 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ecotone.formulas.typesetting import symbol, typeset
+from ecotone.formulas.parser import NAME
+from ecotone.formulas.typesetting import Typesetter
 from ecotone.inputs.formats.dates import ISO
 from ecotone.inputs.reader import same_name
 from ecotone.pages.blocks import Block, Equation, Heading, Table
 
 _LONGEST = 16  # characters of a formula that stands in its equation; a longer one gets a symbol
-_PLAIN = r"[\w.]+"
+_MOST_SPECIES = 24  # 200 species can have 40,000 terms
+_NAMED = ("species", "parameters", "uncertain", "maps", "tables", "regions")
+_NOTATION = {
+    ">[<": "A condition in square brackets is 1 where it holds, and 0 elsewhere.",
+    ">total<": "total(f) is the integral of f over the habitat.",
+    ">mean<": "mean(f) is the average of f over the habitat.",
+    ">random<": "random is uniform between 0 and 1 at each place.",
+    ">log<": "log is natural.",
+}
 
 
-def model_blocks(tables: Mapping[str, Any]) -> Iterator[Block]:
+def model_blocks(tables: Mapping[str, Any]) -> list[Block]:
     model = Model(tables)
-    yield Heading("The model")
-    for name in tables["species"]:
-        d = '<mi mathvariant="normal">d</mi>' if model.mixed else "<mi>∂</mi>"
-        rate = f"<mfrac><mrow>{d}{symbol(name)}</mrow><mrow>{d}<mi>t</mi></mrow></mfrac>"
-        yield _equation(rate, model.change(name))
-    for name, (text, key) in model.defined.items():
-        yield _equation(symbol(name), text, key)
-    yield from model.conditions()
-    if not model.mixed:
-        yield "Nothing crosses a side that has no condition here."
-    for event, table in tables.get("events", {}).items():
-        when = _listed({key: table[key] for key in ("at", "every", "first") if key in table})
-        for action, form in (("take", "{} - {}"), ("add", "{} + {}"), ("set", "{1}")):
-            for name, text in table.get(action, {}).items():
-                after = form.format(name, f"({text})")
-                yield _equation(symbol(name), after, f"event {event}: {when}", "←")
-    if tables.get("parameters"):
-        yield Heading("Parameters")
-        yield from (_equation(symbol(n), text) for n, text in tables["parameters"].items())
-    yield Heading("Habitat, data and method")
-    single = ("domain", "time", "method")
-    named = ("maps", "tables", "regions", "sides", "points", "observations", "uncertain")
-    parts = {key: tables[key] for key in single if key in tables}
-    parts |= {f"{key}.{n}": item for key in named for n, item in tables.get(key, {}).items()}
-    yield Table([{"key": key, "given": _listed(item)} for key, item in parts.items()])
+    blocks = [*model.equations(), *model.start(), *model.sides(), *model.events()]
+    parameters = list(model.parameters())
+    shown = "".join(p for b in blocks + parameters if isinstance(b, Equation) for p in b.parts)
+    if notes := [note for sign, note in _NOTATION.items() if sign in shown]:
+        blocks.append(" ".join(notes))
+    parts = {key: tables[key] for key in ("domain", "time", "method") if key in tables}
+    for key in ("maps", "tables", "observations", "regions", "sides", "points"):
+        parts |= {f"{key}.{name}": item for name, item in tables.get(key, {}).items()}
+    return [
+        *blocks,
+        *[Heading("Parameters")] * bool(parameters),
+        *parameters,
+        Heading("Habitat, data and method"),
+        Table([{"key": key, "given": _listed(item)} for key, item in parts.items()]),
+    ]
 
 
 def _listed(item: Any) -> str:
     if isinstance(item, Mapping):
-        return "; ".join(f"{key} = {_listed(value)}" for key, value in item.items())
-    return Path(item).name if isinstance(item, str) and item.startswith("/") else str(item)
+        pairs = ((k, f"({_listed(v)})" if isinstance(v, Mapping) else v) for k, v in item.items())
+        return "; ".join(f"{key} = {_listed(value)}" for key, value in pairs)
+    if isinstance(item, list):
+        return f"[{', '.join(map(_listed, item))}]"
+    return Path(item).name if str(item).startswith("/") else _text(item)
 
 
-def _equation(left: str, text: Any, note: str = "", sign: str = "=") -> Equation:
-    # A date is not a difference, so it passes through as a name.
-    spelt = {f"ʹdateʹ{k}ʹ": date[0] for k, date in enumerate(ISO.finditer(str(text)))}
-    names = iter(spelt)
-    terms = typeset(ISO.sub(lambda _: next(names), str(text)))
-    terms = [re.sub(r"ʹdateʹ\d+ʹ", lambda name: spelt.get(name[0], ""), term) for term in terms]
-    return Equation([f'{left}<mo form="infix">{sign}</mo>', *terms], note)
+def _text(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:.15g}" if isinstance(value, float) else str(value).strip()
 
 
-def _sum(terms: list[str]) -> str:
-    """Each term begins with its sign."""
-    return " ".join(terms).removeprefix("+ ") or "0"
+def _given(value: Any) -> bool:
+    return value is not None and _text(value) != "0"
+
+
+def _choice(word: str) -> str:
+    return word.strip().lower().replace("_", "-")
+
+
+def _words(item: Any) -> set[str]:
+    """That stand in any formula."""
+    if isinstance(item, Mapping | list):
+        return set().union(*map(_words, item if isinstance(item, list) else item.values()))
+    return set(re.findall(NAME, item)) if isinstance(item, str) else set()
 
 
 class Model:
@@ -68,78 +77,116 @@ class Model:
 
     def __init__(self, tables: Mapping[str, Any]) -> None:
         self.tables, self.keys = tables, tables["model"]
+        self.species = dict(list(tables["species"].items())[:_MOST_SPECIES])
         self.mixed = _choice(tables["domain"].get("shape", "")) == "point"
-        self.defined: dict[str, tuple[str, str]] = {}  # symbol: its formula and key
+        self.defined: dict[str, tuple[str, str]] = {}  # symbol: its formula and meaning
+        names = {name for key in _NAMED for name in tables.get(key, ())}
+        self._taken, self._setter = names | _words(tables), Typesetter(names)
 
-    def short(self, value: Any, name: str, key: str) -> str:
-        """The formula itself, or a symbol that is defined below the equations."""
-        text = str(value).strip()
-        if re.fullmatch(_PLAIN, text):
-            return text
-        if len(text) <= _LONGEST:
-            return f"({text})"
-        while re.search(rf"\b{name}\b", str(self.tables)):
+    def equation(self, left: str, value: Any, note: str = "", sign: str = "=") -> Equation:
+        """`left` is a name, or MathML."""
+        # A date is not a difference, so it passes through as a name.
+        dates = {f"ʹdateʹ{k}ʹ": date[0] for k, date in enumerate(ISO.finditer(_text(value)))}
+        names = iter(dates)
+        parts = self._setter(ISO.sub(lambda _: next(names), _text(value)))
+        parts = [re.sub(r"ʹdateʹ\d+ʹ", lambda name: dates.get(name[0], ""), p) for p in parts]
+        left = left if left.startswith("<") else self._setter.symbol(left)
+        return Equation([f'{left}<mo form="infix">{sign}</mo>', *parts], note)
+
+    def fresh(self, name: str) -> str:
+        while name in self._taken:
             name += "ʹ"
-        self.defined[name] = text, key
         return name
 
-    def own(self, name: str, key: str, letter: str) -> str:
-        return self.short(self.tables["species"][name][key], f"{letter}_{name}", f"{key} of {name}")
+    def short(self, value: Any, name: str, meaning: str) -> str:
+        """The formula itself, or a symbol that is defined below the equations."""
+        text = _text(value)
+        if len(text) <= _LONGEST or re.fullmatch(r"-?[\w.]+(e[-+]\d+)?", text):
+            return f"({text})"
+        name = self.fresh(name)
+        while self.defined.setdefault(name, (text, meaning)) != (text, meaning):
+            name = self.fresh(f"{name}ʹ")
+        return name
 
-    def change(self, u: str) -> str:
-        own = self.tables["species"][u]
-        terms = [] if self.mixed else self.movement(u, own)
-        if (reaction := self.reaction(u, own).strip()) != "0":
-            loose = re.search(r"[<>=≤≥≠]|\b(and|or|not)\b", reaction, re.IGNORECASE)
-            sign = "" if reaction[0] in "+-−" and not loose else "+ "
-            terms.append(sign + (f"({reaction})" if loose else reaction))
-        if own.get("effort"):
-            terms.append(f"- {self.own(u, 'effort', 'E')}*{u}")
-        if quota := own.get("quota"):
-            quota = quota if isinstance(quota, Mapping) else {"amount": quota}
-            amount = self.short(quota["amount"], f"Q_{u}", f"quota of {u}")
-            where = self.short(quota.get("where", 1), f"q_{u}", f"where {u} is fished")
-            stock = f"{where}*{u}".removeprefix("1*")
-            terms.append(f"- {amount}" + f"*({stock}/total({stock}))" * (not self.mixed))
-        if own.get("source"):
-            terms.append(f"+ {self.own(u, 'source', 'f')}")
-        elif "exact" in own and "source" not in own:
-            terms.append(f"+ f_{u}")
-        return _sum(terms)
+    def own(self, u: str, key: str, letter: str) -> str:
+        return self.short(self.species[u][key], f"{letter}_{u}", f"{key} of {u}")
 
-    def movement(self, u: str, own: Mapping[str, Any]) -> list[str]:
+    def equations(self) -> Iterator[Block]:
+        if len(self.species) < len(self.tables["species"]):
+            yield f"For the first {len(self.species)} species; the scenario below has them all."
+        d = '<mi mathvariant="normal">d</mi>' if self.mixed else "<mi>∂</mi>"
+        for u in self.species:
+            name = self._setter.symbol(u)
+            gap = '<mspace width="0.17em"></mspace>' * bool(re.match(r"<mi>\w\w", name))
+            rate = f"<mfrac><mrow>{d}{gap}{name}</mrow><mrow>{d}<mi>t</mi></mrow></mfrac>"
+            yield self.equation(rate, " + ".join(self.movement(u) + self.local(u)) or "0")
+        for name, (text, meaning) in self.defined.items():
+            yield self.equation(name, text, meaning)
+        if any(_given(own.get("quota")) for own in self.species.values()):
+            yield "A quota never takes more than there is."
+
+    def movement(self, u: str) -> list[str]:
         def each(key: str, letter: str) -> list[str]:
             values = own[key] if isinstance(own[key], list) else [own[key]]
-            axes = "xyz" if values[1:] else [""]
-            pairs = zip(values, axes, strict=False)
+            pairs = zip(values, ("_x", "_y", "_z") if values[1:] else [""], strict=False)
             return [self.short(v, f"{letter}_{u}{axis}", f"{key} of {u}") for v, axis in pairs]
 
-        first, *others = each("diffusion", "D")
-        spread = f"diag({', '.join([first, *others])})" if others else first
-        flux = [f"+ {spread}*grad({u})".replace("+ 1*", "+ ")] * (spread not in ("0", "0.0"))
-        if own.get("velocity"):
+        own = self.species[u]
+        if self.mixed:
+            return []
+        spread = each("diffusion", "D")
+        tensor = f"diag({', '.join(spread)})" if spread[1:] else spread[0]
+        flux = [f"{tensor}*grad({u})"] * (tensor != "(0)")
+        if _given(own.get("velocity")):
             drift = ", ".join(parts := each("velocity", "w"))
-            flux.append(f"- {u}*vector({drift})" if parts[1:] else f"- {drift}*{u}")
+            flux.append(f"-{u}*vector({drift})" if parts[1:] else f"-{drift}*{u}")
         for cue, strength in own.get("taxis", {}).items():
             pull = self.short(strength, f"χ_{u}_{cue}", f"taxis of {u} along {cue}")
-            flux.append(f"- {pull}*{u}*grad({cue})")
-        return [f"+ div({_sum(flux)})"] * bool(flux)
+            flux.append(f"-{pull}*{u}*grad({cue})")
+        return [f"div({' + '.join(flux)})"] * bool(flux)
 
-    def reaction(self, u: str, own: Mapping[str, Any]) -> str:
-        kind, names = _choice(self.keys["kind"]), list(self.tables["species"])
+    def local(self, u: str) -> list[str]:
+        own = self.species[u]
+        terms = [f"({reaction})"] if _given(reaction := self.reaction(u)) else []
+        if _given(own.get("effort")):
+            terms.append(f"-{self.own(u, 'effort', 'E')}*{u}")
+        if _given(quota := own.get("quota")):
+            quota = quota if isinstance(quota, Mapping) else {"amount": quota}
+            amount = _text(quota["amount"])
+            if self._follows_stock(amount):
+                amount = f"max(0, {amount})"
+            amount = self.short(amount, f"Q_{u}", f"quota of {u}")
+            if not self.mixed:
+                where = self.short(quota.get("where", 1), f"q_{u}", f"where {u} is fished")
+                stock = f"{where}*{u}".removeprefix("(1)*")
+                amount += f"*({stock}/total({stock}))"
+            terms.append(f"-{amount}")
+        if _given(own.get("source")):
+            terms.append(self.own(u, "source", "f"))
+        elif "exact" in own and "source" not in own:
+            terms.append(self.fresh(f"f_{u}"))
+        return terms
+
+    def _follows_stock(self, text: str) -> bool:
+        parameters, words = self.tables.get("parameters", {}), _words(text)
+        while more := _words([parameters.get(same_name(w, parameters)) for w in words]) - words:
+            words |= more
+        return any(same_name(word, self.tables["species"]) for word in words)
+
+    def reaction(self, u: str) -> str:
+        kind, names, own = _choice(self.keys["kind"]), list(self.tables["species"]), self.species[u]
         if kind == "custom":
-            return str(own["reaction"])
+            return _text(own["reaction"])
         if kind == "competition":
             capacity = self.short(self.keys["capacity"], "K", "capacity")
-            harvest = f" - {self.own(u, 'harvesting', 'μ')}" if own.get("harvesting") else ""
-            return f"{self.own(u, 'growth', 'r')}*{u}*(1{harvest} - ({'+'.join(names)})/{capacity})"
+            taken = f" - {self.own(u, 'harvesting', 'μ')}" if _given(own.get("harvesting")) else ""
+            return f"{self.own(u, 'growth', 'r')}*{u}*(1{taken} - ({'+'.join(names)})/{capacity})"
         if kind == "lotka-volterra":
-            rates = [f"+ {self.own(u, 'growth', 'a')}"]
+            rates = [self.own(u, "growth", "a")]
             for word, value in own.get("interaction", {}).items():
-                v, gain = same_name(word, names), not isinstance(value, str) and value < 0
-                b = self.short(-value if gain else value, f"b_{u}_{v}", f"effect of {v} on {u}")
-                rates.append(f"{'-+'[gain]} {b}*{v}".replace(" 1*", " ", b == "1"))
-            return f"{u}*({_sum(rates)})"
+                v = same_name(word, names)
+                rates.append(f"{self.short(value, f'b_{u}_{v}', f'effect of {v} on {u}')}*{v}")
+            return f"{u}*({' - '.join(rates)})"
         alpha, beta, gamma = (self.short(self.keys[k], k, k) for k in ("alpha", "beta", "gamma"))
         eaten, gained, lost = f"(prey/(prey + {alpha}))", beta, gamma
         if _choice(self.keys.get("response", "")) == "ivlev":
@@ -148,23 +195,66 @@ class Model:
             return f"prey*(1 - prey) - predator*{eaten}"
         return f"{gained}*predator*{eaten} - {lost}*predator"
 
-    def conditions(self) -> Iterator[Equation]:
-        for u, own in self.tables["species"].items():
-            if "exact" in own:
-                note = "the exact solution, which gives the source, start and sides unless shown"
-                yield _equation(symbol(u), own["exact"], note)
-            if "initial" in own:
-                yield _equation(symbol(u), own["initial"], "at the start")
-            for side, given in own.get("boundary", {}).items():
-                where = "on every side" if side.lower() == "all" else f"on the side {side}"
-                if "value" in given:
-                    yield _equation(symbol(u), given["value"], where)
-                    continue
-                terms = [f"+ ({given.get('flux')})"] * ("flux" in given)
-                terms += [f"- ({given.get('loss')})*{u}"] * ("loss" in given)
-                where += ", less what the drift carries out" * given.get("outflow", False)
-                yield _equation(f"<mtext>inflow of&nbsp;</mtext>{symbol(u)}", _sum(terms), where)
+    def start(self) -> Iterator[Block]:
+        exact = "The exact solution, which gives the sources f and the start unless they are shown:"
+        for key, words in (("exact", exact), ("initial", "At the start:")):
+            if given := {u: own[key] for u, own in self.species.items() if key in own}:
+                yield words
+                yield from (self.equation(u, value) for u, value in given.items())
 
+    def sides(self) -> Iterator[Block]:
+        if self.mixed:
+            return
+        shown = [each for u in self.species for each in self._conditions(u)]
+        joined = self.tables["domain"].get("periodic")
+        axes = " and ".join(joined if isinstance(joined, list) else [joined or ""])
+        rest = "The exact solution holds on" if "exact" in next(iter(self.species.values())) else ""
+        rest = f"{rest or 'Nothing crosses'} any {'other ' * bool(shown or axes)}side."
+        yield from ["On the sides:", *shown] if shown else ()
+        yield f"The sides across {axes} are joined. " * bool(axes) + rest
 
-def _choice(word: str) -> str:
-    return word.strip().lower().replace("_", "-")
+    def _conditions(self, u: str) -> Iterator[Equation]:
+        sides = self.species[u].get("boundary", {})
+        for side, given in sides.items():
+            where = f"on the side {side}"
+            if side.lower() == "all":
+                where = "on every other side" if len(sides) > 1 else "on every side"
+            if "value" in given:
+                yield self.equation(u, given["value"], where)
+                continue
+            terms = [f"({_text(given.get('flux'))})"] * ("flux" in given)
+            terms += [f"-({_text(given.get('loss'))})*{u}"] * ("loss" in given)
+            if given.get("outflow"):
+                w, n = self.fresh("w"), self.fresh("n")
+                terms.append(f"-max(0, dot({w}, {n}))*{u}")
+                where += f", where {w} is its drift and {n} points outwards"
+            left = f"<mtext>inflow of&nbsp;</mtext>{self._setter.symbol(u)}"
+            yield self.equation(left, " + ".join(terms) or 0, where)
+
+    def events(self) -> Iterator[Block]:
+        for name, event in self.tables.get("events", {}).items():
+            when = _listed({key: event[key] for key in ("at", "every", "first") if key in event})
+            yield f"At the event {name} ({when}), from the densities just before it:"
+            yield from (self.equation(u, text, sign="←") for u, text in self.after(event).items())
+
+    def after(self, event: Mapping[str, Any]) -> dict[str, str]:
+        new: dict[str, str] = {}
+        forms = {"take": "{0} - min(max(0, {1}), {0})", "add": "{0} + ({1})", "set": "{1}"}
+        for action, form in forms.items():
+            for word, value in event.get(action, {}).items():
+                u = same_name(word, self.tables["species"]) or word
+                new[u] = form.format(new.get(u, u), _text(value))
+        return new
+
+    def parameters(self) -> Iterator[Block]:
+        uncertain = self.tables.get("uncertain", {})
+        for name, value in self.tables.get("parameters", {}).items():
+            if name not in uncertain:
+                yield self.equation(name, value)
+        for name, given in uncertain.items():
+            kind = next(kind for kind in ("normal", "lognormal", "uniform") if kind in given)
+            numbers = ", ".join(map(_text, given[kind]))
+            rest = _listed({key: value for key, value in given.items() if key != kind})
+            yield self.equation(name, f"{kind}({numbers})", rest, "∼")
+        if uncertain:
+            yield "An uncertain name takes its median, except in the draws of a risk."

@@ -14,10 +14,11 @@ import numpy as np
 from ecotone.habitat.mesh.geometry import exterior_facets
 from ecotone.pages.blocks import Band, Chart, Curve, Maps, Mark
 from ecotone.pages.grid import Grid, spread
-from ecotone.pages.style import axis_label, colour
+from ecotone.pages.style import axis_label, colour, dash
 
 # A field's value takes at most 4 bytes of the page, and a curve's 11.
-_FIELD_VALUES, _CURVE_VALUES = 4_000_000, 200_000
+_FIELD_VALUES, _CURVE_VALUES = 3_500_000, 150_000
+_MOST_PLACES = 250_000  # at one time, which a browser still draws as the slider moves
 _MOST_POINTS, _FEWEST_POINTS = 10_000, 200  # of one curve
 _MOST_FRAMES = 400, 100, 40  # by dimension
 
@@ -83,7 +84,12 @@ def _thinned(mark: Curve | Band, most: int, timed: bool) -> Curve | Band:
 
 def _mark_data(mark: Mark) -> dict[str, Any]:
     data = {key: _array(v) if np.ndim(v) else v for key, v in vars(mark).items() if v is not None}
-    return data | {"kind": type(mark).__name__, "colour": colour(mark.colour)}
+    return data | {"kind": type(mark).__name__} | _look(mark.colour, data.get("style") == "line")
+
+
+def _look(index: int | str | None, line: bool) -> dict[str, str]:
+    pattern = ("", "dash", "dot", "dashdot")[line and dash(index)]
+    return {"colour": colour(index)} | ({"dash": pattern} if pattern else {})
 
 
 def _array(values: Sequence[Any]) -> np.ndarray:
@@ -95,7 +101,8 @@ def maps_data(maps: Maps) -> tuple[dict[str, Any], str]:
     """And a note on what is shown."""
     film, dimension, nodes = maps.film, maps.points.shape[1], len(maps.points)
     frames = spread(stored := len(film.times) if film else 1, _MOST_FRAMES[dimension - 1])
-    grid = Grid(maps.points, maps.cells, _FIELD_VALUES // len(frames) // len(maps.fields))
+    most = min(_FIELD_VALUES // len(frames) // len(maps.fields), _MOST_PLACES)
+    grid = Grid(maps.points, maps.cells, most)
     values = np.empty((len(maps.fields), len(frames), np.prod(grid.shape)), np.float32)
     for k, frame in enumerate(frames):
         fields = film.fields(frame) if film else maps.fields
@@ -113,7 +120,7 @@ def maps_data(maps: Maps) -> tuple[dict[str, Any], str]:
         "labels": [axis_label(name, maps.unit) for name in "xyz"[:dimension]],
         "unit": maps.unit or "",
         "fields": [
-            {"label": name, "colour": colour(k), "values": values[k]}
+            {"label": name, "values": values[k]} | _look(k, dimension == 1)
             for k, name in enumerate(maps.fields)
         ],
         "outlines": maps.outlines,

@@ -1,8 +1,10 @@
 """Blocks as HTML that needs no other file, with their pictures drawn beside it."""
 
 import base64
+import re
 from collections.abc import Iterable
 from functools import cache
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,8 @@ def _template(name: str) -> Template:
         loader=FileSystemLoader(_WEB), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["kind"] = lambda block: type(block).__name__
+    environment.filters["options"] = lambda text: re.split(r"(?<!\S)(--[a-z]+)", text)
+    environment.filters["columns"] = lambda rows: list(dict.fromkeys(chain(*rows)))
     return environment.get_template(name)
 
 
@@ -51,7 +55,8 @@ def _prepared(folder: Folder, blocks: Iterable[Block], live: bool) -> list[Any]:
 
 def still(folder: Folder, blocks: Iterable[Block]) -> str:
     """With no script, for a notebook."""
-    return _template("blocks.html").render(blocks=_prepared(folder, blocks, live=False))
+    text = _template("blocks.html").render(blocks=_prepared(folder, blocks, live=False))
+    return f'<div class="tex2jax_ignore mathjax_ignore">{text}</div>'  # a user's $ is a dollar
 
 
 def write_page(folder: Folder, title: str, blocks: Iterable[Block]) -> Path:
@@ -63,6 +68,7 @@ def write_page(folder: Folder, title: str, blocks: Iterable[Block]) -> Path:
         blocks=shown,
         version=VERSION,
         library=live and packing.library(),
+        beside=sorted(name for name in folder.written if name.endswith((".png", ".gif", ".csv"))),
         read=lambda name: (_WEB / name).read_text("utf-8"),
     )
     return folder.write(folder.page(), page)

@@ -1,7 +1,6 @@
 """`Maps` as pictures."""
 
 import io
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from PIL import Image
 
 from ecotone.errors import warn
 from ecotone.isolation import HelperFailed, isolated
-from ecotone.pages.blocks import Chart, Curve, Film, Maps, Panel, Picture
+from ecotone.pages.blocks import Chart, Curve, Film, Maps, Panel
 from ecotone.pages.charts import draw_chart
 from ecotone.pages.grid import spread
 from ecotone.pages.rendering import render
@@ -47,8 +46,8 @@ def _draw_plane(axes: Any, maps: Maps, name: str, title: str, **limits: float) -
     return image
 
 
-def draw_film(folder: Folder, maps: Maps) -> Iterator[Picture]:
-    """A run's further pictures. Gives those that the page does not show in a better way."""
+def draw_film(folder: Folder, maps: Maps) -> None:
+    """A run's further pictures, for papers and talks. The page shows the same in its own way."""
     assert maps.film
     dimension, moving = maps.points.shape[1], len(maps.film.times) > 2
     if dimension == 1 and moving:
@@ -56,8 +55,7 @@ def draw_film(folder: Folder, maps: Maps) -> Iterator[Picture]:
     if dimension == 2:
         if moving:
             folder.write("animation.gif", _animation(maps, maps.film))
-        missing = _rendered(folder, maps, "relief.png")
-        yield Picture(None if missing else "relief.png", missing or "Final densities as heights.")
+        _rendered(folder, maps, "relief.png")
 
 
 def _space_time(folder: Folder, maps: Maps, film: Film) -> None:

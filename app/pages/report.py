@@ -1,6 +1,8 @@
 """report.html: the answer, its pictures, the model, and the command that makes it again."""
 
+import shlex
 from importlib import import_module
+from itertools import pairwise
 from pathlib import Path
 from pkgutil import iter_modules
 from typing import Any
@@ -54,15 +56,24 @@ def excerpt(folder: Folder) -> str:
     return still(folder, _answer(folder)[1])
 
 
+def _varied(stored: Stored) -> list[str]:
+    """A reader must not take the scenario's own value for the one that was found."""
+    words = pairwise(shlex.split(stored.command))
+    keys = ", ".join(value.partition("=")[0] for option, value in words if option == "--vary")
+    return [f"As it was given, before {stored.folder.owner} varied {keys}."] * bool(keys)
+
+
 def write_report(folder: Folder) -> Path:
     with doing("Drawing the page"):
         stored, blocks = _answer(folder)
         if stored.tables:
-            blocks += model_blocks(stored.tables)
+            blocks += [Heading("The model"), *_varied(stored), *model_blocks(stored.tables)]
         if stored.command:
             blocks += [Heading("To make it again"), Listing(stored.command)]
         if stored.tables:
-            name = f"{stored.scenario_name}, which is beside this page"
+            name = f"{stored.scenario_name}, which is in this page's folder"
             blocks.append(Listing(stored.scenario, folded=name))
-        title = stored.tables.get("title") or stored.answer.get("title") or "Untitled scenario"
-        return write_page(folder, title, blocks)
+        elif folder.owner != "reproduce":
+            blocks.append("The model is not shown, as no scenario was stored with this answer.")
+        title = stored.tables.get("title") or stored.answer.get("title")
+        return write_page(folder, title or folder.path.resolve().name, blocks)

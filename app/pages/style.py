@@ -41,6 +41,11 @@ def colour(index: int | str | None) -> str:
     return str(mpl.colors.to_hex(mpl.colormaps["turbo"](index * 0.618034 % 1)))
 
 
+def dash(index: int | str | None) -> int:
+    """0 for a solid line. Beyond the safe colours, lines differ in pattern too, by 1 to 3."""
+    return 1 + index % 3 if isinstance(index, int) and index >= len(_COLOURS) else 0
+
+
 @contextmanager
 def panels(
     count: int, columns: int = 3, size: tuple[float, float] | None = None, **options: Any

@@ -24,6 +24,7 @@ from ecotone.steppers.interface import Moment
 from ecotone.steppers.simulation import discretise, reach, stepping
 
 NORMS = ("l2_final", "h1_norm", "h1_seminorm", "l2_max")
+_STALLED = 0.5  # half the order of the least accurate scheme
 _ADAPTIVE_SAMPLES = 50
 _FILES = ["errors.json", "errors.csv", "errors.png"]
 
@@ -189,8 +190,11 @@ def _answer(
             rows.append(row)
     against = f"a run with {reference} {varied}" if reference else "the exact solution"
     last = [row for row in rows[-len(scenario.species) :] if row["l2_final_rate"] is not None]
-    orders = ", ".join(f"{row['l2_final_rate']:.2f} for {row['species']}" for row in last)
+    orders = ", ".join(f"{row['l2_final_rate']:z.2f} for {row['species']}" for row in last)
     sentence = f"Against {against}, the final L2 error falls with order {orders}."
+    if any(row["l2_final_rate"] < _STALLED for row in last):
+        other = "the time step" if varied == "cells" else "the mesh"
+        sentence += f" That is hardly a fall: {other} may set the error, or the levels are coarse."
     if not last:
         sentence = f"Against {against}; an order needs two levels with errors above 0."
     return {"rows": rows, "sentence": sentence}

@@ -1,5 +1,7 @@
 """Errors against the number of cells or steps."""
 
+from typing import Any
+
 from ecotone.pages.blocks import Block, Chart, Curve, Panel, Table
 from ecotone.pages.stored import Stored
 
@@ -17,7 +19,17 @@ def blocks(stored: Stored) -> list[Block]:
             x, y = ([row[column] for row in own] for column in (varied, norm))
             curves.append(Curve(str(name), x, y, k, "joined"))
         rates = [row[f"{norm}_rate"] for row in rows[-len(curves) :]]
-        orders = ", ".join(f"{rate:.2f}" for rate in rates[:4] if rate is not None)
+        orders = ", ".join(f"{rate:z.2f}" for rate in rates[:4] if rate is not None)
         log = "xy" if any(row[norm] > 0 for row in rows) else "x"
         panels.append(Panel(varied, label, curves, orders and f"order {orders}", log))
-    return [Chart("errors.png", "The slope of a line is its order.", panels), Table(rows)]
+    stored.answer.setdefault("sentence", f"The final L2 error has {panels[0].title or 'no order'}.")
+    chart = Chart("errors.png", "The slope of a line is its order.", panels)
+    return [chart, Table([_row(row) for row in rows])]
+
+
+def _row(row: dict[str, Any]) -> dict[str, Any]:
+    shown = {key: row[key] for key in ("species", "cells", "steps")}
+    for norm, label in _NORMS.items():
+        rate = row[f"{norm}_rate"]
+        shown |= {label: f"{row[norm]:.3e}", f"order in {label[:2]}": rate and f"{rate:z.2f}"}
+    return shown

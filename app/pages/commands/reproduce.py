@@ -15,6 +15,9 @@ def blocks(stored: Stored) -> list[Block]:
         files = sorted(stored.folder.written)
         answer["contents"] = [{"picture": n, "caption": n} for n in files if n.endswith(".png")]
         answer["contents"] += [{"table": n, "heading": n} for n in files if n.endswith(".csv")]
+        agree = [claim["verdict"] == "agrees" for claim in answer["claims"]]
+        answer["sentence"] = f"{sum(agree)} of {len(agree)} claims agree."
+        answer["warnings"] = ["This is a quick run."] * answer["quick"]
     shown: list[Block] = [Table(answer.get("claims", []))]
     for item in answer["contents"]:
         shown += _entry(stored, item)

@@ -1,7 +1,6 @@
 """A run: its fields and series through time."""
 
 import json
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -27,8 +26,10 @@ def blocks(stored: Stored) -> list[Block]:
     verified = isinstance(result.info.get("error"), dict)
     stored.command = f"ecotone run {SCENARIO}" + " --verify" * verified
     shown = list(result_blocks(result, _outlines(stored, result)))
-    maps = [block for block in shown if isinstance(block, Maps)]
-    return [*shown, *(more for each in maps for more in draw_film(stored.folder, each))]
+    for block in shown:
+        if isinstance(block, Maps):
+            draw_film(stored.folder, block)
+    return shown
 
 
 def _outlines(stored: Stored, result: Result) -> dict[str, Any]:
@@ -46,7 +47,7 @@ def _outlines(stored: Stored, result: Result) -> dict[str, Any]:
 
 def result_blocks(result: Result, drawn: dict[str, Any]) -> Iterator[Block]:
     info, series, calendar = result.info, result.series, Calendar.of(result.info)
-    yield Verdict(_sentence(result), info.get("warnings", []))
+    yield Verdict(_sentence(result), info.get("warnings", []), info["status"] != "finished")
     if info["dimension"] and len(times := result.times):
         whens = list(map(result.when, times))
         film = Film(
@@ -56,29 +57,54 @@ def result_blocks(result: Result, drawn: dict[str, Any]) -> Iterator[Block]:
             lambda k: result.fields(times[k]),
         )
         fields = dict(list(result.fields().items())[:_MOST_PANELS])
-        caption = "Densities" + f" of the first {len(fields)} species" * (
-            len(fields) < len(result.species)
-        )
+        some = len(fields) < len(result.species)
+        caption = f"The density of {f'the first {len(fields)}' if some else 'each'} species."
         mesh = result.points, result.cells
-        yield Maps("fields.png", f"{caption}.", *mesh, fields, info["unit"], drawn, film)
+        yield Maps("fields.png", caption, *mesh, fields, info["unit"], drawn, film)
     if len(series["t"]):
         yield from _charts(result)
-        shown = ["total", "mean", "min", "max", "yield", "catch"]
-        shown += [f"{what}_{name}" for name in info["regions"] for what in ("total", "yield")]
-        rows = [
-            {"species": name}
-            | {w.replace("_", " in ", 1): series[f"{name}_{w}"][-1] for w in shown}
-            for name in result.species
-        ]
-        for row in rows if info["status"] == "finished" and "error" in info else ():
-            errors = info["error"][row["species"]].items()
-            row |= {f"error in {k}": "unknown" if e is None else f"{e:.1e}" for k, e in errors}
-        yield from (Heading(f"At {result.when(series['t'][-1])}"), Table(rows))
-    mesh_words = f"{info['cells']:,} cells of degree {info['degree']}"
+        yield from (Heading(_at(result)), _final_table(result))
+    mesh_words = f"{_counted(info['cells'], 'cell')} of degree {info['degree']}"
     yield (
         f"Scheme {info['scheme']}; {mesh_words if info['dimension'] else 'well mixed'};"
         f" {_counted(info['steps'], 'step')} on {_counted(info['ranks'], 'rank')}."
     )
+
+
+def _at(result: Result) -> str:
+    when = result.when(result.series["t"][-1])
+    return f"{'At' if ' ' in when else 'On'} {when}"
+
+
+def _harvested(result: Result) -> bool:
+    """An event's take is catch, but not yield."""
+    columns = (f"{name}_{what}" for name in result.species for what in ("yield", "catch"))
+    return any(result.series[column].any() for column in columns)
+
+
+def _final_table(result: Result) -> Table:
+    info, harvest = result.info, ["yield", "catch"] * _harvested(result)
+    shown = ["mean", *["min", "max", "total"] * bool(info["dimension"]), *harvest]
+    shown += [f"{what}_{name}" for name in info["regions"] for what in ("total", *harvest[:1])]
+    rows = [
+        {"species": name} | {_label(what): result.series[f"{name}_{what}"][-1] for what in shown}
+        for name in result.species
+    ]
+    for row in rows if info["status"] == "finished" and "error" in info else ():
+        errors = info["error"][row["species"]].items()
+        row |= {f"error in {k}": "unknown" if e is None else f"{e:.1e}" for k, e in errors}
+    return Table(rows)
+
+
+def _label(what: str) -> str:
+    kind, _, place = what.partition("_")
+    if place:
+        return f"density at {place}" if kind == "at" else f"{kind} in {place}"
+    return _LABELS.get(what, what)
+
+
+def _four_digits(value: float) -> str:
+    return f"{value:,.0f}" if not value or 999.95 <= abs(value) < 1e7 else f"{value:#.4g}"
 
 
 def _counted(count: int, noun: str) -> str:
@@ -89,25 +115,26 @@ def _sentence(result: Result) -> str:
     info, series = result.info, result.series
     text = {
         "failed": f"The run failed: {info.get('error')}. ",
-        "interrupted": "The run has not finished. ",
+        "interrupted": "The run has not finished; --resume goes on with it. ",
     }.get(info["status"], "")
     if not len(series["t"]):
         return f"{text}It has no results yet."
-    *others, last = (f"{series[f'{n}_mean'][-1]:.4g} for {n}" for n in result.species)
+    ends = {name: series[f"{name}_mean"][-1] for name in result.species}
+    *others, last = (f"{_four_digits(end)} for {name}" for name, end in ends.items())
     means = ", ".join(others) + " and " * bool(others) + last
     if len(others) >= _MOST_NAMED:
-        ends = [series[f"{name}_mean"][-1] for name in result.species]
-        means = f"between {min(ends):.4g} and {max(ends):.4g} for the {len(ends)} species"
-    text += f"At {result.when(series['t'][-1])}, the mean density is {means}."
+        low, high = (_four_digits(pick(ends.values())) for pick in (min, max))
+        means = f"between {low} and {high} for the {len(ends)} species"
+    text += f"{_at(result)}, the mean density is {means}."
     if info["status"] != "finished":
         return text
     if "error" not in info:
-        return f"{text} Its error was not estimated; --verify does that."
+        return f"{text} The numerical error was not estimated; --verify does that."
     parts = []
     for kind in ("space", "time")[not info["dimension"] :]:
         errors = [each[kind] for each in info["error"].values()]
         parts.append(f"{'unknown' if None in errors else f'{max(errors):.1e}'} in {kind}")
-    return f"{text} The largest relative error, by finer runs, is {' and '.join(parts)}."
+    return f"{text} By finer runs, the largest relative error is about {' and '.join(parts)}."
 
 
 def series_panel(result: Result, what: str, start: float = -np.inf, end: float = np.inf) -> Panel:
@@ -116,18 +143,18 @@ def series_panel(result: Result, what: str, start: float = -np.inf, end: float =
     shown = (start <= series["t"]) & (series["t"] <= end)
     t = time_axis(series["t"][shown], calendar)
     curves = [Curve(n, t, series[f"{n}_{what}"][shown], k) for k, n in enumerate(result.species)]
-    label = re.sub("^total_", "total in ", re.sub("^at_", "density at ", what))
-    return Panel(time_label(calendar), _LABELS.get(what, label), curves)
+    return Panel(time_label(calendar), _label(what), curves)
 
 
 def _charts(result: Result) -> Iterator[Chart]:
     info, series = result.info, result.series
     shown = ["mean", "energy"] if info["dimension"] else ["mean"]
-    if any(series[f"{name}_yield"].any() for name in result.species):
-        shown += ["yield", "catch"]
+    shown += ["yield", "catch"] * _harvested(result)
+    whole = "The whole habitat over time."
+    whole += " Energy is half the integral of the density's square." * bool(info["dimension"])
     local = [f"total_{name}" for name in info["regions"]] + [f"at_{n}" for n in info["points"]]
     for name, columns, caption in (
-        ("series.png", shown, "The whole habitat over time."),
+        ("series.png", shown, whole),
         ("places.png", local[:_MOST_PANELS], "Totals in regions and densities at points."),
     ):
         if columns:

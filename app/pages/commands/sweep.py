@@ -17,7 +17,9 @@ Rows = Sequence[dict[str, Any]]
 
 def blocks(stored: Stored) -> list[Block]:
     rows = stored.rows("sweep.csv")
-    if not any(row["status"] == "finished" for row in rows):
+    finished = sum(row["status"] == "finished" for row in rows)
+    stored.answer.setdefault("sentence", f"{finished} cases have finished.")  # if it was stopped
+    if not finished:
         return [Table(rows[:_MOST_ROWS])]
     columns = list(rows[0])
     keys = columns[: columns.index("status")]

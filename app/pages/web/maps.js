@@ -1,6 +1,7 @@
 // Fields on a grid of 1, 2 or 3 axes, through time. Uses plots.js.
 
 const FRAME_MILLISECONDS = 150;
+const FAINT = 0.3; // of the whole run's range: a pattern within less would hardly show
 
 const five = (value) => String(Number(value.toPrecision(5)));
 const moment = (time) =>
@@ -39,6 +40,11 @@ function edges(corners, line) {
   return { x, y, mode: "lines", line, hoverinfo: "skip" };
 }
 
+// Seen on dark and on light alike.
+function outlined(corners, outer, color, width) {
+  return [edges(corners, { color: outer, width: width + 2 }), edges(corners, { color, width })];
+}
+
 function tag(text, x, y, more = {}) {
   return {
     text: plain(text),
@@ -66,7 +72,8 @@ export class Maps {
     const controls = element(this.live, "div", { className: "controls" });
     legend(controls, this.fields);
     this.log = checkbox(controls, "log scale", false, redraw);
-    this.rescale = this.times ? checkbox(controls, "rescale at each time", false, redraw) : {};
+    const faint = this.dimension > 1 && this.fields.every((field) => this.isFaint(field));
+    this.rescale = this.times ? checkbox(controls, "rescale at each time", faint, redraw) : {};
     if (this.dimension === 3) this.addSlicer();
     if (this.dimension === 1 && this.times)
       this.profile = element(this.live, "div", { className: "plot" });
@@ -184,6 +191,7 @@ export class Maps {
   async choose(at) {
     const first = !this.place;
     this.place = at.map((value, k) => nearest(this.axes[k], value));
+    if (this.slice) this.slice.value = this.place[this.across];
     this.inputs.forEach((input, k) => {
       input.value = Number(this.axes[k][this.place[k]].toPrecision(8));
     });
@@ -194,6 +202,11 @@ export class Maps {
 
   at(field, frame = this.frame) {
     return field.values.subarray(frame * this.size, (frame + 1) * this.size);
+  }
+
+  isFaint(field) {
+    const [now, ever] = [this.at(field), field.values].map((values) => limits(values));
+    return now[1] - now[0] < FAINT * (ever[1] - ever[0]);
   }
 
   limits(field) {
@@ -208,13 +221,11 @@ export class Maps {
     for (const field of this.fields) field.plot.hidden = !shown.includes(field);
     if (this.where)
       this.where.textContent = `${"xyz"[this.across]} = ${five(this.axes[this.across][this.slice.value])}`;
-    const drawn = shown.map((field) =>
-      this.dimension > 1
-        ? this.drawMap(field)
-        : this.times
-          ? this.drawSpaceTime(field)
-          : this.drawProfile(field.plot, [field], field.label),
-    );
+    const drawn = shown.map((field) => {
+      if (this.dimension > 1) return this.drawMap(field);
+      if (this.times) return this.drawSpaceTime(field);
+      return this.drawProfile(field.plot, [field], field.label);
+    });
     if (this.profile) drawn.push(this.drawProfile(this.profile, shown, "density"));
     if (this.place) drawn.push(this.drawPlace(shown));
     return Promise.all(drawn);
@@ -262,10 +273,7 @@ export class Maps {
     const annotations = [];
     if (this.shore) drawn.push(edges(this.shore, { color: INK, width: 2 }));
     for (const [name, facets] of this.regions) {
-      drawn.push(
-        edges(facets.flat(2), { color: INK, width: 3 }),
-        edges(facets.flat(2), { color: "#fff", width: 1.5 }),
-      );
+      drawn.push(...outlined(facets.flat(2), INK, "#fff", 1.5));
       const [xs, ys] = [0, 1].map((k) => limits(facets.flat().map((corner) => corner[k])));
       annotations.push(tag(name, (xs[0] + xs[1]) / 2, ys[1], { yanchor: "top", yshift: -4 }));
     }
@@ -286,21 +294,13 @@ export class Maps {
     const [width, height] = [x.at(-1) - x[0], y.at(-1) - y[0]];
     const toScale = Math.max(width / height, height / width) < 10; // a long thin habitat is stretched
     const pad = this.shore ? 0.02 : 0;
-    const shapes = [];
     if (this.unit && toScale) {
       const power = 10 ** Math.floor(Math.log10(width / 4));
       const bar = power * [5, 2, 1].find((step) => step * power <= width / 4);
-      shapes.push({
-        type: "line",
-        x0: x[0],
-        x1: x[0] + bar,
-        y0: y[0],
-        y1: y[0],
-        line: { color: INK, width: 4 },
-      });
-      annotations.push(
-        tag(`${five(bar)} ${this.unit}`, x[0] + bar / 2, y[0], { yanchor: "bottom", yshift: 3 }),
-      );
+      const [x0, y0] = [x[0] + (0.03 - pad) * width, y[0] + (0.03 - pad) * height];
+      drawn.push(...outlined([x0, y0, x0 + bar, y0], "#fff", INK, 4));
+      const label = `${five(bar)} ${this.unit}`;
+      annotations.push(tag(label, x0 + bar / 2, y0, { yanchor: "bottom", yshift: 4 }));
     }
     const side = (k, values, span) =>
       axis(this.labels[k], {
@@ -315,7 +315,6 @@ export class Maps {
       height: 80 + Math.max(130, Math.min(440, ((field.plot.clientWidth - 125) * height) / width)),
       uirevision: `across ${this.across}`,
       annotations,
-      shapes,
     });
   }
 
@@ -332,7 +331,7 @@ export class Maps {
     );
     const marks = [{ y: page.time }, ...(this.place ? [{ x: this.axes[0][this.place[0]] }] : [])];
     return draw(field.plot, [field.trace[this.log.checked]], field.label, {
-      xaxis: axis(this.labels[0]),
+      xaxis: axis(this.labels[0], { range: [this.axes[0][0], this.axes[0].at(-1)] }),
       yaxis: axis(this.time_label),
       width: field.plot.clientWidth,
       height: 340,
@@ -348,7 +347,7 @@ export class Maps {
       y: this.at(field),
     }));
     const ends = this.regions.flatMap(([name, facets]) =>
-      facets.flat(2).map((x) => ({ kind: "Rule", name, x, colour: "#8a929b" })),
+      facets.flat(2).map((x) => ({ kind: "Rule", name, x, colour: GREY })),
     );
     const annotations = ends.map(({ name, x }) =>
       tag(`edge of ${name}`, x, 1, { yref: "paper", yanchor: "bottom" }),

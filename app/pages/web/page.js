@@ -1,11 +1,16 @@
 // Unpacks what `packing.py` made, and puts a live figure in place of each still one.
 
-async function unzipped(holder) {
-  const text = atob(holder.dataset.packed);
+function decoded(base64) {
+  if (Uint8Array.fromBase64) return Uint8Array.fromBase64(base64);
+  const text = atob(base64);
   const bytes = new Uint8Array(text.length);
   for (let k = 0; k < text.length; k++) bytes[k] = text.charCodeAt(k);
-  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
-  return new Uint8Array(await new Response(stream).arrayBuffer());
+  return bytes;
+}
+
+function unzipped(holder) {
+  const stream = new Response(decoded(holder.textContent)).body;
+  return new Response(stream.pipeThrough(new DecompressionStream("gzip"))).arrayBuffer();
 }
 
 function array(bytes, [start, size, short]) {
@@ -18,21 +23,25 @@ function array(bytes, [start, size, short]) {
   return new Float32Array(bits.buffer);
 }
 
-async function unpacked(figure) {
-  const bytes = await unzipped(figure);
+async function unpacked(holder) {
+  const bytes = new Uint8Array(await unzipped(holder));
   const end = bytes.indexOf(10);
   const arrays = bytes.subarray(end + 1);
   const head = new TextDecoder().decode(bytes.subarray(0, end));
   return JSON.parse(head, (_, value) => (value?.packed ? array(arrays, value.packed) : value));
 }
 
-const library = await unzipped(document.getElementById("library"));
-element(document.head, "script", { textContent: new TextDecoder().decode(library) });
-for (const figure of document.querySelectorAll("figure[data-packed]")) {
-  const data = await unpacked(figure);
+// From an address, the browser compiles the library on another thread while the data is unpacked.
+const library = [await unzipped(document.getElementById("library"))];
+const src = URL.createObjectURL(new Blob(library, { type: "text/javascript" }));
+const loaded = new Promise((onload) => element(document.head, "script", { src, onload }));
+for (const holder of document.querySelectorAll("figure > script")) {
+  const [data] = await Promise.all([unpacked(holder), loaded]);
+  const figure = holder.parentNode;
   const live = element(figure, "div", { className: "live" });
   figure.prepend(live);
   figure.classList.add("explored");
   await (data.panels ? chart(live, data) : new Maps(live, data).start());
+  await new Promise((resume) => setTimeout(resume)); // each can be used before the next is drawn
 }
 document.body.dataset.ready = Math.round(performance.now());

@@ -1,6 +1,10 @@
 // What all figures share, and charts. The three scripts are joined into one module.
 
 const INK = "#1c2024";
+const GREY = "#8a929b";
+const SIGNS = { Rule: "┄", dash: "╍", dot: "┉", dashdot: "╺╸" };
+const TOUCH = matchMedia("(pointer: coarse)").matches;
+const KEY_PRESSES = 100; // that take the reading from one end of a long curve to the other
 const LOOKS = {
   line: ["━", { mode: "lines" }],
   dashed: ["╍", { mode: "lines" }, { dash: "dash" }],
@@ -37,9 +41,11 @@ export function legend(parent, marks) {
       page.hidden[box.checked ? "delete" : "add"](label);
       for (const redraw of page.onHide) redraw();
     });
-    const sign = LOOKS[mark.style]?.[0] ?? (mark.kind === "Rule" ? "┄" : "■");
+    const sign = SIGNS[mark.dash ?? mark.kind] ?? LOOKS[mark.style]?.[0] ?? "■";
+    const oneColour = marks.every((other) => other.label !== label || other.colour === mark.colour);
     const swatch = element(parent, "i", { textContent: sign, ariaHidden: "true" });
-    Object.assign(swatch.style, { color: mark.colour, opacity: mark.kind === "Band" ? 0.35 : 1 });
+    swatch.style.color = oneColour ? mark.colour : GREY;
+    swatch.style.opacity = mark.kind === "Band" ? 0.35 : 1;
     box.after(swatch);
     page.onHide.push(() => {
       box.checked = !page.hidden.has(label);
@@ -48,7 +54,8 @@ export function legend(parent, marks) {
 }
 
 export function axis(title, more = {}) {
-  const look = { gridcolor: "#eceff2", linecolor: "#8a929b", ticks: "outside", zeroline: false };
+  const look = { gridcolor: "#eceff2", linecolor: GREY, ticks: "outside", zeroline: false };
+  if (more.type === "log") look.minorloglabels = "complete"; // or 0.002 would read as 2
   return {
     title: { text: plain(title), standoff: 8 },
     automargin: true,
@@ -69,17 +76,19 @@ export function rule({ x, y, colour = INK }) {
 export function draw(plot, traces, title, layout) {
   const shared = {
     title: { text: plain(title), font: { size: 14 } },
+    modebar: { bgcolor: "transparent" },
     font: { family: "system-ui, sans-serif", color: INK },
     margin: { l: 55, r: 10, t: 32, b: 45 },
     height: 300,
     showlegend: false,
     uirevision: `${layout.xaxis.type} ${layout.yaxis.type}`,
     // On a phone, a finger must still scroll the page.
-    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
+    dragmode: TOUCH ? false : "zoom",
     hoverlabel: { namelength: -1 },
   };
   const modeBarButtons = [["zoom2d", "pan2d", "resetScale2d", "toImage"]];
   const config = { responsive: true, displaylogo: false, typesetMath: false, modeBarButtons };
+  if (TOUCH) config.displayModeBar = false;
   return Plotly.react(plot, traces, { ...shared, ...layout }, config);
 }
 
@@ -125,7 +134,7 @@ export function traces(mark) {
       x,
       y: mark.y,
       error_y,
-      line: { color, width: 1.8, ...line },
+      line: { color, width: 1.8, dash: mark.dash, ...line },
       marker: { color, ...marker },
       ...look,
     },
@@ -153,7 +162,33 @@ export function drawPanel(plot, panel, log, timed) {
   });
 }
 
-export function followTime(plot) {
+// The arrow keys do what the pointer does: left and right along a curve, up and down between them.
+function readByKeys(plot, name) {
+  let [curve, point] = [0, -1];
+  Object.assign(plot, {
+    tabIndex: 0,
+    role: "group",
+    ariaLabel: `${name}. Arrow keys read values.`,
+  });
+  plot.onblur = () => Plotly.Fx.unhover(plot);
+  plot.onkeydown = (event) => {
+    const [along, across] = [
+      { ArrowLeft: -1, ArrowRight: 1, Home: -Infinity, End: Infinity }[event.key] ?? 0,
+      { ArrowUp: -1, ArrowDown: 1 }[event.key] ?? 0,
+    ];
+    if (!(along || across) || !plot.data.length) return;
+    event.preventDefault();
+    curve = (curve + across + plot.data.length) % plot.data.length;
+    const count = plot.data[curve].x.length;
+    const stride = point < 0 || event.shiftKey ? 1 : Math.ceil(count / KEY_PRESSES);
+    point = Math.max(0, Math.min(count - 1, point + along * stride));
+    const curves = plot.layout.hovermode === "closest" ? [curve] : plot.data.keys();
+    const spots = Array.from(curves, (curveNumber) => ({ curveNumber, pointNumber: point }));
+    Plotly.Fx.hover(plot, spots);
+  };
+}
+
+function followTime(plot) {
   plot.on("plotly_click", (event) => page.seek(event.points[0].x));
   page.onTime.push(() => Plotly.relayout(plot, { "shapes[0]": rule({ x: page.time }) }));
 }
@@ -184,4 +219,7 @@ export async function chart(live, { panels, timed }) {
   page.onHide.push(redraw);
   await redraw();
   if (timed) plots.forEach(followTime);
+  panels.forEach((panel, k) => {
+    if (panel.marks[0]?.kind !== "Tiles") readByKeys(plots[k], panel.y_label);
+  });
 }
