@@ -27,6 +27,7 @@ from ecotone.steppers.draws.ensemble import Ensemble, Outcome
 _DOUBT = 0.05  # the chance that a value which is too risky passes on the search's draws
 _FALLS = 10  # draws that the risk stands for, at least, where their number is not given
 _PILOT, _CHEAP_PILOT = 16, 1024  # draws
+_SPARE = 10  # worst draws, beyond twice those that may fall: their order changes with the value
 _PASSES = 4  # through all the draws: the usual cost, with the searches and the check
 _CHECKS = 3  # on fresh draws, each after a step back
 _SCAN, _CHEAP_SCAN = 4, 9  # values along one key
@@ -125,7 +126,7 @@ class SafeHarvest:
             last.append(point := search.leader())
             results, found = self.run(point, np.arange(self.draws)), search(point)
             self.worst = np.union1d(
-                self.worst, np.argsort(results.margins)[: 2 * self.may_fall + 4]
+                self.worst, np.argsort(results.margins)[: 2 * self.may_fall + _SPARE]
             )
             unsafe = [trial.objective for trial in search.trials.values() if not trial.allowed]
             free = max(unsafe, default=-1) < _TEMPTING * found.objective
