@@ -56,9 +56,10 @@ def states_at(walker: Walker, value: float) -> Iterator[np.ndarray]:
             starts += [rest for rest in rests if rest.any()]
         elif len(family.names) <= wellmixed.MOST_SPECIES:
             roots = [r for r in wellmixed.WellMixed(roles).equilibria() if r["feasible"]]
+            starts.append(roles.ceilings[:, None] + zero)
+            if wellmixed.is_uniform(family.setup(value)):  # the roots are the states
+                guesses, starts = [], []
             guesses += [np.array([*root["densities"].values()])[:, None] + zero for root in roots]
-            exact = wellmixed.is_uniform(family.setup(value))
-            starts = [] if exact else [*starts, roles.ceilings[:, None] + zero]
         ends = (fate(found, start, _BUDGET) for start in starts)
         guesses += [end.fields for end in ends if end.known]
     for guess in (family.whole(value, u, value) for u in guesses[bool(roles.conserved) :]):

@@ -144,7 +144,8 @@ class Story:
             stretch = following
         if not (back := self._point(stretch, -way)):
             end = _end(stretch, -way).value
-            return f"{text}. It does not {verb}, even with {key} back at {end:.6g}.", None
+            moves = "falls" if way > 0 else "rises"
+            return f"{text}. It does not {verb} as {key} {moves} back towards {end:.6g}.", None
         if back.type == "hopf":
             return f"{text}. That lasts until {key} is back at {back.row.value:.6g}.", None
         tip["recovery"] = back.row.value
