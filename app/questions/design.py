@@ -12,12 +12,14 @@ from ecotone.inputs.reader import same_name
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.inputs.values import Setup
 from ecotone.longrun.branches.family import changing
-from ecotone.longrun.design import ascent, checks
+from ecotone.longrun.design import ascent
+from ecotone.longrun.design.checks import checked
 from ecotone.longrun.design.draft import DRAWN, MAP, Draft, harvests
 from ecotone.longrun.design.fishery import Fishery, Outcome, from_start, whole_mesh
 from ecotone.longrun.design.pieces import Pieces
 from ecotone.longrun.design.reserves import best_reserve
 from ecotone.parallel import Comm, on_root, reduced, world
+from ecotone.progress import doing
 from ecotone.questions.analyse import SMEARED, finite
 from ecotone.questions.answering import Files, answering
 from ecotone.results import atlas
@@ -113,8 +115,9 @@ class _Design:
         self, scenario: Scenario, species: str, closing: bool, floor: float | None, comm: Comm
     ) -> None:
         self.scenario, self.species, self.closing, self.comm = scenario, species, closing, comm
-        self.draft, self.goal = Draft(scenario, species, closing, comm), ascent.Goal(floor)
-        self.fishery = self.draft.fishery()
+        with doing("Setting up the habitat"):
+            self.draft, self.goal = Draft(scenario, species, closing, comm), ascent.Goal(floor)
+            self.fishery = self.draft.fishery()
         self.facts: dict[str, Any] = {}
         self.notes: list[str] = []
 
@@ -140,23 +143,30 @@ class _Design:
         fishery, goal = self.fishery, self.goal
         self.find_uniform(fishery, most)
         found, self.facts["iterations"] = ascent.best_map(fishery, goal, self.uniform, most)
-        self.best = fishery.settle(found.values)
-        if not self.best.matches(found) or goal.rank(self.best) <= 0:
-            self.best = ascent.retreat(fishery, goal, found, self.uniform)
-            if not self.best.matches(found):
-                self.facts["unreached_yield"] = found.harvest
-                self.notes.append(
-                    f"Another map has a steady state that yields {found.harvest:.5g}, but the"
-                    " scenario's start does not lead to it. This one keeps clear of that edge, and"
-                    " a better one may exist."
-                )
-        self.best = max(self.best, self.uniform, key=goal.rank)
+        with doing("Following the map from the start"):
+            reached = fishery.settle(found.values)
+            if not goal.borne_out(reached, found):
+                reached = ascent.retreat(fishery, goal, found, self.uniform)
+            safe = ascent.clear_of_cliffs(fishery, reached)
+        self.best = max(safe, self.uniform, key=goal.rank)
+        if not goal.borne_out(reached, found):
+            self.facts["unreached_yield"] = found.harvest
+            self.notes.append(
+                f"Another map has a steady state that yields {found.harvest:.5g}, but the"
+                " scenario's start does not lead to it. This one keeps clear of that edge, and"
+                " a better one may exist."
+            )
+        elif safe is not reached:
+            self.notes.append(
+                f"A cliff is near, so the effort is kept {ascent.MARGIN:.0%} below the best."
+            )
         self.closed = self.best.values[fishery.tied] <= _CLOSED * self.uniform.values[0]
 
     def find_reserve(self, share: float, width: float) -> None:
         fishery, draft = self.fishery, self.draft
-        pieces = Pieces(fishery, share, width)
-        even = Draft(self.scenario, self.species, False, self.comm).fishery()
+        with doing("Laying out the pieces"):
+            pieces = Pieces(fishery, share, width)
+            even = Draft(self.scenario, self.species, False, self.comm).fishery()
         self.find_uniform(even, _BOUNDLESS * even.speed)
         self.facts["open_yield"] = _steady_yield(fishery.settle(0 * fishery.shares))
         self.best, self.facts["iterations"] = best_reserve(fishery, self.goal, pieces)
@@ -174,14 +184,12 @@ class _Design:
             raise ComputationError(
                 f"no design was found whose steady state {lacking}; {' or '.join(remedies)}"
             )
-        with draft.filled(best.values) as setup:
-            self.run = checks.forward(setup, self.species, best.harvest, self.comm)
-            finer = checks.on_finer_mesh(setup, self.species, self.comm)
+        self.checks = seen, finer, _ = checked(draft, best)
         self.warn_of_mesh(finer)
         own = None
         if not changing(draft.setup):
             own = _steady_yield(from_start(draft.given, draft.setup.clock, self.species))
-        confirmed = abs(self.run.harvest / best.harvest - 1) <= _AGREE
+        confirmed = abs(seen / best.harvest - 1) <= _AGREE
         allowed = goal.rank(self.uniform) > 0
         facts = {
             "yield": best.harvest if confirmed else None,
@@ -189,7 +197,7 @@ class _Design:
             "uniform_effort": float(self.uniform.values[0]) if allowed else None,
             "closed_share": float(self.fishery.shares @ self.closed),
             "scenario_yield": own,
-            "forward_yield": finite(self.run.harvest),
+            "forward_yield": finite(seen),
             "finer_yield": finite(finer),
             "means": dict(zip(self.scenario.species, best.means.tolist(), strict=True)),
             "unit": draft.frame.unit,
@@ -209,12 +217,13 @@ class _Design:
 
     def sentences(self, facts: dict[str, Any]) -> list[str]:
         species, setup, harvest = self.species, self.draft.setup, self.best.harvest
-        run = f"plain run of designed.toml to {setup.place.calendar.spelt(self.run.end)}"
-        seen = f"gives {self.run.harvest:.5g}" if facts["forward_yield"] is not None else "blows up"
+        forward, end = self.checks.forward, self.checks.setup.clock.end
+        run = f"plain run of designed.toml to {setup.place.calendar.spelt(end)}"
+        seen = "blows up" if math.isnan(forward) else f"gives {forward:.5g}"
         if facts["yield"] is None:
             return [
                 f"Undecided: the design's steady yield is {harvest:.5g}, but a {run} {seen}."
-                ' Try method.scheme = "adaptive", or a later time.end.'
+                " `ecotone analyse designed.toml` shows what becomes of it."
             ]
         what, share = "reserve" if self.closing else "map of effort", facts["closed_share"]
         said = [
@@ -236,7 +245,8 @@ class _Design:
             said.append("No uniform effort keeps to the floor.")
         else:
             effort, level = facts["uniform_effort"], facts["uniform_yield"]
-            said.append(f"The best uniform effort, {effort:.4g}, yields {level:.5g}.")
+            rest = ", with the others fished as now" * (self.closing and len(facts["means"]) > 1)
+            said.append(f"The best uniform effort, {effort:.4g}, yields {level:.5g}{rest}.")
         if lost := self.fishery.lost(self.best):
             said.append(f"Under the design, next to no {' or '.join(lost)} is left; see --floor.")
         return [*said, *self.notes, f"The state is stable, and a {run} {seen}."]
@@ -250,7 +260,7 @@ class _Design:
 
         def written() -> Files:
             files: dict[str, str | bytes] = {
-                "designed.toml": draft.toml(self.run.end),
+                "designed.toml": draft.toml(),
                 MAP: draft.sheet(best.values),
                 atlas.XDMF: atlas.xdmf(mesh, {draft.name: at(mesh.points)} | densities),
             }

@@ -4,7 +4,7 @@ Each value is weighted by the root of its site's share of the habitat. Lengths a
 L2, and the steps are alike on any mesh. Floors and shares are met by an augmented Lagrangian.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,9 +19,12 @@ _GAIN, _WINDOW = 2e-5, 10  # an ascent ends when so many iterations add less to 
 _MEMORY = 30  # steps that L-BFGS-B remembers
 _PENALTY, _ROUNDS = 10.0, 12  # the first weight of a squared shortfall; and how often it may grow
 _MET = 2e-4  # relative: how nearly a floor is met, which is therefore aimed so much higher
+_SAME = 1e-2  # relative gap between the yields of one state, found in two ways
+_BARE, _RESPITES = 0.02, 4  # of the unfished density: a place that is fished out; and its chances
+_POOREST = 0.01  # of the mean unfished density: places with less are weighted as if they had this
 _SLOWEST = 1e-3  # over time.end: no effort below this is tried
 _RUNGS = 4.0  # between the uniform efforts that are tried first
-_HALVINGS, _MARGIN = 7, 0.02  # of the way to a cliff: to find it, and to keep from it
+_HALVINGS, MARGIN = 7, 0.02  # of the way to a cliff: to find it, and to keep from it
 
 
 @dataclass
@@ -38,6 +41,11 @@ class Goal:
         """The yield; or, below the floor, minus the shortfall."""
         shortfall = 1 - at.means.min() / self.floor if self.floor else 0.0
         return -float(shortfall) if shortfall > 0 else at.harvest
+
+    def borne_out(self, reached: Outcome, found: Outcome) -> bool:
+        """Whether the state that the start has `reached` is as good as the one that was `found`."""
+        kept = (self.rank(reached) > 0) >= (self.rank(found) > 0)
+        return kept and abs(reached.harvest - found.harvest) <= _SAME * abs(found.harvest)
 
     def prices(self, fishery: Fishery, at: Outcome) -> np.ndarray:
         """The multipliers as they would be next: of each species' floor, and then of the share."""
@@ -62,16 +70,20 @@ def best_uniform(fishery: Fishery, goal: Goal, most: float) -> list[Outcome]:
     """All the uniform maps that were tried, with the best that the start reaches first."""
     rungs = max(3, int(np.log(most * fishery.clock.end / _SLOWEST) / np.log(_RUNGS)))
     levels = np.append(0, most / _RUNGS ** np.arange(rungs, -1, -1))
+    stricter = replace(goal, floor=goal.floor and goal.floor * (1 + _MET))
     with doing("Trying uniform efforts") as tick:
         for trusting in (True, False):
-            tried = _scan(fishery, goal, levels, trusting, tick)
-            if (reached := fishery.settle(tried[0].values)).matches(tried[0]):
+            tried = _scan(fishery, stricter, levels, trusting, tick)
+            if goal.borne_out(reached := fishery.settle(tried[0].values), tried[0]):
                 break
-        if not trusting:
-            beyond = fishery.settle(np.minimum(most, (1 + _MARGIN) * reached.values))
-            if beyond.harvest < reached.harvest / 2:
-                reached = fishery.settle((1 - _MARGIN) * reached.values)
-    return [reached, *tried[1:]]
+        return [clear_of_cliffs(fishery, reached), *tried[1:]]
+
+
+def clear_of_cliffs(fishery: Fishery, at: Outcome) -> Outcome:
+    """With a little less effort, if a little more would halve the yield."""
+    if fishery.settle((1 + MARGIN) * at.values).harvest < at.harvest / 2:
+        return safer if (safer := fishery.settle((1 - MARGIN) * at.values)).harvest else at
+    return at
 
 
 def _scan(fishery: Fishery, goal: Goal, levels: Any, trusting: bool, tick: Any) -> list[Outcome]:
@@ -102,18 +114,31 @@ def _scan(fishery: Fishery, goal: Goal, levels: Any, trusting: bool, tick: Any) 
 
 def best_map(fishery: Fishery, goal: Goal, uniform: Outcome, most: float) -> tuple[Outcome, int]:
     """And the number of iterations. Its state may be one that the start does not reach."""
-    found, iterations = ascend(fishery, goal, uniform, most, uniform.values[0] or most)
+    unfished = fishery.at_sites(fishery.settle(0 * uniform.values))
+    richness = _POOREST + np.abs(unfished) / (fishery.shares @ np.abs(unfished) + 1e-300)
+    units, best, iterations = (uniform.values[0] or most) / np.sqrt(richness), uniform, 0
+    for respite in range(_RESPITES):
+        # Where no fish are left the yield has no slope, so an ascent would never bring them back.
+        bare = (fishery.at_sites(best) < _BARE * unfished) & (richness > 2 * _POOREST)
+        if respite and not bare.any():
+            break
+        start = fishery.settle(best.values * ~bare, best) if bare.any() else best
+        found, count = ascend(fishery, goal, start, most, units)
+        before, iterations = goal.rank(best), iterations + count
+        best = max(best, found, key=goal.rank) if respite else found
+        if respite and goal.rank(best) < (1 + _WINDOW * _GAIN) * before:
+            break
     if iterations >= _MOST_ITERATIONS:
         warn(f"the map was still improving after {iterations:,} iterations, so a better one exists")
-    return found, iterations
+    return best, iterations
 
 
 def ascend(
-    fishery: Fishery, goal: Goal, start: Outcome, most: float, unit: float, gain: float = _GAIN
+    fishery: Fishery, goal: Goal, start: Outcome, most: float, unit: Any, gain: float = _GAIN
 ) -> tuple[Outcome, int]:
     """The best map between 0 and `most`, and the number of iterations.
 
-    `unit` is a typical value of the map.
+    `unit` is a typical change of the map, at each site or at all.
     """
     weights, best = np.sqrt(fishery.shares) / unit, start
     merits: list[float] = []
@@ -160,8 +185,9 @@ def retreat(fishery: Fishery, goal: Goal, best: Outcome, uniform: Outcome) -> Ou
             for step in 0.5 ** np.arange(1, _HALVINGS + 1):
                 values = safe + (low + step) * (best.values - safe)
                 reached = fishery.settle(values)
-                holds = goal.rank(reached) > 0 and reached.matches(fishery.settle(values, best))
+                near = fishery.settle(values, best)
+                holds = goal.rank(reached) > 0 and goal.borne_out(reached, near)
                 low += step * holds
                 tick()
-            found.append(fishery.settle(safe + max(0, low - _MARGIN) * (best.values - safe)))
+            found.append(fishery.settle(safe + max(0, low - MARGIN) * (best.values - safe)))
     return max(found, key=goal.rank)

@@ -2,12 +2,12 @@
 
 import math
 from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 from ecotone.errors import InputError
 from ecotone.inputs.values import Setup
-from ecotone.longrun.design.fishery import from_start
+from ecotone.longrun.design.draft import Draft
+from ecotone.longrun.design.fishery import Outcome, from_start
 from ecotone.parallel import Comm, reduced
 from ecotone.progress import doing
 from ecotone.steppers.failure import Diverged
@@ -15,36 +15,38 @@ from ecotone.steppers.simulation import discretise, reach, stepping
 from ecotone.steppers.verification import refined
 
 _SETTLED = 1e-3  # relative gap to the steady yield at which a plain run ends
-_FIXED, _FREE = 6, 12  # doublings of time.end: with steps that cannot lengthen, and that can
+_LONGER, _RUNS = 4, 8  # how much longer the next run is, and how many there may be
+_MOST_STEPS = 20_000  # of a fixed length, beyond which a longer run is left to the adaptive scheme
 
 
-class Forward(NamedTuple):
-    harvest: float  # per unit time; NaN if the run blew up
-    end: float
+class Checks(NamedTuple):
+    """Yields per unit time: NaN if the run blew up, or there is no room for a finer mesh."""
+
+    forward: float
+    finer: float
+    setup: Setup  # of the run
 
 
-def forward(setup: Setup, species: str, expected: float, comm: Comm) -> Forward:
-    """Collective. By its own scheme: to time.end, and twice as far until the yield has settled."""
-    fixed = setup.method.scheme != "adaptive" or setup.clock.longest_step
-    ends = [setup.clock.end * 2**k for k in range(1 + (_FIXED if fixed else _FREE))]
-    setup = replace(setup, clock=replace(setup.clock, end=ends[-1]))
-    with doing("Confirming it by a plain run"):
-        equations = discretise(setup, comm, advise=False)
-        with stepping(equations, setup) as stepper:
-            for end in ends:
-                try:
-                    fields = reach(stepper, end).fields
-                except Diverged:
-                    return Forward(math.nan, end)
-                harvest = reduced(comm, equations.harvest(end, fields))[equations.index[species]]
-                if abs(harvest / expected - 1) < _SETTLED:
+def checked(draft: Draft, best: Outcome) -> Checks:
+    """Collective. The draft's time.end is put off until its run has settled."""
+    with draft.filled(best.values) as read:
+        with doing("Confirming it by a plain run"):
+            for left in reversed(range(_RUNS)):
+                seen = _at_the_end(setup := read(), draft.species, draft.comm)
+                if abs(seen / best.harvest - 1) < _SETTLED or not left:
                     break
-    return Forward(float(harvest), end)
+                end, step = _LONGER * setup.clock.end, setup.clock.longest_step or setup.clock.step
+                draft.prolong(end, math.isnan(seen) or end > _MOST_STEPS * (step or end))
+        finer = math.nan
+        with doing("Checking it on a finer mesh"), suppress(InputError):
+            equations = discretise(refined(setup, 2) or setup, draft.comm, advise=False)
+            finer = from_start(equations, draft.setup.clock, draft.species).harvest
+    return Checks(seen, finer, setup)
 
 
-def on_finer_mesh(setup: Setup, species: str, comm: Comm) -> float:
-    """Collective. The long-run yield with cells half as wide; NaN if there is no room for them."""
-    with doing("Checking it on a finer mesh"), suppress(InputError):
-        equations = discretise(refined(setup, 2) or setup, comm, advise=False)
-        return from_start(equations, setup.clock, species).harvest
+def _at_the_end(setup: Setup, species: str, comm: Comm) -> float:
+    equations, end = discretise(setup, comm, advise=False), setup.clock.end
+    with stepping(equations, setup) as stepper, suppress(Diverged):
+        harvests = reduced(comm, equations.harvest(end, reach(stepper, end).fields))
+        return float(harvests[equations.index[species]])
     return math.nan

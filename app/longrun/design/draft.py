@@ -1,6 +1,6 @@
 """designed.toml: the scenario with a map from design.csv in it. The search works on just this."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -90,27 +90,29 @@ class Draft:
         header = [*"xyz"[: self._sites.shape[1]], self.name]
         return "".join(",".join(map(str, row)) + "\n" for row in (header, *rows.tolist()))
 
-    def toml(self, end: float) -> str:
-        """To run for at least that long."""
-        tables, calendar = self.tables, self.setup.place.calendar
-        if end > self.setup.clock.end:
-            dated = calendar.origin is not None
-            shown = calendar.dates(end).item() if dated else calendar.shown(end)
-            tables = tables | {"time": tables["time"] | {"end": shown}}
-        return tomli_w.dumps(tables)
+    def toml(self) -> str:
+        return tomli_w.dumps(self.tables)
+
+    def prolong(self, end: float, adaptive: bool) -> None:
+        """Moves time.end; and may leave the steps to the adaptive scheme."""
+        calendar, time = self.setup.place.calendar, self.tables["time"]
+        time["end"] = calendar.shown(end) if calendar.origin is None else calendar.dates(end).item()
+        if adaptive:
+            self.tables["time"] = {
+                k: v for k, v in time.items() if k not in ("step", "longest_step")
+            }
+            self.tables["method"].pop("start", None)
+            self.tables["method"] |= {"scheme": "adaptive", "upwind": self.setup.method.upwind}
 
     @contextmanager
-    def filled(self, values: np.ndarray) -> Iterator[Setup]:
-        """As it is read from its files."""
+    def filled(self, values: np.ndarray) -> Iterator[Callable[[], Setup]]:
+        """Gives a function that reads it from its files."""
         with TemporaryDirectory() as folder:
-
-            def read() -> Setup:
-                Path(folder, MAP).write_text(self.sheet(values), "utf-8")
-                return setup_of(Scenario(self.tables, folder))
-
-            yield on_root(self.comm, read)
+            path, sheet = Path(folder, MAP), self.sheet(values)
+            on_root(self.comm, lambda: path.write_text(sheet, "utf-8"))
+            yield lambda: on_root(self.comm, lambda: setup_of(Scenario(self.tables, folder)))
 
     def fishery(self) -> Fishery:
-        with self.filled(np.zeros(len(self._sites))) as setup:
-            equations = discretise(setup, self.comm, advise=False)
-        return Fishery(equations, setup.clock, self.species, self.name)
+        with self.filled(np.zeros(len(self._sites))) as read:
+            equations = discretise(read(), self.comm, advise=False)
+        return Fishery(equations, self.setup.clock, self.species, self.name)

@@ -24,8 +24,7 @@ _BUDGET = 0.25  # of the usual search for a state: what has not settled by then 
 _TRICKLE = 100  # times a rate that counts as 0: a ridge is then rounded by 0.1% of the yield
 _RARE = 1e-6  # of its highest density: the first guess for a species that was absent
 _TRACE = 0.01  # of its highest mean density: a species with less is as good as lost
-_DIP = 0.25  # of its peak: how far below 0 a coarse mesh may take a density
-_SAME = 1e-2  # relative gap between the yields of one state, found in two ways
+_DIPS = 1e-10, 0.25  # of its peak: how far below 0 rounding may take a density, and a coarse mesh
 
 
 @dataclass(frozen=True)
@@ -37,9 +36,6 @@ class Outcome:
     means: np.ndarray
     equations: Equations
     values: np.ndarray  # of the map
-
-    def matches(self, other: "Outcome") -> bool:
-        return abs(self.harvest - other.harvest) <= _SAME * abs(other.harvest)
 
 
 def _outcome(equations: Equations, state: State, species: str, values: np.ndarray) -> Outcome:
@@ -142,6 +138,11 @@ class Fishery:
     def sampled(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
         return np.asarray(self._map.weights(points) @ values)
 
+    def at_sites(self, at: Outcome) -> np.ndarray:
+        """The species' density, where the sites are the vertices."""
+        own = at.state.fields[[at.equations.index[self.species]]]
+        return np.asarray(self.space.gathered(own)[0, : len(self.sites)])
+
     def lost(self, at: Outcome) -> list[str]:
         """The species that it leaves a mere trace of, though other maps had them."""
         gone = at.means < _TRACE * self._ample_means
@@ -165,11 +166,11 @@ class Fishery:
         dynamics, guess, entered = Dynamics(equations), near.state.fields.copy(), near.state.entered
         absent = sorted(set(entered) - set(near.state.present))
         guess[absent] = _RARE * self._ample[absent]
-        for _ in range(2):
+        for allowed in _DIPS:
             if (u := adjoint.steady(dynamics, guess, entered, self.trickle)) is None:
                 break
             peak, dip = largest(self.space.comm, np.max([u, -u], axis=2, initial=0))
-            if equations.signed or not (sunk := dip > _DIP * peak).any():
+            if equations.signed or not (sunk := dip > allowed * peak).any():
                 state = State("steady", u, entered, entered=entered)
                 return _outcome(equations, state, self.species, values)
             guess[sunk] = self._ample[sunk]

@@ -23,7 +23,11 @@ class Pieces:
         self.share, self.radius, self.shares = share, width / 2, fishery.shares
         sites, dimension, measure = fishery.sites, fishery.space.dimension, fishery.space.measure
         self.spacing = (measure / len(sites)) ** (1 / dimension)
-        self._slack = max(_EXACT * share, self.shares.max())
+        self._slack = max(_EXACT * min(share, 1 - share), self.shares.max())
+        if 1 - share < self._slack:
+            raise InputError(
+                "--reserve: leaves less than a cell open; lower it, or use a finer mesh"
+            )
         tree, centres = KDTree(sites), self._centres(fishery)
         rim = np.array([[-1.0], [1.0]])
         if dimension == 2:

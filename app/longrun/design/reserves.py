@@ -60,7 +60,7 @@ def best_reserve(fishery: Fishery, goal: Goal, pieces: Pieces) -> tuple[Outcome,
         reached = []
         for each in sorted(tried.values(), key=goal.rank, reverse=True)[:_CHECKED]:
             reached.append(fishery.settle(each.values))
-            if reached[-1].matches(each):
+            if goal.borne_out(reached[-1], each):
                 break
     return max(reached, key=goal.rank), len(tried)
 
