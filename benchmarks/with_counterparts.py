@@ -145,7 +145,7 @@ def through_python(self: Any, halo: Any, own: Any = sweeps.Sweeps.exchange) -> A
         request_count=0,
         reduce=address,
         originals=halo._sent.astype(int),
-        copies=halo._slots.astype(int),
+        copies=np.r_[halo._slots],
     )
 
 

@@ -129,9 +129,7 @@ class _Reading:
         if not sheet.rows:
             raise InputError(f"{sheet.place} has no values; check {self.key}.column")
         if (dates := row_dates(sheet, clock, source.dates, calendar)) is None:
-            times = elapsed(
-                sheet.numbers([clock["time"]])[0], sheet.title(clock["time"]), calendar
-            )
+            times = elapsed(sheet.numbers([clock["time"]])[0], sheet.title(clock["time"]), calendar)
         else:
             times = calendar.elapsed(dates)
         columns = dict(zip(used, sheet.numbers(list(used.values())), strict=True))

@@ -29,17 +29,25 @@ def _localised(comm: Comm, matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndar
     ghosts, slots = np.unique(columns[away], return_inverse=True)
     local[away] = owned + slots
     owners = np.searchsorted(ranges, ghosts, side="right") - 1
-    halo = Halo(comm, owned + np.arange(len(ghosts)), owners, ghosts, lambda names: names - first)
+    halo = Halo(comm, owned, owners, ghosts, lambda names: names - first)
     return indptr.astype(np.uint32), local.astype(np.uint32), values, halo, owned + len(ghosts)
 
 
 class _Smoother:
-    """Gauss-Seidel within a rank, in single precision."""
+    """Gauss-Seidel in single precision. Rows that are `late` wait for the other ranks' values."""
 
-    def __init__(self, indptr: np.ndarray, indices: np.ndarray, halo: Halo, size: int) -> None:
-        self.halo, self.size, owned = halo, size, len(indptr) - 1
+    def __init__(
+        self, indptr: np.ndarray, indices: np.ndarray, halo: Halo, late: np.ndarray
+    ) -> None:
+        self.halo, self.size, owned = halo, len(late), len(indptr) - 1
         rows = np.repeat(np.arange(owned, dtype=np.int32), np.diff(indptr))
-        self._masks = indices < rows, indices > rows, indices == rows
+        lower, diagonal, turns = indices < rows, indices == rows, [~late[:owned]]
+        if largest(halo.comm, late.any()):
+            across = np.flatnonzero(late[rows] != late[indices])
+            lower[across] = late[rows[across]]
+            turns.append(late[:owned])
+        self._turns = [np.flatnonzero(each).astype(np.int32) for each in turns]
+        self._masks = lower, ~(lower | diagonal), diagonal
         self._starts = [np.searchsorted(rows[m], np.arange(owned + 1)) for m in self._masks[:2]]
         self._parts = [np.zeros((starts[-1], LANES), np.float32) for starts in self._starts]
         self.lower, self.upper = (
@@ -54,6 +62,16 @@ class _Smoother:
         self.inverse[:, lane] = inverse = active / diagonal
         for starts, mask, part in zip(self._starts, self._masks, self._parts, strict=False):
             part[:, lane] = values[mask] * np.repeat(inverse, np.diff(starts))
+
+    def forward(self, b: np.ndarray, x: np.ndarray) -> None:
+        for rows in self._turns:
+            loops.relax_forward(self.lower, self.inverse, rows, len(rows), b, x)
+            self.halo.forward(x.T)
+
+    def backward(self, b: np.ndarray, x: np.ndarray) -> None:
+        for rows in self._turns[::-1]:
+            self.halo.forward(x.T)
+            loops.relax_backward(self.lower, self.upper, self.inverse, rows, len(rows), b, x)
 
 
 class _Transfer:
@@ -80,7 +98,7 @@ class Multigrid:
     def __init__(self, space: Space, values: np.ndarray, species: int) -> None:
         self.comm, pattern = space.comm, space.pattern
         own = pattern.indptr[: space.owned + 1], pattern.indices[: pattern.count]
-        self.smoothers = [_Smoother(*own, space.halo, space.size)]
+        self.smoothers = [_Smoother(*own, space.halo, _bordering(space))]
         fine = Matrix(pattern)
         interpolations = _interpolations(space, fine, values[:, :species])
         self.transfers = [_Transfer(self.comm, each) for each in interpolations]
@@ -117,7 +135,7 @@ class Multigrid:
             if level:
                 indptr, indices, entries, halo, size = _localised(self.comm, matrix)
                 if lane == 0:
-                    self.smoothers.append(_Smoother(indptr, indices, halo, size))
+                    self.smoothers.append(_Smoother(indptr, indices, halo, np.zeros(size, bool)))
             smoother, active = self.smoothers[level], np.ones(len(indptr) - 1, bool)
             if level > linear:
                 wider = (matrices[level - 1].size[0] / matrix.size[0]) ** (2 / space.dimension)
@@ -137,8 +155,7 @@ class Multigrid:
             parts = np.array([inverse @ b[:owned, k] for k, inverse in enumerate(self._inverses)])
             x[:owned, : len(parts)] = reduced(self.comm, parts)[:, self._own_last].T
         else:
-            loops.relax_forward(smoother.lower, smoother.inverse, b, x)
-            smoother.halo.forward(x.T)
+            smoother.forward(b, x)
             if not last:
                 transfer, below = self.transfers[level], self._solutions[level]
                 transfer.coarse[:] = 0
@@ -149,10 +166,21 @@ class Multigrid:
                 transfer.coarse[:count] = below[:count]
                 transfer.halo.forward(transfer.coarse.T)
                 loops.prolong(transfer.rows, transfer.coarse, x)
-                smoother.halo.forward(x.T)
-            loops.relax_backward(smoother.lower, smoother.upper, smoother.inverse, b, x)
+            smoother.backward(b, x)
         if level == 0:
             smoother.halo.forward(x.T)
+
+
+def _bordering(space: Space) -> np.ndarray:
+    """The nodes next to a lower rank's. Relaxed after those, they cost no more iterations than
+    on one rank. Coarser levels gain nothing from this.
+    """
+    pattern, late = space.pattern, np.zeros(space.size)
+    away = np.flatnonzero(pattern.indices[: pattern.count] >= space.owned)
+    below = pattern.owners[pattern.indices[away] - space.owned] < space.comm.rank
+    late[pattern.rows[away[below]]] = 1
+    space.halo.forward(late)
+    return late > 0
 
 
 def _interpolations(space: Space, fine: Matrix, values: np.ndarray) -> list[Any]:

@@ -69,16 +69,13 @@ class Matrix:
                 self.values,
             )
         else:
-            arrays = []
-            for chosen, columns in (
-                (indices < owned, indices),
-                (indices >= owned, pattern.numbers[indices]),
-            ):
-                entries = np.flatnonzero(chosen)
-                entries = entries[np.lexsort((columns[entries], pattern.rows[entries]))]
+            arrays, own, away = [], *map(np.flatnonzero, (indices < owned, indices >= owned))
+            beyond = pattern.numbers[indices[away]]
+            order = np.lexsort((beyond, pattern.rows[away]))
+            for entries, columns in ((own, indices[own]), (away[order], beyond[order])):
                 indptr = np.searchsorted(pattern.rows[entries], np.arange(owned + 1))
                 self._parts.append((entries, np.zeros(len(entries))))
-                numbering = (a.astype(PETSc.IntType) for a in (indptr, columns[entries]))
+                numbering = (a.astype(PETSc.IntType) for a in (indptr, columns))
                 arrays.append((*numbering, self._parts[-1][1]))
         sizes = ((owned, PETSc.DECIDE),) * 2
         self.petsc = PETSc.Mat().createAIJWithArrays(sizes, tuple(arrays), comm=pattern.comm)

@@ -41,20 +41,19 @@ class Pattern:
         parts = values[: self.count], self.indices[: self.count], self.indptr[: self.owned + 1]
         return csr_array(parts, shape=(self.owned, self.size))
 
-    def _halo(self, slots: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Halo:
-        """For copies, at `slots`, of the entries in these ghost rows."""
+    def _halo(self, rows: np.ndarray, columns: np.ndarray) -> Halo:
+        """For copies of the entries in these ghost rows, which follow this rank's own."""
         order = np.argsort(self.numbers)
 
         def locate(pairs: np.ndarray) -> np.ndarray:
             return self.find(*order[np.searchsorted(self.numbers, pairs.T, sorter=order)])
 
         names = np.column_stack([self.numbers[rows], self.numbers[columns]])
-        return Halo(self.comm, slots, self.owners[rows - self.owned], names, locate)
+        return Halo(self.comm, self.count, self.owners[rows - self.owned], names, locate)
 
     @cached_property
     def ghost_rows(self) -> Halo:
-        slots = np.arange(self.count, len(self.indices))
-        return self._halo(slots, self.rows[slots], self.indices[slots])
+        return self._halo(self.rows[self.count :], self.indices[self.count :])
 
     @cached_property
     def _mirror(self) -> tuple[np.ndarray, Halo]:
@@ -62,7 +61,7 @@ class Pattern:
         away = np.flatnonzero(rows >= self.owned)
         positions = self.find(rows, columns)
         positions[away] = self.count + np.arange(len(away))
-        return positions, self._halo(positions[away], rows[away], columns[away])
+        return positions, self._halo(rows[away], columns[away])
 
     def transposed(self, values: np.ndarray) -> np.ndarray:
         positions, extended = self.mirrored(values)

@@ -84,7 +84,7 @@ class Space:
     def _single_node(self) -> np.ndarray:
         zero, none = np.zeros(1, dtype=np.int32), np.zeros(0, dtype=int)
         self.pattern = Pattern(self.comm, np.arange(2), zero, zero, none)
-        self.halo = Halo(self.comm, none, none, none, lambda names: names)
+        self.halo = Halo(self.comm, 1, none, none, lambda names: names)
         self.cells, self.points, self.ids = zero[None], np.zeros((1, 0)), zero.astype(np.int64)
         return zero
 
@@ -121,7 +121,7 @@ class Space:
         order = np.concatenate([np.lexsort(axes), np.arange(owned, size)]).astype(np.int32)
         rank_of = np.argsort(order).astype(np.int32)
         first, owners = layout.local_range[0], np.array(layout.owners)
-        self.halo = Halo(comm, order[owned:], owners, layout.ghosts, lambda n: rank_of[n - first])
+        self.halo = Halo(comm, owned, owners, layout.ghosts, lambda n: rank_of[n - first])
         self.ids, numbers = ids[order], first + np.arange(size)
         coordinates = np.zeros((dimension, size))
         coordinates[:, :owned] = points[order[:owned]].T

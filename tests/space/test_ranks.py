@@ -69,6 +69,14 @@ def test_the_harvesting_run(ranks):
     np.testing.assert_allclose(last(result), MEANS_AT_10, rtol=0, atol=1e-8)
 
 
+def test_the_border_between_ranks_costs_multigrid_no_iterations():
+    changes = {"domain.cells": 72, "time.end": 4, "output.report": "false"}
+    settings = [f"--set={key}={value}" for key, value in changes.items()]
+    cli("run", "harvesting", "-n", 2, "--out", "out", *settings)
+    alone = ecotone.run(ecotone.load("harvesting", changes | {"output.report": False}))
+    assert ecotone.open_run("out").info["iterations"] < 1.05 * alone.info["iterations"]
+
+
 @pytest.mark.parametrize(
     ("changes", "status", "message"),
     [

@@ -30,19 +30,24 @@ INLINE lanes less_row(lanes left, const Rows *rows, int64_t i, const double *x) 
     return left;
 }
 
-/* A Gauss-Seidel sweep from zero. The rows are multiplied by `inverse` already. */
-void relax_forward(const Rows *lower, const double *inverse, const double *b, double *x) {
+/* A Gauss-Seidel sweep from zero over some rows, which are multiplied by `inverse` already. */
+void relax_forward(
+    const Rows *lower, const double *inverse, const int32_t *order, int64_t count, const double *b,
+    double *x
+) {
     const Rows rows = *lower;
-    for (int64_t i = 0; i < rows.count; i++)
-        AT(x, i) = less_row(AT(b, i) * AT(inverse, i), &rows, i, x);
+    for (const int32_t *i = order; i < order + count; i++)
+        AT(x, *i) = less_row(AT(b, *i) * AT(inverse, *i), &rows, *i, x);
 }
 
 /* Entries run backwards too, so that memory streams one way and the newest value comes last. */
 void relax_backward(
-    const Rows *lower, const Rows *upper, const double *inverse, const double *b, double *x
+    const Rows *lower, const Rows *upper, const double *inverse, const int32_t *order,
+    int64_t count, const double *b, double *x
 ) {
     const Rows sides[2] = {*lower, *upper};
-    for (int64_t i = lower->count - 1; i >= 0; i--) {
+    while (count--) {
+        const int64_t i = order[count];
         lanes sums[2] = {AT(b, i) * AT(inverse, i)};
 #pragma GCC unroll 2
         for (int n = 0; n < 2; n++)
