@@ -91,7 +91,7 @@ class Typesetter:
             yield negative, [f for f in factors if self._spelt(f) != "1"] or factors[:1]
 
     def _sum(self, terms: list[tuple[bool, list[ast.expr]]]) -> tuple[str, int]:
-        text = "<mo>−</mo>" * terms[0][0] + self._product(terms[0][1])
+        text = '<mo form="prefix">−</mo>' * terms[0][0] + self._product(terms[0][1])
         for negative, factors in terms[1:]:
             text += f'{_BREAK}<mo form="infix">{"+−"[negative]}</mo>{self._product(factors)}'
         return text, _SUM if terms[1:] or terms[0][0] else _PRODUCT
@@ -103,9 +103,8 @@ class Typesetter:
             # Side by side, two words would read as one, and 2 and 1/2 as two and a half.
             number_or_word = re.match(r"(<\w+>)*(<mn>|<mi>\w{2,}</mi>(?!<mo>&af;))", more)
             unclear = number_or_word or re.search(r"<mi>\w{2,}</mi>$", text)
-            if _length(text.rpartition(_BREAK)[2] + more.partition(_BREAK)[0]) > _UNBROKEN:
-                text += _BREAK
-            text += ('<mo form="infix">⋅</mo>' if unclear else _THIN) + more
+            long = _length(text.rpartition(_BREAK)[2] + more.partition(_BREAK)[0]) > _UNBROKEN
+            text += _BREAK * long + ('<mo form="infix">⋅</mo>' if unclear or long else _THIN) + more
         return text
 
     def _test(self, node: ast.expr) -> str:

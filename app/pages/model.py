@@ -45,7 +45,7 @@ def model_blocks(tables: Mapping[str, Any]) -> list[Block]:
 def _listed(item: Any) -> str:
     if isinstance(item, Mapping):
         pairs = ((k, f"({_listed(v)})" if isinstance(v, Mapping) else v) for k, v in item.items())
-        return "; ".join(f"{key} = {_listed(value)}" for key, value in pairs)
+        return "; ".join(f"{key}\u00a0=\u00a0{_listed(value)}" for key, value in pairs)
     if isinstance(item, list):
         return f"[{', '.join(map(_listed, item))}]"
     return Path(item).name if str(item).startswith("/") else _text(item)
@@ -211,7 +211,9 @@ class Model:
         rest = "The exact solution holds on" if "exact" in next(iter(self.species.values())) else ""
         rest = f"{rest or 'Nothing crosses'} any {'other ' * bool(shown or axes)}side."
         yield from ["On the sides:", *shown] if shown else ()
-        yield f"The sides across {axes} are joined. " * bool(axes) + rest
+        covered = all(same_name("all", own.get("boundary", ())) for own in self.species.values())
+        if text := f"The sides across {axes} are joined. " * bool(axes) + rest * (not covered):
+            yield text
 
     def _conditions(self, u: str) -> Iterator[Equation]:
         sides = self.species[u].get("boundary", {})

@@ -193,7 +193,7 @@ export class Maps {
     this.place = at.map((value, k) => nearest(this.axes[k], value));
     if (this.slice) this.slice.value = this.place[this.across];
     this.inputs.forEach((input, k) => {
-      input.value = Number(this.axes[k][this.place[k]].toPrecision(8));
+      input.value = Number(this.axes[k][this.place[k]].toPrecision(7));
     });
     await this.redraw();
     if (first && this.times)
@@ -239,6 +239,8 @@ export class Maps {
     const colorbar = {
       thickness: 12,
       outlinewidth: 0,
+      xpad: 2,
+      ypad: 0,
       exponentformat: "e",
       title: { text: log ? "log₁₀" : "" },
     };
@@ -266,7 +268,7 @@ export class Maps {
     const rows = Array.from(y, (_, j) =>
       x.map((_, i) => values[start + i * this.strides[a] + j * this.strides[b]]),
     );
-    const hover = `${"xyz"[a]} = %{x:.6~g}, ${"xyz"[b]} = %{y:.6~g}`;
+    const hover = `${"xyz"[a]} = %{x:.7~g}, ${"xyz"[b]} = %{y:.7~g}`;
     const drawn = [
       { ...this.heatmap(field, x, y, rows, this.limits(field), hover), zsmooth: "fast" },
     ];
@@ -307,12 +309,18 @@ export class Maps {
         range: [values[0] - pad * span, values.at(-1) + pad * span],
         showgrid: false,
         constrain: "domain",
+        automargin: false, // which would fight the fixed scale
+        exponentformat: span > 1e-3 ? "none" : "e",
       });
+    const digits = Math.max(4, ...[y[0], y.at(-1)].map((end) => end.toFixed().length + 1));
+    const margin = { ...MARGIN, l: 30 + LETTER * digits, r: 70, autoexpand: false };
+    const room = field.plot.clientWidth - margin.l - margin.r;
     return draw(field.plot, drawn, field.label, {
       xaxis: side(a, x, width),
       yaxis: { ...side(b, y, height), scaleanchor: toScale && "x" },
       width: field.plot.clientWidth,
-      height: 80 + Math.max(130, Math.min(440, ((field.plot.clientWidth - 125) * height) / width)),
+      height: margin.t + margin.b + Math.max(130, Math.min(440, (room * height) / width)),
+      margin,
       uirevision: `across ${this.across}`,
       annotations,
     });
@@ -379,7 +387,7 @@ export class Maps {
       x: this.times,
       y: course(field),
     }));
-    const title = `At ${this.place.map((k, name) => `${"xyz"[name]} = ${five(this.axes[name][k])}`).join(", ")}`;
+    const title = `At ${this.inputs.map((input, k) => `${"xyz"[k]} = ${input.value}`).join(", ")}`;
     return drawPanel(
       this.history,
       { x_label: this.time_label, y_label: "density", title, marks },

@@ -3,6 +3,8 @@
 const INK = "#1c2024";
 const GREY = "#8a929b";
 const SIGNS = { Rule: "┄", dash: "╍", dot: "┉", dashdot: "╺╸" };
+const MARGIN = { l: 62, r: 16, t: 32, b: 48 };
+const LETTER = 7.5; // pixels
 const TOUCH = matchMedia("(pointer: coarse)").matches;
 const KEY_PRESSES = 100; // that take the reading from one end of a long curve to the other
 const LOOKS = {
@@ -78,7 +80,7 @@ export function draw(plot, traces, title, layout) {
     title: { text: plain(title), font: { size: 14 } },
     modebar: { bgcolor: "transparent" },
     font: { family: "system-ui, sans-serif", color: INK },
-    margin: { l: 55, r: 10, t: 32, b: 45 },
+    margin: MARGIN,
     height: 300,
     showlegend: false,
     uirevision: `${layout.xaxis.type} ${layout.yaxis.type}`,
@@ -92,7 +94,12 @@ export function draw(plot, traces, title, layout) {
   return Plotly.react(plot, traces, { ...shared, ...layout }, config);
 }
 
-const words = (values) => (typeof values[0] === "string" ? values.map(plain) : values);
+const isDate = (value) => /^\d{4}-\d\d-\d\d(T|$)/.test(value);
+const lines = (text) => (isDate(text) ? [text] : (text.match(/.{1,20}(\s|$)|.{1,20}/gsu) ?? []));
+const words = (values) =>
+  typeof values[0] === "string"
+    ? values.map((text) => lines(text).map(plain).join("<br>"))
+    : values;
 
 export function traces(mark) {
   const [name, x, color] = [plain(mark.label), words(mark.x), mark.colour];
@@ -134,6 +141,7 @@ export function traces(mark) {
       x,
       y: mark.y,
       error_y,
+      showlegend: true, // or a lone curve would have no name when it is hovered
       line: { color, width: 1.8, dash: mark.dash, ...line },
       marker: { color, ...marker },
       ...look,
@@ -144,7 +152,14 @@ export function traces(mark) {
 // The kind of an axis. Plotly would guess, and take the word "2020" for a number.
 function axisType(values, log) {
   if (typeof values?.[0] !== "string") return log ? "log" : "linear";
-  return /^\d{4}-\d\d-\d\d(T|$)/.test(values[0]) ? "date" : "category";
+  return isDate(values[0]) ? "date" : "category";
+}
+
+// Left to itself, Plotly may turn long words back and forth for ever.
+function wordAngle(marks, width) {
+  const all = [...new Set(marks.flatMap((mark) => (mark.kind === "Rule" ? [] : mark.x)))];
+  const longest = all.flatMap(lines).reduce((most, line) => Math.max(most, line.length), 0);
+  return all.length * (longest + 1) * LETTER > width - MARGIN.l ? 45 : 0;
 }
 
 export function drawPanel(plot, panel, log, timed) {
@@ -153,7 +168,11 @@ export function drawPanel(plot, panel, log, timed) {
   const [xType, yType] = ["x", "y"].map((name) => axisType(first?.[name], log.includes(name)));
   const cursor = timed && page.time !== null ? [{ x: page.time }] : [];
   return draw(plot, shown.filter((mark) => mark.kind !== "Rule").flatMap(traces), panel.title, {
-    xaxis: axis(panel.x_label, { type: xType, hoverformat: xType === "date" ? "" : ".8~g" }),
+    xaxis: axis(panel.x_label, {
+      type: xType,
+      hoverformat: xType === "date" ? "" : ".8~g",
+      tickangle: xType === "category" ? wordAngle(panel.marks, plot.clientWidth) : "auto",
+    }),
     yaxis: axis(panel.y_label, { type: yType, hoverformat: ".6~g", range: panel.range }),
     shapes: [...cursor, ...shown.filter((mark) => mark.kind === "Rule")].map(rule),
     annotations: panel.annotations,
