@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.errors import ComputationError, EcotoneWarning, InputError, heard
+from ecotone.errors import ComputationError, EcotoneWarning, InputError, heard, warn
 from ecotone.inputs.events import together
 from ecotone.inputs.scenario import Scenario, drawn_setup, setup_of
-from ecotone.parallel import Comm, agreed, on_root
+from ecotone.inputs.values import Setup
+from ecotone.parallel import Comm, agreed
 from ecotone.progress import doing
 from ecotone.steppers.advice import Adviser
 from ecotone.steppers.draws.alone import run_alone
@@ -23,6 +24,7 @@ from ecotone.steppers.schedule import Schedule
 _MOST_INTERVALS, _MOST_NUMBERS = 100_000, 100_000_000  # of one name, and in all the courses
 _ROWS = 200  # at most, where the scenario does not say
 _COMPARED, _AGREE = 8, 0.005  # draws in which a fixed scheme must be this near its equations
+_BURST = "the densities blew up; if a rate or capacity cannot be negative, draw it as lognormal"
 _SUNK = "went below 0 and had no finite course from there, so it counts as 0"
 
 
@@ -57,32 +59,43 @@ class Ensemble:
         rows, start = Schedule(setup, 0, pictured=False, rows=_ROWS).times(), self.floor.since
         self.rows = np.sort([start, *(t for t in rows.tolist() if not together(t, start))])
         self.first = int(self.rows.searchsorted(start))
-        if setup.place.domain.shape == "point" and not setup.method.named:
-            scenario = scenario.replace({"method.scheme": "adaptive", "method.start": None})
-        self.scenario, self.setup = scenario, setup_of(scenario)
+        self.scenario, self.setup = scenario, setup
         self.together: Together | None = None
         medians = {name: each.median for name, each in setup.uncertain.items()}
-        on_root(comm, lambda: bool(Adviser(drawn_setup(scenario, medians))))  # refuses bad input
         with agreed(comm):
+            adviser = Adviser(drawn_setup(scenario, medians))  # refuses bad input
             try:
-                if suits(tabled := drawn_setup(scenario, medians, tabled=True)):
-                    self.together = Together(tabled, self.rows)
+                self._prepare(drawn_setup(scenario, medians, tabled=True))
             except InputError as error:  # a name sets what cannot change in time, like a length
                 if any(problem.startswith("time.end:") for problem in error.problems):
                     raise InputError("time.end: is uncertain; give all draws one end") from None
-            if self.together and self.setup.method.scheme != "adaptive" and not self._faithful():
-                self.together = None
+        if setup.method.scheme == "adaptive" and not self.together:
+            for message in adviser.sudden_rules():  # now, since the draws may never end
+                warn(message)
 
-    def _faithful(self) -> bool:
-        """Long fixed steps make a model of their own, such as a stock that changes once a year."""
-        assert self.together
-        values = next(batches(self.setup.uncertain, self.setup.clock.end, _COMPARED, [0]))
-        exact = self.together(values).means
-        own = Courses.blank(*exact.shape)
-        for k in range(len(exact)):
-            self._alone(values, k, own)
-        room = _AGREE * np.nan_to_num(np.abs(exact)).max(axis=1, keepdims=True)
-        return bool(np.allclose(own.means, exact, rtol=0, atol=room, equal_nan=True))
+    def _prepare(self, tabled: Setup) -> None:
+        """Takes the compiled loop, if it does well on a few draws."""
+        trees = [self.floor.tree, *tabled.formulas.values()]
+        trees += [tree for each in tabled.observations.values() for tree in each.trees().values()]
+        for name in sorted(set(tabled.uncertain).difference(*(t.leaves("table") for t in trees))):
+            warn(f"uncertain.{name}: no formula uses it, so it adds no risk; check its spelling")
+        if not suits(tabled):
+            return
+        together, method = Together(tabled, self.rows), tabled.method
+        values = next(batches(tabled.uncertain, tabled.clock.end, _COMPARED, [0]))
+        exact = together(values)
+        stuck = np.isnan(exact.means[:, -1, 0]) & ~together.burst & (exact.lows.min((1, 2)) >= 0)
+        if 2 * stuck.sum() > _COMPARED:
+            return
+        # Long fixed steps make a model of their own, such as a stock that changes once a year.
+        if method.named and method.scheme != "adaptive":
+            own = Courses.blank(*exact.means.shape)
+            for k in range(_COMPARED):
+                self._alone(values, k, own)
+            room = _AGREE * np.nan_to_num(np.abs(own.means)).max(axis=1, keepdims=True)
+            if (np.abs(own.means - exact.means) > room).any():
+                return
+        self.together = together
 
     def _alone(self, values: Values, k: int, courses: Courses) -> tuple[str, list[str]]:
         """Why it failed, if it did, and its warnings."""
@@ -91,8 +104,7 @@ class Ensemble:
             try:
                 run_alone(self.scenario, own, self.rows, Courses(*(part[k] for part in courses)))
             except (InputError, ComputationError) as error:
-                drawn = ", ".join(f"{n} = {v[0]:.4g}" for n, v in own.items() if len(v) == 1)
-                return " ".join(str(error).split()) + f" (with {drawn})" * bool(drawn), said
+                return " ".join(str(error).split()), said
         return "", said
 
     def __call__(self, chosen: np.ndarray, seed: Sequence[int], fan: bool = False) -> Outcome:
@@ -131,13 +143,15 @@ class Ensemble:
         return Outcome(means, margins, fell, yields, failures, notes)
 
     def _finish(self, values: Values, k: int, courses: Courses) -> tuple[str, list[str]]:
-        """A draw that has not reached the end. One that has sunk below 0 needs no second try."""
+        """A draw that has not reached the end. One that has burst or sunk needs no second try."""
         means, lows = courses.means[k], courses.lows[k]
-        sunk = lows.min() < 0 <= lows[0].min()
-        why, said = ("", []) if sunk else self._alone(values, k, courses)
+        ended = (self.together and self.together.burst[k]) or lows.min() < 0 <= lows[0].min()
+        why, said = (_BURST, []) if ended else self._alone(values, k, courses)
         if (gone := np.isnan(means) & (np.minimum.accumulate(lows) < 0)).any():
             means[gone] = lows[gone] = 0
             why = f"species.{self.scenario.species[gone[-1].argmax()]}: {_SUNK}"
+        if why and (once := [f"{n} = {v[k, 0]:.4g}" for n, v in values.items() if len(v[k]) == 1]):
+            why += f" (with {', '.join(once)})"
         return why, said
 
     def _judged(self, values: Values, courses: Courses) -> tuple[np.ndarray, ...]:

@@ -1,7 +1,7 @@
 """Well-mixed draws in one compiled loop, by the adaptive scheme's explicit pair.
 
-It gives up on a draw that is stiff, blows up or holds an impossible value. `alone` then runs that
-draw as any other run, and has the words for what is wrong.
+It gives up on a draw that is stiff or holds an impossible value. `alone` then runs that draw as any
+other run, and has the words for what is wrong. A draw that plainly blows up is marked as `burst`.
 """
 
 from typing import Any
@@ -25,17 +25,25 @@ from ecotone.steppers.draws.sampling import Values
 _loops = Loops("draws")
 _STEPS, _STEPS_A_STOP = 200_000, 50  # a draw's allowance: about what a run of its own would cost
 _FIRST_STEP = 1e-4  # of the run
-_SMOOTH = {"+", "*", "neg", "/", "where", "exp", "sin", "cos"}  # these hide no switch or pulse
+_SMOOTH = {"+", "neg", "where", "sin", "cos"}  # these hide no switch or pulse
+_STALLED, _SOARED = 1e-13, 1e4  # a blow-up: steps of this share of the run, and this many starts
 
 
 def suits(setup: Setup) -> bool:
     """Whether all draws land on the same times. In `setup`, each uncertain name is a table."""
-    return setup.place.domain.shape == "point" and not any(
-        node.op not in _SMOOTH and node.leaves("time") and node.leaves("table") & {*setup.uncertain}
-        for tree in setup.formulas.values()
-        for node in tree.nodes()
-        if not node.needs & DENSITY
-    )
+
+    def mixed(node: Expr) -> bool:
+        drawn = node.leaves("table") & {*setup.uncertain}
+        return bool(drawn and node.leaves("time")) and not node.needs & DENSITY
+
+    def sudden(node: Expr) -> bool:
+        """A switch or a pulse, which may be written (t - a)*(t - a) or exp(100*cos(t - a))."""
+        if node.op in ("exp", "/"):
+            return any(part.op in ("sin", "cos") and mixed(part) for part in node.nodes())
+        return all(map(mixed, node.args)) if node.op == "*" else node.op not in _SMOOTH
+
+    nodes = (node for tree in setup.formulas.values() for node in tree.nodes())
+    return setup.place.domain.shape == "point" and not any(mixed(n) and sudden(n) for n in nodes)
 
 
 class Together:
@@ -97,6 +105,8 @@ class Together:
                 courses.lows[:, stop.row], courses.catch[:, stop.row] = lowest, catch
                 lowest[:], catch[:] = np.inf, 0
             t = stop.t
+        soared = np.abs(u).max(axis=1) > _SOARED * np.abs(courses.means[:, 0]).max(axis=1)
+        self.burst = soared & (steps < _STALLED * t)
         return courses
 
     def _at(self, trees: list[Expr], t: float, u: np.ndarray) -> np.ndarray:
