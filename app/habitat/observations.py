@@ -12,7 +12,7 @@ from ecotone.habitat.data.gaps import without_fills
 from ecotone.habitat.data.sheets import Sheet, read_sheet
 from ecotone.habitat.data.soundings import GLOBE, PLANE, axis_columns
 from ecotone.habitat.data.stamps import row_dates
-from ecotone.habitat.data.tables import time_columns, elapsed
+from ecotone.habitat.data.tables import elapsed, time_columns
 from ecotone.habitat.data.timing import SLACK
 from ecotone.habitat.frame import DEGREES
 from ecotone.habitat.mesh.geometry import Geometry, reference_coordinates
