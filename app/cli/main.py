@@ -9,12 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
-from ecotone.cli import files, questions, session
-from ecotone.cli.branch import branch
-from ecotone.cli.design import design
+from ecotone.cli import advice, files, questions, session
 from ecotone.cli.doctor import doctor
-from ecotone.cli.fit import fit
-from ecotone.cli.risk import risk
 from ecotone.errors import ComputationError, EcotoneWarning, InputError, Interrupted, disk_failure
 from ecotone.version import VERSION
 
@@ -65,9 +61,9 @@ def _guarded(command: Any) -> Any:
 _BY_QUESTION: dict[str, list[Any]] = {
     "Where do I start?": [files.list_bundled, files.new, files.check],
     "What happens?": [questions.run, questions.sweep, files.report],
-    "What do my data say, and how sure is it?": [fit, risk],
-    "Who lasts, and where does it tip?": [questions.analyse, questions.threshold, branch],
-    "How much can we take, and where?": [questions.optimise, design],
+    "What do my data say, and how sure is it?": [advice.fit, advice.risk],
+    "Who lasts, and where does it tip?": [questions.analyse, questions.threshold, questions.branch],
+    "How much can we take, and where?": [advice.optimise, advice.design],
     "Are the numbers right?": [questions.converge, questions.reproduce],
     "Is it set up well?": [doctor, files.schema],
 }

@@ -25,11 +25,6 @@ Ranks = Annotated[
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in DIR.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from what DIR holds.")]
-Draws = Annotated[
-    int | None,
-    typer.Option(metavar="N", help="Draws of the uncertain names: 10,000 if quick, else 200."),
-]
-Seed = Annotated[int, typer.Option(metavar="S", help="Another seed gives other draws.")]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Print only warnings and errors.")]
 
 

@@ -1,4 +1,4 @@
-"""The commands that compute."""
+"""The commands that ask what the model does."""
 
 from pathlib import Path
 from typing import Annotated
@@ -118,6 +118,28 @@ def threshold(
     conclude(work(loaded, species, vary, ends, out=folder, overwrite=overwrite), folder, quiet)
 
 
+def branch(
+    scenario: ScenarioName,
+    vary: Annotated[list[str], typer.Option(metavar="KEY=LOW:HIGH", help="A key and its range.")],
+    out: Out = None,
+    changes: Changes = None,
+    ranks: Ranks = 1,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Follow the steady states as one key changes: where they collapse, recover or cycle."""
+    texts = options.assignments(vary, "--vary", "fishing=0:1")
+    box = {key: options.bounds(text, key) for key, text in texts.items()}
+    work, loaded, folder = session.prepare("branch", scenario, changes, out, ranks)
+    answer = work(loaded, box, out=folder, overwrite=overwrite)
+    rows = [
+        {"point": point["type"], answer["key"]: point["value"]}
+        | {f"{name}_mean": mean for name, mean in point["densities"].items()}
+        for point in answer["points"]
+    ]
+    conclude(answer, folder, quiet, rows)
+
+
 def sweep(
     scenario: ScenarioName,
     vary: Annotated[
@@ -141,38 +163,6 @@ def sweep(
             loaded, grid, analyse=analysis,
             out=folder, resume=resume, overwrite=overwrite, progress=progress,
         )  # fmt: skip
-    conclude(answer, folder, quiet)
-
-
-def optimise(
-    scenario: ScenarioName,
-    vary: Annotated[
-        list[str], typer.Option(metavar="KEY=LOW:HIGH", help="A key and its bounds. Repeatable.")
-    ],
-    maximise: Annotated[str, typer.Option(metavar="GOAL", help="yield or coexistence.")] = "yield",
-    floor: Annotated[
-        float | None, typer.Option(metavar="DENSITY", help="Keep every mean density above this.")
-    ] = None,
-    risk: Annotated[
-        float | None,
-        typer.Option(metavar="P", help="Allow this chance of a fall below the floor by time.end."),
-    ] = None,
-    draws: options.Draws = None,
-    seed: options.Seed = 0,
-    out: Out = None,
-    changes: Changes = None,
-    ranks: Ranks = 1,
-    overwrite: Overwrite = False,
-    quiet: Quiet = False,
-) -> None:
-    """Find the largest long-run harvest, or the safest coexistence."""
-    texts = options.assignments(vary, "--vary", "species.trout.effort=0:1")
-    box = {key: options.bounds(text, key) for key, text in texts.items()}
-    work, loaded, folder = session.prepare("optimise", scenario, changes, out, ranks)
-    answer = work(
-        loaded, box, maximise,
-        floor=floor, risk=risk, draws=draws, seed=seed, out=folder, overwrite=overwrite,
-    )  # fmt: skip
     conclude(answer, folder, quiet)
 
 

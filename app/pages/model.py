@@ -210,7 +210,9 @@ class Model:
         axes = " and ".join(joined if isinstance(joined, list) else [joined or ""])
         rest = "The exact solution holds on" if "exact" in next(iter(self.species.values())) else ""
         rest = f"{rest or 'Nothing crosses'} any {'other ' * bool(shown or axes)}side."
-        yield from ["On the sides:", *shown] if shown else ()
+        if shown:
+            yield "On the sides:"
+            yield from shown
         covered = all(same_name("all", own.get("boundary", ())) for own in self.species.values())
         if text := f"The sides across {axes} are joined. " * bool(axes) + rest * (not covered):
             yield text

@@ -74,7 +74,9 @@ class Draft:
             old = self._unused(f"drawn_{DRAWN}")  # it stays, since the mesh follows its border
             self.tables["regions"] = {old if k == DRAWN else k: v for k, v in regions.items()}
         formulas, prefix = harvests(self.setup, self.species), f"species.{self.species}"
-        places = [(own, key, f"{prefix}.{key}") for key in ("effort", "harvesting") if key in own]
+        places: list[tuple[dict[str, Any], str, str]] = [
+            (own, key, f"{prefix}.{key}") for key in ("effort", "harvesting") if key in own
+        ]
         if "quota" in own:
             quota = own["quota"] if isinstance(own["quota"], dict) else {"amount": own["quota"]}
             own["quota"] = quota

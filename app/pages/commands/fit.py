@@ -31,7 +31,8 @@ def estimates(answer: Mapping[str, Any]) -> list[dict[str, Any]]:
 def blocks(stored: Stored) -> list[Block]:
     answer = stored.answer
     data, curves, profiles = (stored.rows(f"{n}.csv") for n in ("residuals", "curves", "profiles"))
-    fits, residuals = [], []
+    fits: list[Panel] = []
+    residuals: list[Panel] = []
     for name in answer["observations"]:
         own, lines = ([r for r in rows if str(r["set"]) == name] for rows in (data, curves))
         fits.append(_fitted(name, own, lines))

@@ -68,7 +68,7 @@ def descend(
 
     def problem(trial: Trial) -> tuple[np.ndarray, np.ndarray, float]:
         more, slopes = pull(trial) if pull else (np.zeros(0), trial.slopes[:0])
-        cost = trial.deviance + more @ more
+        cost = trial.deviance + float(more @ more)
         return np.vstack([trial.slopes, slopes]), np.append(trial.residuals, more), cost
 
     def residuals(step: np.ndarray) -> np.ndarray:

@@ -107,6 +107,6 @@ class Unknowns:
 def _flat(node: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     if isinstance(node, dict | list):
         for key, item in node.items() if isinstance(node, dict) else enumerate(node):
-            yield from _flat(item, f"{path}.{key}" if path else key)
+            yield from _flat(item, f"{path}.{key}" if path else str(key))
     else:
         yield path, node
