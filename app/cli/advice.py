@@ -118,8 +118,8 @@ def optimise(
     box = {key: options.bounds(text, key) for key, text in texts.items()}
     work, loaded, folder = session.prepare("optimise", scenario, changes, out, ranks)
     answer = work(
-        loaded, box, maximise,
-        floor=floor, risk=risk, draws=draws, seed=seed, since=since, out=folder, overwrite=overwrite,
+        loaded, box, maximise, floor=floor, risk=risk, draws=draws, seed=seed, since=since,
+        out=folder, overwrite=overwrite,
     )  # fmt: skip
     conclude(answer, folder, quiet)
 

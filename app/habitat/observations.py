@@ -123,7 +123,10 @@ class _Reading:
         others = [i for i in used.values() if not sheet.named("year", "day", "date").count(i)]
         clock = time_columns(sheet, source.time, [*value, *axes, *others], calendar.knows_dates)
         taken = (*clock.values(), *axes, *used.values())
-        column = sheet.single("column", value or [i for i in sheet.present if i not in taken])
+        # As a last resort, a column such as y holds the values where the habitat has no such axis.
+        spare = [i for axis in "xyz"[self.habitat.geometry.dimension :] for i in sheet.named(axis)]
+        rest = [i for i in sheet.present if i not in taken] or sorted({*spare} - {*used.values()})
+        column = sheet.single("column", value or rest)
         values = without_fills(self.key, sheet.numbers([column])[0], source.nodata)
         sheet.rows = [row for row, v in zip(sheet.rows, values, strict=True) if np.isfinite(v)]
         if not sheet.rows:

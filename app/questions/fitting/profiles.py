@@ -30,7 +30,9 @@ class Reach(NamedTuple):
 
     @property
     def furthest(self) -> float:
-        return self.points[-1][0] if self.end is None else self.end
+        """Of the values that the data allow."""
+        allowed = [value for value, excess in self.points if excess < (Z + _CLOSE) ** 2]
+        return allowed[-1] if self.end is None else self.end
 
 
 def pressing(trials: Trials, trial: Trial) -> np.ndarray:
@@ -81,12 +83,13 @@ def reach(trials: Trials, best: Trial, k: int, side: int) -> Reach:
             return result(None, "its range")
         if not target > 0:
             return result(None, "a value at which it stops changing")
-        nearest = min(path, key=lambda point: abs(point[1] - Z))
+        nearest = min(path, key=_miss)
         # Past the bound, so that the pull's give does not keep it away.
         aim = min(target, room * (1 + _STUCK))
-        origin = nearest if abs(nearest[1] - Z) < Z / 2 else inner
-        give = (nearest[0] or aim) if outer else aim
-        trial = pulled(origin[2], aim + (Z / _STIFF) ** 2 * give, _STIFF / aim)
+        origin = nearest if _miss(nearest) < Z / 2 else inner
+        # A profile that ends in a wall pushes back harder than a straight one.
+        length = float(np.clip(abs(Z * _run(path)), aim / _STIFF, aim)) if outer else aim
+        trial = pulled(origin[2], aim + (Z / _STIFF) ** 2 * length, _STIFF / length)
         path.append((quantity(trial)[0], math.sqrt(max(0, trial.deviance - best.deviance)), trial))
         distance, root, _ = path[-1]
         if trial.deviance < best.deviance - SAME:
@@ -109,12 +112,23 @@ def _first(point: tuple[float, float, Trial]) -> float:
     return point[0]
 
 
+def _miss(point: tuple[float, float, Trial]) -> float:
+    return abs(point[1] - Z)
+
+
+def _run(path: list[tuple[float, float, Trial]]) -> float:
+    """The distance for each unit of the root, between the two points nearest to Z."""
+    (a, z_a, _), (b, z_b, _) = sorted(path, key=_miss)[:2]
+    return (b - a) / (z_b - z_a) if z_b != z_a else math.inf
+
+
 def _secant(path: list[tuple[float, float, Trial]]) -> float:
     """Where the root should be Z: by the two points nearest to it, but within what is known."""
     low = max(d for d, root, _ in path if root < Z)
     high = min((d for d, root, _ in path if root >= Z), default=None)
-    (a, z_a, _), (b, z_b, _) = sorted(path, key=lambda point: abs(point[1] - Z))[:2]
-    guess = a + (Z - z_a) * (b - a) / (z_b - z_a) if z_b != z_a else math.inf
+    distance, root, _ = min(path, key=_miss)
+    guess = distance + (Z - root) * _run(path)
     if high is None:
         return guess if low < guess < _GROWTH * low else _GROWTH * low
-    return guess if min(low, high) <= guess <= max(low, high) else (low + high) / 2
+    stale = _miss(path[-1]) > sorted(map(_miss, path))[1]  # the guess would be the last one again
+    return guess if min(low, high) <= guess <= max(low, high) and not stale else (low + high) / 2
