@@ -28,6 +28,7 @@ STUDIES = {
         "Harvests that keep all three species of Test 4", "questions:rates"
     ),
     "reserve-width": Study("The best width of a central reserve", "questions:reserve"),
+    "neubert": Study("Neubert's best map of effort", "neubert:effort"),
 }
 
 
