@@ -11,6 +11,7 @@ import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -185,6 +186,24 @@ def analyse() -> None:
         print(f"  {job}: {found['seconds']:.1f} s")
 
 
+def fits() -> None:
+    """`fit` on a stock, a scratch assay and a lake, and `risk` on 4,000 draws"""
+    for job in ("stock", "assay", "lake", "draws"):
+        found = json.loads(timed(sys.executable, HERE / "with_fits.py", job)[1])
+        print(f"  {job}: " + "; ".join(f"{value:.5g} {what}" for what, value in found.items()))
+
+
+def design() -> None:
+    """The best map of effort on the bundled lake, whole process"""
+    with tempfile.TemporaryDirectory() as out:
+        options = "--species=trout", "--most=2", "--out", out, "--overwrite"
+        command = sys.executable, "-m", "ecotone", "design", "lake", *options
+        seconds = min(timed(*command)[0] for _ in range(2))
+        found = json.loads(Path(out, "design.json").read_text())
+    assert found["yield"] > found["uniform_yield"]
+    print(f"  {seconds:.0f} s, {found['iterations']} iterations")
+
+
 def scaling() -> None:
     """The harvesting run on finer meshes, 60 steps"""
     costs = []
@@ -299,6 +318,8 @@ JOBS = {
         tiny,
         cold,
         analyse,
+        fits,
+        design,
         scaling,
         size,
         memory,

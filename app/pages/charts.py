@@ -23,6 +23,7 @@ _LOOKS: dict[str, dict[str, Any]] = {
 }
 _THIN = {"lw": 0.5, "alpha": 0.6}
 _MOST_LABELS = 24
+_LEVEL = 1e-9  # relative: rounding, which must not be magnified into a slope
 
 
 def with_close_up(panel: Panel, value: float | None) -> list[Panel]:
@@ -59,6 +60,9 @@ def draw_panel(axes: Any, panel: Panel) -> dict[str, Any]:
     handles = {mark.label: _draw(axes, mark, tops) for mark in panel.marks}
     if sum(len(str(word)) for word in tops) > 30:
         axes.tick_params("x", labelrotation=45)
+    low, high = axes.dataLim.intervaly
+    if 0 < high - low < _LEVEL * abs(low):
+        axes.set_ylim(low - abs(low) / 10, low + abs(low) / 10)
     logarithmic(axes, panel.log)
     axes.set(title=panel.title, xlabel=panel.x_label, ylabel=panel.y_label)
     return handles

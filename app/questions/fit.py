@@ -19,7 +19,7 @@ from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.parallel import Comm, agreed, on_root, world
 from ecotone.progress import doing, tell
 from ecotone.questions.answering import Record, answering, ranges
-from ecotone.questions.fitting.checklist import checklist, rivals
+from ecotone.questions.fitting.checklist import checklist, few_rows, rivals
 from ecotone.questions.fitting.estimate import Estimate, settled
 from ecotone.questions.fitting.joint import fitted_scenario
 from ecotone.questions.fitting.profiles import Reach, reach
@@ -213,7 +213,7 @@ def _answer(
             for rows, each in zip(sets, estimate.misfits, strict=True)
         },
         "checklist": checks,
-        "notes": [note] * bool(lopsided),
+        "notes": [note] * bool(lopsided) + (few_rows(estimate) if reaches else []),
         "warnings": doubts,
     }
     files["profiles.csv"] = [

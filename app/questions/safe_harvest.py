@@ -129,7 +129,9 @@ class SafeHarvest:
                 self.worst, np.argsort(results.margins)[: 2 * self.may_fall + _SPARE]
             )
             unsafe = [trial.objective for trial in search.trials.values() if not trial.allowed]
-            free = max(unsafe, default=-1) < _TEMPTING * found.objective
+            # Along one key, the search has looked just past each limit.
+            tempting = found.objective * (_TEMPTING if len(self.keys) > 1 else 1)
+            free = max(unsafe, default=-1) < tempting
             if self.trial(point).allowed and (sure or free):
                 return search, point
             if sure and not found.allowed:

@@ -122,6 +122,7 @@ def test_a_line_with_dates_on_a_phone(visit):
     series = page.locator(".chart .plot").first
     for _ in range(3):
         series.press("ArrowRight")
+    expect(series.locator(".hoverlayer")).to_contain_text("12:00")
     truth = float(rows_of("out/series.csv")[2]["u_mean"])
     assert values(label(series)) == pytest.approx({"u": truth}, rel=1e-5), label(series)
 

@@ -103,6 +103,13 @@ def test_two_files_of_known_precision_give_the_weighted_mean():
     assert answer["intervals"]["n"] == pytest.approx(stats.norm(mean, error).interval(0.95), 1e-3)
 
 
+def test_few_rows_are_said_to_make_intervals_too_short():
+    write(t=range(5), n=(found := [4.1, 3.8, 4.4, 4.0, 3.3]))
+    answer = ecotone.fit(observed({"n": 1}, {"data": {"model": "u"}}, initial="n"), {"n": (0, 9)})
+    student = stats.t(4, np.mean(found), stats.sem(found))
+    assert f"about {np.ptp(student.cdf(answer['intervals']['n'])):.0%} of" in answer["notes"][0]
+
+
 def spreading(cells, noise=0.01):
     def exact(places, D, r):
         t, x = places

@@ -23,7 +23,7 @@ def blocks(stored: Stored) -> list[Block]:
     for key in answer["tried"][0]["values"]:
         marks: list[Curve | Rule] = [
             Rule("cliff", x=each["value"], colour=3)
-            for each in answer["cliffs"]
+            for each in answer.get("cliffs", ())  # the first release had none
             if each["key"] == key
         ]
         marks += _tried(answer, key, "objective")

@@ -7,6 +7,7 @@ const MARGIN = { l: 62, r: 16, t: 32, b: 48 };
 const LETTER = 7.5; // pixels
 const TOUCH = matchMedia("(pointer: coarse)").matches;
 const KEY_PRESSES = 100; // that take the reading from one end of a long curve to the other
+const LEVEL = 1e-9; // relative
 const LOOKS = {
   line: ["━", { mode: "lines" }],
   dashed: ["╍", { mode: "lines" }, { dash: "dash" }],
@@ -141,7 +142,7 @@ export function traces(mark) {
       x,
       y: mark.y,
       error_y,
-      showlegend: true, // or a lone curve would have no name when it is hovered
+      hoverinfo: "x+y+name", // or a lone curve would have no name when it is hovered
       line: { color, width: 1.8, dash: mark.dash, ...line },
       marker: { color, ...marker },
       ...look,
@@ -162,18 +163,29 @@ function wordAngle(marks, width) {
   return all.length * (longest + 1) * LETTER > width - MARGIN.l ? 45 : 0;
 }
 
+// A level curve differs only by rounding, which must not be magnified into a slope.
+function levelRange(marks) {
+  let [low, high] = [Infinity, -Infinity];
+  for (const mark of marks.filter((each) => each.kind !== "Rule"))
+    for (const value of mark.error ? [0] : (mark.y ?? [...mark.low, ...mark.high]))
+      if (Number.isFinite(value)) [low, high] = [Math.min(low, value), Math.max(high, value)];
+  const size = Math.abs(low);
+  return high >= low && high - low < LEVEL * size ? [low - size / 10, low + size / 10] : undefined;
+}
+
 export function drawPanel(plot, panel, log, timed) {
   const shown = panel.marks.filter((mark) => !page.hidden.has(mark.label));
   const first = panel.marks.find((mark) => mark.kind !== "Rule");
   const [xType, yType] = ["x", "y"].map((name) => axisType(first?.[name], log.includes(name)));
   const cursor = timed && page.time !== null ? [{ x: page.time }] : [];
+  const range = panel.range ?? (yType === "linear" ? levelRange(shown) : undefined);
   return draw(plot, shown.filter((mark) => mark.kind !== "Rule").flatMap(traces), panel.title, {
     xaxis: axis(panel.x_label, {
       type: xType,
       hoverformat: xType === "date" ? "" : ".8~g",
       tickangle: xType === "category" ? wordAngle(panel.marks, plot.clientWidth) : "auto",
     }),
-    yaxis: axis(panel.y_label, { type: yType, hoverformat: ".6~g", range: panel.range }),
+    yaxis: axis(panel.y_label, { type: yType, hoverformat: ".6~g", range }),
     shapes: [...cursor, ...shown.filter((mark) => mark.kind === "Rule")].map(rule),
     annotations: panel.annotations,
     hovermode: timed ? "x unified" : "closest",
@@ -201,9 +213,9 @@ function readByKeys(plot, name) {
     const count = plot.data[curve].x.length;
     const stride = point < 0 || event.shiftKey ? 1 : Math.ceil(count / KEY_PRESSES);
     point = Math.max(0, Math.min(count - 1, point + along * stride));
-    const curves = plot.layout.hovermode === "closest" ? [curve] : plot.data.keys();
-    const spots = Array.from(curves, (curveNumber) => ({ curveNumber, pointNumber: point }));
-    Plotly.Fx.hover(plot, spots);
+    const alone = plot.layout.hovermode === "closest";
+    const spot = { curveNumber: curve, pointNumber: point };
+    Plotly.Fx.hover(plot, alone ? [spot] : { xval: plot.calcdata[curve][point].x });
   };
 }
 

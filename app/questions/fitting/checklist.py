@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtr, chdtrc, ndtr
+from scipy.special import chdtr, chdtrc, fdtr, ndtr
 
 from ecotone.habitat.observations import Rows
 from ecotone.questions.fitting.estimate import Estimate
@@ -20,6 +20,7 @@ _TOLERATED = 0.1  # of a standard error, for the mesh and the steps
 _UNLIKELY = 0.01  # the chance that a sound fit is faulted for its residuals
 _AT_BOUND = 1e-3  # in x
 _FEWEST = 6  # rows in which a pattern can show
+_SHORT = 0.92  # intervals that hold the truth less often than this are said to
 
 
 def checklist(
@@ -60,6 +61,19 @@ def rivals(estimate: Estimate, optima: Sequence[Trial]) -> list[Trial]:
         if (excess := each.deviance - optima[0].deviance) < Z**2
         and not same(each._replace(deviance=math.inf), optima[0])
         and np.sum((best.slopes @ (each.x - best.x)) ** 2) > excess + Z**2
+    ]
+
+
+def few_rows(estimate: Estimate) -> list[str]:
+    """The cut of a profile is that for many rows. Fisher's F says what it is worth with few."""
+    pairs = zip(estimate.trials.sets, estimate.misfits, strict=True)
+    count = sum(len(rows) for rows, misfit in pairs if misfit.estimated)
+    freedom = count * (1 - len(estimate.trial.x) / sum(map(len, estimate.trials.sets)))
+    if not count or (held := fdtr(1, freedom, freedom * math.expm1(Z**2 / count))) > _SHORT:
+        return []
+    return [
+        f"With the scatter estimated from only {count} rows, intervals like these hold the truth"
+        f" about {held:.0%} of the time, not 95%; give sigma if you know it."
     ]
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import ComputationError, EcotoneWarning, InputError, heard, warn
-from ecotone.inputs.events import together
+from ecotone.inputs.events import formulas_of, together
 from ecotone.inputs.scenario import Scenario, drawn_setup, setup_of
 from ecotone.inputs.values import Setup
 from ecotone.parallel import Comm, agreed
@@ -77,6 +77,7 @@ class Ensemble:
         """Takes the compiled loop, if it does well on a few draws."""
         trees = [self.floor.tree, *tabled.formulas.values()]
         trees += [tree for each in tabled.observations.values() for tree in each.trees().values()]
+        trees += [tree for event in tabled.system.events for _, tree in formulas_of(event)]
         for name in sorted(set(tabled.uncertain).difference(*(t.leaves("table") for t in trees))):
             warn(f"uncertain.{name}: no formula uses it, so it adds no risk; check its spelling")
         if not suits(tabled):
