@@ -57,6 +57,15 @@ def _text(value: Any) -> str:
     return f"{value:.15g}" if isinstance(value, float) else str(value).strip()
 
 
+def _shortened(item: Any) -> Any:
+    """A fit writes every digit of its errors."""
+    if isinstance(item, Mapping):
+        return {key: _shortened(value) for key, value in item.items()}
+    if isinstance(item, list):
+        return list(map(_shortened, item))
+    return float(f"{item:.6g}") if isinstance(item, float) else item
+
+
 def _given(value: Any) -> bool:
     return value is not None and _text(value) != "0"
 
@@ -255,7 +264,7 @@ class Model:
         for name, value in self.tables.get("parameters", {}).items():
             if name not in uncertain:
                 yield self.equation(name, value)
-        for name, given in uncertain.items():
+        for name, given in _shortened(uncertain).items():
             kind = next(kind for kind in ("normal", "lognormal", "uniform") if kind in given)
             numbers = ", ".join(map(_text, given[kind]))
             rest = _listed({key: value for key, value in given.items() if key != kind})

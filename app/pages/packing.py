@@ -3,6 +3,7 @@
 import base64
 import gzip
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib.util import find_spec
@@ -21,13 +22,19 @@ _FIELD_VALUES, _CURVE_VALUES = 3_500_000, 150_000
 _MOST_PLACES = 250_000  # at one time, which a browser still draws as the slider moves
 _MOST_POINTS, _FEWEST_POINTS = 10_000, 200  # of one curve
 _MOST_FRAMES = 400, 100, 40  # by dimension
+# Plotly sets up some 45 kinds of chart, which takes half of a page's time. `page.js` stops once it
+# has its own. A build that is written otherwise is left whole, and is only slower.
+_KINDS = re.compile(rb"\.register\(\[((?:[\w$]+\(\),?){30,})\]\)")
 
 
 def library() -> str:
     """Plotly's script. Its Python, which is slow to import, is not used."""
     home = find_spec("plotly")
     assert home and home.origin, "plotly is not installed"
-    return _zipped((Path(home.origin).parent / "package_data/plotly.min.js").read_bytes())
+    script = (Path(home.origin).parent / "package_data/plotly.min.js").read_bytes()
+    return _zipped(
+        _KINDS.sub(lambda m: b".register(neededKinds([%b]))" % m[1].replace(b"()", b""), script, 1)
+    )
 
 
 def _zipped(content: bytes) -> str:

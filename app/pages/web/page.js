@@ -31,6 +31,17 @@ async function unpacked(holder) {
   return JSON.parse(head, (_, value) => (value?.packed ? array(arrays, value.packed) : value));
 }
 
+// Called by the library, as `packing.py` has arranged. Lines and points are part of its core.
+globalThis.neededKinds = (loaders) => {
+  const [kinds, missing] = [[], new Set(["bar", "heatmap"])];
+  for (const load of loaders) {
+    if (!missing.size) break;
+    kinds.push(load());
+    missing.delete(kinds.at(-1).name);
+  }
+  return kinds;
+};
+
 // From an address, the browser compiles the library on another thread while the data is unpacked.
 const library = [await unzipped(document.getElementById("library"))];
 const src = URL.createObjectURL(new Blob(library, { type: "text/javascript" }));

@@ -104,6 +104,8 @@ def reach(trials: Trials, best: Trial, k: int, side: int) -> Reach:
         if abs(root - Z) < _CLOSE or (outer and abs(outer[0] - inner[0]) < _CLOSE**2 * inner[0]):
             return result(None, f"the range of {held[0]}") if held else result(target)
         if not outer and root < Z and distance - inner[0] < _STUCK * (aim - inner[0]):
+            near = np.abs(unknowns.box - trial.x).min(axis=0) < _ON_BOUND
+            held += [unknowns.keys[j] for j in np.flatnonzero(near)]
             return result(None, f"the range of {held[0]}" if held else "values that cannot be run")
     return result(None, "a profile too rough to follow")
 
