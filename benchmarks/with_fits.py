@@ -39,7 +39,7 @@ def write(name: str, **columns: Any) -> None:
 
 def stock() -> dict[str, float]:
     """Schaefer's model with 23 years of catches and an index, and the interval of rK/4."""
-    catches = 22 + 8 * np.sin(np.arange(23) / 2) + 3 * NOISE.normal(size=23)
+    catches = 19 + 13 * np.sin(np.arange(23) / 3.5) + 2 * NOISE.normal(size=23)
 
     def stocks(r: float, K: float) -> np.ndarray:
         def change(t: float, u: np.ndarray, catch: float) -> np.ndarray:

@@ -21,7 +21,7 @@ from manual.backdrops import backdrop
 
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 # These take a minute or more. `make test` has their arguments read, and `make test-full` runs them.
-LONG = ("ecotone reproduce",)
+LONG = ("ecotone reproduce", "ecotone design", "ecotone fit surveyed", "ecotone optimise results/")
 # This would start the tests again, or needs an engine that a test cannot count on.
 ELSEWHERE = ("docker ", "source .venv/bin/activate")
 # The figures that a page quotes from its commands' results.
@@ -29,7 +29,16 @@ QUOTED = {
     "tutorial.md": {
         "lake-threshold/threshold.json": "value",
         "lake-optimise/optimum.json": "objective",
-    }
+    },
+    "fitting.md": {"stock-fit/fit.json": "derived msy value"},
+    "risk.md": {"years-optimise/optimum.json": "values fishing"},
+}
+QUOTED_LONG = {
+    "tutorial.md": {
+        "surveyed-fit/fit.json": "values growth",
+        "fitted-optimise/optimum.json": "objective",
+    },
+    "design.md": {"lake-effort/design.json": "yield", "lake-reserve/design.json": "yield"},
 }
 
 
@@ -111,7 +120,7 @@ def test_a_page_can_be_followed(page, whole):
         elif language != "text":
             with warnings.catch_warnings(action="ignore", category=ecotone.EcotoneWarning):
                 try_snippet(page, text)  # the backdrop's mesh is coarse
-    for name, path in QUOTED.get(page, {}).items():
+    for name, path in (QUOTED_LONG if whole else QUOTED).get(page, {}).items():
         figure = json.loads(Path("results", name).read_text())
         for key in path.split():
             figure = figure[key]
