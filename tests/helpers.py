@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import ecotone
 from ecotone.launcher import matching_launcher
@@ -16,6 +17,11 @@ SCHEMES = (*FIXED_STEP, "adaptive")
 LINE = {"shape": "interval", "cells": 20}
 SQUARE = {"shape": "rectangle", "cells": 16}
 POINT = {"shape": "point"}
+
+
+def in_full(*values, **keys):
+    """A slow case whose kin stay in `make test`."""
+    return pytest.param(*values, marks=pytest.mark.full, **keys)
 
 
 def clean_environment():

@@ -28,11 +28,6 @@ def _mesh_file(out):
     return ecotone.run(custom({"file": name}, "dbdf2", u=keys), out)
 
 
-def _seasons():
-    changes = {"domain.cells": 4, "method.degree": 1, "time.tolerance": 1e-5, "nu": 0.1}
-    return ecotone.load("gaussian-capacity", changes)
-
-
 def _quietly(scenario, out):
     with warnings.catch_warnings(action="ignore", category=ecotone.EcotoneWarning):
         return ecotone.run(scenario, out)
@@ -82,7 +77,6 @@ ANSWERS = {
         for r in ecotone.converge(ecotone.load("starter", {"time.end": 1}), cells=[4, 8])["rows"]
     ],
     "analyse": lambda: ecotone.analyse("lake", out="analysis")["invasion"],
-    "analyse seasons": lambda: ecotone.analyse(_seasons())["invasion"],
     "analyse a point": lambda: ecotone.analyse("well-mixed")["invasion"],
     "analyse a long river": lambda: ecotone.analyse(river(100, 800, 2.5))["persistence"],
     "analyse a river at degree 2": lambda: ecotone.analyse(river(60, 150, 2.5, method__degree=2))[

@@ -8,12 +8,13 @@
 The page's middle comes from `pages/commands/risk.py`.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from ecotone.errors import heard
+from ecotone.errors import InputError, heard
 from ecotone.inputs.scenario import Scenario
 from ecotone.parallel import Comm, agreed
 from ecotone.results.answer import Answer, Files, answer_of, asked
@@ -83,6 +84,12 @@ def gathered(comm: Comm, scenario: Scenario, warnings: list[str]) -> list[str]:
     found = list(dict.fromkeys([*scenario._warnings, *since]))
     more = len(found) - _MOST_WARNINGS
     return found[:_MOST_WARNINGS] + [f"there were {more:,} more warnings"] * (more > 0)
+
+
+def checked_range(ends: Sequence[float], option: str) -> tuple[float, float]:
+    if len(ends) != 2 or not -math.inf < ends[0] < ends[1] < math.inf:
+        raise InputError(f"{option}: give two finite numbers, the lower one first")
+    return float(ends[0]), float(ends[1])
 
 
 def ranges(vary: Mapping[str, Sequence[float]]) -> list[str]:

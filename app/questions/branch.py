@@ -15,8 +15,7 @@ from ecotone.longrun.branches.family import MOST_MODES, Family, changing
 from ecotone.longrun.branches.tipping import Story, period, uncovered
 from ecotone.parallel import Comm, on_root, world
 from ecotone.questions.analyse import SMEARED, finite
-from ecotone.questions.answering import answering, ranges
-from ecotone.questions.threshold import checked_range
+from ecotone.questions.answering import answering, checked_range, ranges
 from ecotone.results.folder import PathLike
 
 _FILES = "branch.json", "branch.csv", "branch.png"

@@ -18,7 +18,7 @@ from ecotone.habitat.survey import survey
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.parallel import Comm, agreed, on_root, world
 from ecotone.progress import doing, tell
-from ecotone.questions.answering import Record, answering, ranges
+from ecotone.questions.answering import Record, answering, checked_range, ranges
 from ecotone.questions.fitting.checklist import checklist, few_rows, rivals
 from ecotone.questions.fitting.estimate import Estimate, settled
 from ecotone.questions.fitting.joint import fitted_scenario
@@ -28,7 +28,6 @@ from ecotone.questions.fitting.tables import curve_rows, residual_rows
 from ecotone.questions.fitting.trials import Trial, Trials
 from ecotone.questions.fitting.unknowns import Unknowns
 from ecotone.questions.run import run
-from ecotone.questions.threshold import checked_range
 from ecotone.results.checkpoint import physics, require_same
 from ecotone.results.folder import FORMAT_VERSION, PathLike, require_known_format, require_resumable
 from ecotone.signals import stop_requests

@@ -16,8 +16,8 @@ from ecotone.longrun.search import Point, Search, Trial
 from ecotone.parallel import Comm, on_root, reduced, world
 from ecotone.progress import Task, doing
 from ecotone.questions.analyse import SMEARED, finite
-from ecotone.questions.answering import answering, ranges
-from ecotone.questions.threshold import checked_range, required_invasion
+from ecotone.questions.answering import answering, checked_range, ranges
+from ecotone.questions.threshold import required_invasion
 from ecotone.results.folder import PathLike
 
 _GOALS = ("yield", "coexistence")

@@ -20,8 +20,8 @@ from ecotone.inputs.scenario import Scenario
 from ecotone.longrun.search import Point, Search, Trial
 from ecotone.parallel import Comm
 from ecotone.progress import doing
+from ecotone.questions.answering import checked_range
 from ecotone.questions.risk import chance, in_words, period, require_sound, summary, usual_draws
-from ecotone.questions.threshold import checked_range
 from ecotone.steppers.draws.ensemble import Ensemble, Outcome
 
 _DOUBT = 0.05  # the chance that a value which is too risky passes on the search's draws

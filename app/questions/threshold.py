@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -16,7 +17,8 @@ from ecotone.longrun.community import Community, community
 from ecotone.longrun.flows.flow import Rate
 from ecotone.parallel import Comm, on_root, world
 from ecotone.questions.analyse import SMEARED, finite, on_rougher_mesh
-from ecotone.questions.answering import answering
+from ecotone.questions.answering import answering, checked_range
+from ecotone.questions.branch import branch
 from ecotone.results.folder import PathLike
 
 _SCAN, _SCAN_SEASONS = 9, 3  # values tried at first; fewer where each costs many seasons in space
@@ -24,12 +26,6 @@ _NEAR_ENDS = 10.0 ** -np.arange(1, 10)  # shares of the range, tried if those al
 _ASIDE = 0.01, 0.05, 0.25  # of the threshold: how far to either side plain runs look, in turn
 _GLANCE = 0.1  # of the usual search, for whether it holds on beyond the threshold
 _UNBOUNDED = 1e30  # stands for an infinite rate, whose sign is all that Brent's method needs
-
-
-def checked_range(ends: Sequence[float], option: str) -> tuple[float, float]:
-    if len(ends) != 2 or not -math.inf < ends[0] < ends[1] < math.inf:
-        raise InputError(f"{option}: give two finite numbers, the lower one first")
-    return float(ends[0]), float(ends[1])
 
 
 def required_invasion(found: Community, i: int) -> Rate:
@@ -118,6 +114,8 @@ class _Search:
                 f"--between: the invasion rate of {self.name} does not change sign: it is {sign}"
                 f" at {len(self.tried)} values of {self.key} from {self.low:g} ({ends[0]:.3g}) to"
                 f" {self.high:g} ({ends[1]:.3g}). Widen the range"
+                + ", or use `ecotone branch` for where a stock collapses"
+                * (largest < 0)
             )
         xtol = 1e-15 * (self.high - self.low)
         value, *others = (
@@ -131,6 +129,9 @@ class _Search:
             sentence += f" That is uncertain by about {error:.1g}."
         if others:
             sentence += f" The sign changes again at {', '.join(f'{v:.6g}' for v in others)}."
+        collapse = self.collapse(value, side) if note and not doubt else None
+        if collapse is not None:
+            note += f" The established state tips at {collapse:.6g}."
         return {
             "species": self.name,
             "key": self.key,
@@ -138,6 +139,7 @@ class _Search:
             "positive": None if doubt else side,
             "error": None if doubt else error,
             "others": others,
+            "collapse": collapse,
             "forward": checks,
             "tried": [
                 [v, r.value] for v, r in sorted(self.tried.items()) if math.isfinite(r.value)
@@ -176,6 +178,16 @@ class _Search:
             f"plain runs on either side of {self.key} = {value:.4g} do not bear it out",
             "",
         )
+
+    def collapse(self, value: float, side: str) -> float | None:
+        """The first tipping point beyond `value`. Seasons and events have no branch to follow."""
+        way = "rising" if side == "below" else "falling"
+        with suppress(InputError, ComputationError):
+            found = branch(self.scenario, {self.key: (self.low, self.high)}, comm=self.comm)
+            tips = (tip["value"] for tip in found["tipping"] if tip["direction"] == way)
+            beyond = (tip for tip in tips if (tip > value) == (side == "below"))
+            return min(beyond, key=lambda tip: abs(tip - value), default=None)
+        return None
 
     def error(self, value: float, checks: list[Any]) -> float | None:
         """The rate's own error and how far it moves on a rougher mesh, over its slope."""

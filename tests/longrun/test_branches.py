@@ -214,6 +214,12 @@ def test_two_waves_that_start_together_make_one_point(domain):
     assert answer["points"][0]["multiplicity"] == 2
 
 
+def test_a_threshold_gives_the_collapse_of_a_stock_that_holds_on_beyond_it():
+    shoal = custom(POINT, u={"reaction": "u*(1 - u)*(u + 0.2)", "effort": 0.1})
+    answer = ecotone.threshold(shoal, "u", "species.u.effort", (0.1, 0.5))
+    assert [answer["value"], answer["collapse"]] == pytest.approx([0.2, 0.6**2], rel=1e-5)
+
+
 @pytest.mark.ranks
 def test_two_ranks_find_what_one_does(tmp_path):
     growth = {"reaction": "u*(1 - u)*(u + 0.2)", "boundary": {"left": {"value": 0}}}

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import LINE, POINT, custom
+from helpers import LINE, POINT, custom, in_full
 from scipy.optimize import brentq
 
 import ecotone
@@ -10,6 +10,9 @@ from ecotone.longrun.flows.flow import Rate
 from ecotone.longrun.flows.point import PointFlow
 
 BOTH = pytest.mark.parametrize("domain", [POINT, {**LINE, "cells": 4}], ids=["point", "line"])
+SLOW_ON_A_LINE = pytest.mark.parametrize(
+    "domain", [POINT, in_full({**LINE, "cells": 4})], ids=["point", "line"]
+)
 
 
 def model(domain=POINT, changes=None, **species):
@@ -98,7 +101,7 @@ def test_stages_are_rare_together(domain):
     [
         (POINT, "0.02"),
         (POINT, "0.02*(S + E + I + R)"),
-        ({**LINE, "cells": 4}, "0.02*(S + E + I + R)"),
+        in_full({**LINE, "cells": 4}, "0.02*(S + E + I + R)"),
     ],
 )
 def test_the_epidemic_threshold_is_where_r0_is_one(domain, births):
@@ -157,7 +160,7 @@ def test_rates_without_bound(domain):
     assert tanner["from_start"]["densities"] == pytest.approx({"u": 0.5, "v": 0.5})
 
 
-@BOTH
+@SLOW_ON_A_LINE
 def test_a_singular_origin_draws_both_in(domain):
     scenario = model(domain, u=("u*(1 - u) - 3*u*v/(u + v)", 0.5), v=("v*(u/(u + v) - 0.5)", 0.3))
     answer = ecotone.analyse(scenario)
@@ -174,13 +177,19 @@ def test_prey_without_a_capacity(domain):
     assert answer["outcome"] == "coexistence"
 
 
-@BOTH
-@pytest.mark.parametrize("reaction", ["0.1*u", "u^2", "2", "sqrt(u)"])
+@pytest.mark.parametrize(
+    ("domain", "reaction"),
+    [
+        *((POINT, f) for f in ("0.1*u", "u^2", "2", "sqrt(u)")),
+        *(({**LINE, "cells": 4}, f) for f in ("0.1*u", "u^2")),
+        *(in_full({**LINE, "cells": 4}, f) for f in ("2", "sqrt(u)")),
+    ],
+)
 def test_growth_without_bound(domain, reaction):
     assert ecotone.analyse(model(domain, u=(reaction, 1)))["from_start"]["kind"] == "unbounded"
 
 
-@BOTH
+@SLOW_ON_A_LINE
 def test_invasion_into_a_cycle(domain):
     """Over a cycle log v returns, so the mean of u/(1 + u) is 0.3."""
     scenario = model(
@@ -232,7 +241,7 @@ def test_a_predator_that_starts_at_zero_stays_there():
     assert (best["values"]["p"], best["objective"]) == pytest.approx((0.5, 0.25), rel=1e-4)
 
 
-@BOTH
+@SLOW_ON_A_LINE
 def test_short_seasons(domain):
     keys = {"effort": "p*(0.52 < mod(t, 1) < 0.54)"}
     scenario = model(domain, {"time.period": 1, "time.end": 40}, u=("u*(1 - u)", 0.5, keys))

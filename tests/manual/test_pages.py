@@ -20,21 +20,22 @@ from ecotone.cli.main import app
 from manual.backdrops import backdrop
 
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
-# These take a minute or more. `make test` has their arguments read, and `make test-full` runs them.
-LONG = ("ecotone reproduce", "ecotone design", "ecotone fit surveyed", "ecotone optimise results/")
+# These are slow. `make test` has their arguments read, and `make test-full` runs them.
+LONG = (
+    "ecotone reproduce", "ecotone design", "ecotone fit surveyed", "ecotone optimise results/",
+    "ecotone optimise lake", "ecotone sweep lake", "ecotone branch lake",
+)  # fmt: skip
 # This would start the tests again, or needs an engine that a test cannot count on.
 ELSEWHERE = ("docker ", "source .venv/bin/activate")
 # The figures that a page quotes from its commands' results.
 QUOTED = {
-    "tutorial.md": {
-        "lake-threshold/threshold.json": "value",
-        "lake-optimise/optimum.json": "objective",
-    },
+    "tutorial.md": {"lake-threshold/threshold.json": "value"},
     "fitting.md": {"stock-fit/fit.json": "derived msy value"},
     "risk.md": {"years-optimise/optimum.json": "values fishing"},
 }
 QUOTED_LONG = {
     "tutorial.md": {
+        "lake-optimise/optimum.json": "objective",
         "surveyed-fit/fit.json": "values growth",
         "fitted-optimise/optimum.json": "objective",
     },

@@ -81,7 +81,7 @@ def verdicts(seed):
 @pytest.mark.parametrize(
     "seeds",
     [
-        *(range(k, k + 6) for k in range(0, 24, 6)),
+        range(6, 12),
         *(pytest.param(range(k, k + 100), marks=pytest.mark.full) for k in range(0, 500, 100)),
     ],
     ids=lambda seeds: f"{seeds.start} to {seeds.stop}",

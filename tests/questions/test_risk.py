@@ -7,7 +7,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import LINE, POINT, cli, custom
+from helpers import LINE, POINT, cli, custom, in_full
 from mpi4py import MPI
 from scipy import stats
 from scipy.optimize import brentq
@@ -234,7 +234,7 @@ def fishery(**keys):
     return unsure({"r": {"lognormal": [1, 0.2]}}, changes=changes, **keys)
 
 
-@pytest.mark.parametrize("high", [0.8, 100])
+@pytest.mark.parametrize("high", [in_full(0.8), 100])
 def test_the_largest_safe_effort(high, tmp_path):
     answer = ecotone.optimise(fishery(), {"E": (0, high)}, floor=0.5, risk=0.05, out=tmp_path)
     effort = answer["values"]["E"]
@@ -245,7 +245,7 @@ def test_the_largest_safe_effort(high, tmp_path):
     assert "fresh draws" in (tmp_path / "report.html").read_text()
 
 
-@pytest.mark.parametrize("high", [0.6, 0.9, 100])
+@pytest.mark.parametrize("high", [in_full(0.6), 0.9, in_full(100)])
 def test_a_risk_that_does_not_bind(high):
     answer = ecotone.optimise(fishery(), {"E": (0, high)}, floor=0.01, risk=0.2, draws=2000)
     assert answer["values"]["E"] == pytest.approx(math.exp(-0.02) / 2, rel=0.01)

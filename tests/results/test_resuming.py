@@ -179,7 +179,7 @@ def assert_resumes(scenario, ranks):
 
 @pytest.mark.ranks
 @pytest.mark.parametrize(
-    "seed", [k if k < 4 else pytest.param(k, marks=pytest.mark.full) for k in range(20)]
+    "seed", [k if k < 2 else pytest.param(k, marks=pytest.mark.full) for k in range(20)]
 )
 def test_a_killed_run_resumes_on_the_other_number_of_ranks(seed):
     scenario, ranks, chance = (

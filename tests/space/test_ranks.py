@@ -1,8 +1,10 @@
 """Every feature gives the same answer on two ranks as on one."""
 
+import json
 import pickle
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -56,6 +58,15 @@ def test_runs(name, on_one, on_two):
 @pytest.mark.parametrize("name", ANSWERS)
 def test_answers(name, on_one, on_two):
     assert on_two[name] == pytest.approx(on_one[name], rel=1e-6)
+
+
+@pytest.mark.full
+def test_an_analysis_with_seasons():
+    changes = {"domain.cells": 4, "method.degree": 1, "time.tolerance": 1e-5, "nu": 0.1}
+    Path("s.toml").write_text(ecotone.load("gaussian-capacity", changes).to_toml())
+    cli("analyse", "s.toml", "-n", 2, "--out", "out")
+    two = json.loads(Path("out/analysis.json").read_text())
+    assert two["invasion"] == pytest.approx(ecotone.analyse("s.toml")["invasion"], rel=1e-6)
 
 
 @pytest.mark.parametrize("ranks", [2, 3])

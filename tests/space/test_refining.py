@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import LINE, assert_same_run, cli, custom, last
+from helpers import LINE, assert_same_run, cli, custom, in_full, last
 from longrun.test_long_run import model, river
 from meshes import with_gmsh
 
@@ -68,7 +68,7 @@ def block():
 
 @pytest.mark.ranks
 @pytest.mark.parametrize(
-    "make", [lambda: lake(domain__refine=2), lambda: lake(True, domain__refine=1), block]
+    "make", [in_full(lambda: lake(domain__refine=2)), lambda: lake(True, domain__refine=1), block]
 )
 def test_any_number_of_ranks_writes_the_same_files_and_resumes(make, tmp_path):
     scenario = make().replace({"output.fields_every": 1})

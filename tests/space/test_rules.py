@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import LINE, POINT, SCHEMES, SQUARE, assert_same_run, cli, custom, last
+from helpers import LINE, POINT, SCHEMES, SQUARE, assert_same_run, cli, custom, in_full, last
 from scipy.integrate import solve_ivp
 
 import ecotone
@@ -66,7 +66,7 @@ def test_a_quota_takes_no_more_than_there_is_and_says_so_once(domain, scheme):
     assert last(result, "catch") == pytest.approx(1, abs=1e-6)
 
 
-@pytest.mark.parametrize(("domain", "fold"), [(POINT, 0.25), (LONG, 0.5)])
+@pytest.mark.parametrize(("domain", "fold"), [(POINT, 0.25), in_full(LONG, 0.5)])
 def test_the_largest_quota_is_found_from_the_safe_side(domain, fold):
     scenario = custom(
         domain,
