@@ -6,10 +6,9 @@ import ecotone
 from ecotone.pages.style import colour
 from ecotone.scenarios.notebook import Notebook
 
-_BEST = (
-    4.2669  # by SLSQP on the equivalent concave problem in the density, extrapolated in the mesh
-)
-_MOST, _AGREES = 2, 3e-3
+# By SLSQP on the equivalent concave problem in the density, extrapolated in the mesh.
+_BEST, _MOST = 4.2669, 2  # the yield, and the bound on effort that it is for
+_AGREES = 3e-3  # relative: room for the mesh of a quick run
 
 
 def effort(book: Notebook) -> None:

@@ -20,7 +20,7 @@ POINT = {"shape": "point"}
 
 
 def in_full(*values, **keys):
-    """A slow case whose kin stay in `make test`."""
+    """A slow case, which only `make test-full` runs."""
     return pytest.param(*values, marks=pytest.mark.full, **keys)
 
 

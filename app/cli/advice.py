@@ -41,8 +41,7 @@ def fit(
     quiet: Quiet = False,
 ) -> None:
     """Fit keys to the scenario's observations, with errors, intervals and a checklist."""
-    texts = options.assignments(vary, "--vary", "r=0.01:10")
-    box = {key: options.bounds(text, key) for key, text in texts.items()}
+    box = options.box(vary, "r=0.01:10")
     work, loaded, folder = session.prepare("fit", scenario, changes, out, ranks)
     answer = work(
         loaded, box, starts=starts, profiles=profiles,
@@ -114,8 +113,7 @@ def optimise(
     quiet: Quiet = False,
 ) -> None:
     """Find the largest long-run harvest, or the safest coexistence."""
-    texts = options.assignments(vary, "--vary", "species.trout.effort=0:1")
-    box = {key: options.bounds(text, key) for key, text in texts.items()}
+    box = options.box(vary, "species.trout.effort=0:1")
     work, loaded, folder = session.prepare("optimise", scenario, changes, out, ranks)
     answer = work(
         loaded, box, maximise, floor=floor, risk=risk, draws=draws, seed=seed, since=since,

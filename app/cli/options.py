@@ -87,3 +87,8 @@ def values(text: str, key: str) -> list[Any]:
     if not all(part.strip() for part in parts):
         raise InputError(f"--vary {key}: a value is empty; write it like {key}=0.1,0.2,0.3")
     return [parse_value(part) for part in parts]
+
+
+def box(vary: list[str], example: str) -> dict[str, Any]:
+    """Each key of `--vary KEY=LOW:HIGH`, with its bounds."""
+    return {key: bounds(text, key) for key, text in assignments(vary, "--vary", example).items()}

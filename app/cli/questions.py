@@ -128,8 +128,7 @@ def branch(
     quiet: Quiet = False,
 ) -> None:
     """Follow the steady states as one key changes: where they collapse, recover or cycle."""
-    texts = options.assignments(vary, "--vary", "fishing=0:1")
-    box = {key: options.bounds(text, key) for key, text in texts.items()}
+    box = options.box(vary, "fishing=0:1")
     work, loaded, folder = session.prepare("branch", scenario, changes, out, ranks)
     answer = work(loaded, box, out=folder, overwrite=overwrite)
     rows = [

@@ -21,7 +21,7 @@ from ecotone.results.answer import Answer, Files, answer_of, asked
 from ecotone.results.folder import Folder, PathLike, scenario_name
 from ecotone.results.shared import claimed
 
-__all__ = ["Answer", "Files", "Record", "answering", "gathered", "ranges"]
+__all__ = ["Answer", "Files", "Record", "answering", "checked_range", "gathered", "ranges"]
 _MOST_WARNINGS = 20  # each case of a sweep may have its own
 
 

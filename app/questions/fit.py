@@ -156,16 +156,12 @@ def _conclude(
             estimate = settled(trials, descend(trials, near)) if comm.rank == 0 else None
         best, trials.tolerance = comm.bcast(estimate and (estimate.trial, trials.tolerance))
         sides = [(k, side) for k in range(len(names)) for side in (-1, 1)]
-        found = shared(comm, "Profiling", partial(_reach, trials, best), sides)
+        found = shared(comm, "Profiling", partial(reach, trials, best), sides)
         near = min([best, *(each.lowest for each in found)], key=lambda trial: trial.deviance)
         if near.deviance > best.deviance - SAME:
             break
         optima = [near, *optima]
     return estimate, optima, {name: found[2 * k : 2 * k + 2] for k, name in enumerate(names)}
-
-
-def _reach(trials: Trials, best: Trial, end: tuple[int, int]) -> Reach:
-    return reach(trials, best, *end)
 
 
 def _answer(

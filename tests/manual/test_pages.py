@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 import typer.main
-from helpers import ROOT, clean_environment
+from helpers import ROOT, clean_environment, in_full
 
 import ecotone
 from ecotone.cli.main import app
@@ -106,7 +106,7 @@ def cases():
         if any(language in ("sh", "toml", "python") for language, _ in blocks(page)):
             yield pytest.param(page, False, marks=marks, id=page)
         if any(line.startswith(LONG) for line in lines(page)):
-            yield pytest.param(page, True, marks=pytest.mark.full, id=f"{page}, whole")
+            yield in_full(page, True, id=f"{page}, whole")
 
 
 @pytest.mark.parametrize(("page", "whole"), list(cases()))

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import LINE, POINT, ROOT, TESTS, clean_environment, custom, rows_of
+from helpers import LINE, POINT, ROOT, TESTS, clean_environment, custom, in_full, rows_of
 from scipy.spatial import Delaunay
 
 import ecotone
@@ -149,7 +149,7 @@ def test_a_result_as_pandas_and_xarray():
     assert (shown.count("<img"), shown.count("<script")) == (2, 0)
 
 
-@pytest.mark.parametrize("source", ["git", pytest.param("wheel", marks=pytest.mark.full)])
+@pytest.mark.parametrize("source", ["git", in_full("wheel")])
 def test_an_installed_copy_is_whole(source, tmp_path):
     """From a git URL, pip makes a wheel and installs that."""
 

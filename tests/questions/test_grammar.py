@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 import pytest
 from grammar import draw
+from helpers import in_full
 
 import ecotone
 
@@ -82,7 +83,7 @@ def verdicts(seed):
     "seeds",
     [
         range(6, 12),
-        *(pytest.param(range(k, k + 100), marks=pytest.mark.full) for k in range(0, 500, 100)),
+        *(in_full(range(k, k + 100)) for k in range(0, 500, 100)),
     ],
     ids=lambda seeds: f"{seeds.start} to {seeds.stop}",
 )

@@ -22,6 +22,7 @@ from helpers import (
     cli,
     command,
     custom,
+    in_full,
     python,
 )
 from zoo import SMALL_SPIRAL
@@ -178,9 +179,7 @@ def assert_resumes(scenario, ranks):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize(
-    "seed", [k if k < 2 else pytest.param(k, marks=pytest.mark.full) for k in range(20)]
-)
+@pytest.mark.parametrize("seed", [k if k < 2 else in_full(k) for k in range(20)])
 def test_a_killed_run_resumes_on_the_other_number_of_ranks(seed):
     scenario, ranks, chance = (
         spiral(ALL_SCHEMES[(seed + 1) % 6], 60),

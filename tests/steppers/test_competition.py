@@ -4,7 +4,7 @@ from itertools import groupby
 
 import numpy as np
 import pytest
-from helpers import TESTS, assert_same_run, last, rows_of
+from helpers import TESTS, assert_same_run, in_full, last, rows_of
 
 import ecotone
 from ecotone.scenarios.mohebujjaman import COLUMNS, printed
@@ -22,7 +22,7 @@ STUDIES = {
     "periodic-capacity": "periodic-capacity",
     "gaussian-capacity": "gaussian-capacity",
 }
-SIZES = [pytest.param(False, id="small"), pytest.param(True, id="full", marks=pytest.mark.full)]
+SIZES = [pytest.param(False, id="small"), in_full(True, id="full")]
 
 
 def test_harvesting_run_matches_other_programs():

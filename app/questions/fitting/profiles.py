@@ -42,8 +42,9 @@ def pressing(trials: Trials, trial: Trial) -> np.ndarray:
     return np.asarray(near & ([slope, -slope] > np.full(2, _PRESSING)[:, None]))
 
 
-def reach(trials: Trials, best: Trial, k: int, side: int) -> Reach:
-    """Of quantity `k`, downwards or upwards as `side` is -1 or 1."""
+def reach(trials: Trials, best: Trial, way: tuple[int, int]) -> Reach:
+    """`way` is a quantity's number, and -1 or 1 for downwards or upwards."""
+    k, side = way
     unknowns, count = trials.unknowns, len(best.x)
     fitted = k < count
 
