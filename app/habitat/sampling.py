@@ -37,6 +37,8 @@ class Data:
 
     def epoch(self, t: float) -> tuple[int, ...]:
         """Which record of each changing map comes before t."""
+        if not self.maps:
+            return ()
         return tuple(int(each.timing.locate(t)[0]) for each in self.maps.values() if each.timing)
 
     @cached_property

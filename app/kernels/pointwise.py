@@ -82,7 +82,7 @@ class Kernel:
     def __call__(self, count: int, addresses: np.ndarray, scalars: np.ndarray) -> None:
         self._function(count, addresses.ctypes.data, scalars.ctypes.data)
 
-    @property
+    @cached_property
     def address(self) -> int:
         return int(ctypes.cast(self._function, ctypes.c_void_p).value or 0)
 

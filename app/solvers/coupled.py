@@ -25,9 +25,7 @@ class Coupled:
     def __init__(self, dynamics: Dynamics, species: Sequence[int], u: np.ndarray | None) -> None:
         self.space = space = dynamics.space
         self.species = list(species)
-        free = np.ones((len(species), space.size), dtype=bool)
-        for row, i in zip(free, species, strict=True):
-            row[dynamics.equations.transports[i].fixed] = u is None
+        free = ~dynamics.equations.fixed[self.species] | (u is None)
         self._free, self._own = free, free[:, : space.owned]
         self.free = self._free, self._own  # with the ghosts, and without
         self.count = int(self._own.sum())

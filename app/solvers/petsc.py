@@ -113,7 +113,8 @@ class Solver:
             self.pc.setMGLevels(2)
             self.pc.setMGInterpolation(1, prolongation := from_vertices(space))
             prolongation.destroy()
-        self._x, self._b = matrix.createVecs()
+        self._arrays = np.zeros((2, matrix.getLocalSize()[0]))  # PETSc's views are slow to get
+        self._x, self._b = (PETSc.Vec().createWithArray(a, comm=space.comm) for a in self._arrays)
         try:
             self.ksp.setFromOptions()
         except PETSc.Error as error:
@@ -150,12 +151,20 @@ class Solver:
 
     def solve(self, b: np.ndarray) -> np.ndarray | None:
         """The solution on this rank's own nodes, or None if PETSc did not get there."""
-        self._b.array[:] = b
+        self._arrays[1] = b
+        self._b.stateIncrease()
         self.ksp.solve(self._b, self._x)
         while self._unchecked:
             if not PETSc.Options().used(self.options.prefix + (name := self._unchecked.pop())):
                 warn(f"method.petsc.{name}: PETSc did not use this option; check its spelling")
-        return self._x.array_r if self.ksp.getConvergedReason() > 0 else None
+        return self._arrays[0] if self.ksp.getConvergedReason() > 0 else None
+
+    def cycle(self, b: np.ndarray) -> np.ndarray:
+        """Roughly the same: the preconditioner, applied once."""
+        self._arrays[1] = b
+        self._b.stateIncrease()
+        self.pc.apply(self._b, self._x)
+        return np.asarray(self._arrays[0])
 
     def close(self) -> None:
         for item in (self.ksp, self.pc, self._x, self._b):

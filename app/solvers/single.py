@@ -4,7 +4,6 @@ import math
 from functools import cached_property
 
 import numpy as np
-from petsc4py import PETSc
 
 from ecotone.errors import ComputationError
 from ecotone.inputs.values import Method
@@ -18,6 +17,14 @@ TOO_LARGE: float = constant("sweeps.c", "TOO_LARGE")
 
 class BlowUp(ArithmeticError):
     """A density is no longer a finite number."""
+
+
+def load_sizes(space: Space, loads: np.ndarray) -> list[float]:
+    """Collective. The largest magnitude in each row."""
+    sizes = largest(space.comm, np.abs(loads).max(axis=1, initial=0)).tolist()
+    if math.inf in sizes:
+        raise BlowUp
+    return list(sizes)
 
 
 class SpeciesSolver:
@@ -40,9 +47,13 @@ class SpeciesSolver:
         self._current.clear()
 
     def solve(
-        self, b: np.ndarray, x: np.ndarray, definite: bool = True, patchy: bool = False
+        self, b: np.ndarray, size: float, x: np.ndarray, definite: bool = True, patchy: bool = False
     ) -> None:
-        """`patchy`: the species is all but absent from some of the habitat."""
+        """Into this rank's own nodes of `x`.
+
+        Every tolerance is relative to the `size` of `b`, however rare the species is.
+        `patchy`: it is all but absent from some of the habitat.
+        """
         kind = self.kind
         if self.method.petsc:
             kind = "user"
@@ -52,22 +63,10 @@ class SpeciesSolver:
             # Multigrid would spread its small errors into empty habitat, where they grow like a
             # population. A local preconditioner does not.
             kind = "local"
-        # Every tolerance is relative to this species, however rare it is.
-        b = b[: self.space.owned]
-        scale = float(np.abs(b).max(initial=0))
-        scale = float(largest(self.space.comm, scale)) if self.space.comm.size > 1 else scale
-        if not scale < math.inf:
-            raise BlowUp
-        x[: self.space.owned] = scale * self._by(kind, b / scale) if scale else 0
-        self.space.halo.forward(x)
+        x[: len(b)] = size * self._by(kind, b / size) if size else 0
 
     def cycle(self, b: np.ndarray) -> np.ndarray:
-        """Roughly the solution on this rank's own nodes: the preconditioner, applied once."""
-        right, x = PETSc.Vec().createWithArray(b, comm=self.space.comm), np.zeros_like(b)
-        left = PETSc.Vec().createWithArray(x, comm=self.space.comm)
-        self._ready(self.kind).pc.apply(right, left)
-        left.destroy(), right.destroy()
-        return x
+        return self._ready(self.kind).cycle(b)
 
     def _ready(self, kind: str) -> Solver:
         if kind not in self._solvers:

@@ -144,7 +144,8 @@ class Space:
     def assemble_matrix(self, form: Any) -> np.ndarray:
         self._matrix.data[:] = 0
         fem.assemble_matrix(self._matrix, form)
-        self._matrix.scatter_reverse()
+        if self.comm.size > 1:
+            self._matrix.scatter_reverse()
         return np.asarray(self._matrix.data[self._entries])
 
     def assemble_vector(self, form: Any) -> np.ndarray:

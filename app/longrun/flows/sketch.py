@@ -38,9 +38,7 @@ class Sketch[F: Flow]:
         fine = self.fine
         units = np.minimum(fine.sizes(u)[:, None], np.abs(u) / _THIN)
         slight = np.abs(gap) <= tolerance * (units + fine.signed * fine.scales[:, None])
-        for row, transport in zip(slight, fine.equations.transports, strict=True):
-            row[transport.fixed] = True
-        return not largest(fine.space.comm, not slight.all())
+        return not largest(fine.space.comm, not (slight | fine.equations.fixed).all())
 
 
 def _moved(matrix: csr_array, fields: np.ndarray, target: Space) -> np.ndarray:

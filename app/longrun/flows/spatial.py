@@ -45,10 +45,8 @@ class Spatial(Flow):
 
     def change(self, t: float, u: np.ndarray) -> np.ndarray:
         self.equations.impose(t, u := u.copy())
-        result = self.dynamics.force(self.dynamics.stage(t, u))
-        for row, field, transport in zip(result, u, self.equations.transports, strict=True):
-            row[transport.own_fixed] = field[transport.own_fixed]
-        return result
+        force, own = self.dynamics.force(self.dynamics.stage(t, u)), np.s_[:, : self.space.owned]
+        return np.where(self.equations.fixed[own], u[own], force)
 
     def follow(self, u: np.ndarray, span: float, rare: Group = (), budget: float = 1.0) -> Track:
         stepper, members, leg = self.stepper, list(rare), self.period or span

@@ -65,7 +65,7 @@ class Steady(Spatial):
             return False
         try:
             coarse.stepper.additive.freeze(coarse.dynamics.stage(0.0, v))
-            coarse.stepper.additive.solve_each(0, coarse._force(v), slope := np.zeros_like(v))
+            slope = coarse.stepper.additive.solved(0, coarse._force(v))
             self.equations.impose(0.0, seen)
             defect = self._force(seen) - (self.dynamics.mass @ sketch.up(slope).T).T
             return sketch.near(seen, self._smoothed(seen, span, defect), tolerance)

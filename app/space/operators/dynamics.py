@@ -1,6 +1,7 @@
 """The equations with time left continuous: M du/dt = F(t, u)."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property, partial
 from typing import Any
 
@@ -34,7 +35,7 @@ class Dynamics:
         self.equations, self.space, self.stage = equations, equations.space, equations.stage
         system, assembly = equations.system, equations.assembly
         terms = [change_terms(system, name) for name in equations.names]
-        width = 1 if assembly.by_forms or len(terms) == 1 else LANES
+        self._width = width = 1 if assembly.by_forms or len(terms) == 1 else LANES
         self.assemblers = [
             assembly.assembler(terms[first : first + width], width)
             for first in range(0, len(terms), width)
@@ -62,35 +63,36 @@ class Dynamics:
     def transport(self, stage: Stage) -> csr_array:
         """Of all species, block by block. Its data follow the space's pattern for each."""
         if self._transport is None or self.moving:
-            pattern, transports = self.space.pattern, self.equations.transports
-            values = np.concatenate([each.matrix(stage) for each in transports])
-            self._transport = csr_array(
-                (values, *self._blocks),
-                (len(transports) * pattern.owned, len(transports) * pattern.size),
+            values = np.concatenate([each.matrix(stage) for each in self.equations.transports])
+            # A copy is far quicker than SciPy's checks of a new matrix.
+            self._transport = (
+                self._blocks(values) if self._transport is None else copy(self._transport)
             )
+            self._transport.data = values
         return self._transport
 
-    @cached_property
-    def _blocks(self) -> tuple[np.ndarray, np.ndarray]:
+    def _blocks(self, values: np.ndarray) -> csr_array:
         pattern, block = self.space.pattern, np.arange(len(self.equations.names))[:, None]
         starts = pattern.indptr[: pattern.owned] + pattern.count * block
         columns = pattern.indices[: pattern.count] + pattern.size * block
         kind = get_index_dtype(maxval=columns.size)
-        return columns.ravel().astype(kind), np.append(starts, columns.size).astype(kind)
+        rows = columns.ravel().astype(kind), np.append(starts, columns.size).astype(kind)
+        return csr_array((values, *rows), (len(block) * pattern.owned, len(block) * pattern.size))
 
     def force(self, stage: Stage, moved: np.ndarray | None = None) -> np.ndarray:
         """F on this rank's own nodes, 0 on the fixed ones. `moved` is T u, if that is known."""
-        u, owned = self.equations.totals.measure(stage).store[0], self.space.owned
-        loads = [assembler.add(stage)[0].T for assembler in self.assemblers]
-        result = np.concatenate(loads)[: len(u)]
+        equations, owned, width = self.equations, self.space.owned, self._width
+        u = equations.totals.measure(stage).store[0]
         moved = self.transport(stage) @ u.ravel() if moved is None else moved
-        result[:, :owned] -= moved.reshape(len(u), owned)
-        for row, transport in zip(result, self.equations.transports, strict=True):
+        result = -moved.reshape(len(u), owned)
+        for k, assembler in enumerate(self.assemblers):
+            rows = result[k * width : (k + 1) * width]
+            rows += assembler.add(stage)[0][:owned, : len(rows)].T
+        for i, transport in equations.bounded:
             if (inflow := transport.inflow(stage)) is not None:
-                row += inflow
-            if len(transport.fixed):
-                row[transport.fixed] = 0
-        return result[:, :owned]
+                result[i] += inflow[:owned]
+            result[i, transport.own_fixed] = 0
+        return result
 
     @cached_property
     def reactions(self) -> list[Expr]:

@@ -30,6 +30,10 @@ class Equations:
         self.transports = [
             Transport(space, each, method, name, signed) for name, each in system.species.items()
         ]
+        self.bounded = [pair for pair in enumerate(self.transports) if pair[1].species.boundary]
+        self.fixed = np.zeros((len(self.names), space.size), bool)  # nodes, by species
+        for i, transport in self.bounded:
+            self.fixed[i, transport.fixed] = True
         self.totals = Totals(self.assembly, totals_in(system))
         self.harvest = Harvest(self.assembly, system, self.totals)
 
@@ -46,5 +50,5 @@ class Equations:
         return Stage.single(self.space.data, self.index, t, u)
 
     def impose(self, t: float, u: np.ndarray) -> None:
-        for transport, field in zip(self.transports, u, strict=True):
-            transport.impose(t, field)
+        for i, transport in self.bounded:
+            transport.impose(t, u[i])

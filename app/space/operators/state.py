@@ -77,11 +77,11 @@ class Stage:
 
     def scalars(self, formulas: Sequence[Expr]) -> np.ndarray:
         """This stage's row of the table, with its totals."""
-        row = self.times.table(formulas)[self.k].copy()
-        for k, formula in enumerate(formulas if self.totals else ()):
-            if formula.op == "integral":
-                row[k] = self.totals[formula]
-        return np.asarray(row)
+        row: np.ndarray = self.times.table(formulas)[self.k]
+        if self.totals:
+            pairs = zip(formulas, row, strict=True)
+            return np.array([self.totals[f] if f.op == "integral" else v for f, v in pairs])
+        return row
 
 
 def located(densities: Sequence[Expr], index: Mapping[str, int]) -> np.ndarray:

@@ -7,12 +7,13 @@ from scipy.sparse import csr_array
 
 from ecotone.parallel import largest
 from ecotone.solvers.coupled import Coupled
-from ecotone.solvers.single import SpeciesSolver
+from ecotone.solvers.single import SpeciesSolver, load_sizes
 from ecotone.space.operators.dynamics import Dynamics
 from ecotone.space.operators.state import Stage, Times
 from ecotone.steppers.adaptive.attempt import Trial
 from ecotone.steppers.adaptive.tableaus import ADDITIVE
 
+# Each stage's share of F and of T u at those before it, in turn.
 _MIXING = np.dstack([ADDITIVE.explicit, ADDITIVE.explicit - ADDITIVE.implicit]).reshape(6, -1)
 _NEWTON = 3  # iterations a stage: a fixed count keeps a replayed step smooth in its densities
 _SHELVES, _SMALL = 31, 5000  # factors kept for replayed steps, on meshes up to so many nodes
@@ -30,7 +31,7 @@ class AdditiveStep:
         self._loaded: dict[tuple[int, int], tuple[float, np.ndarray]] = {}
 
     def __call__(self, times: Times, h: float, u: np.ndarray, coupled: bool, judged: bool) -> Trial:
-        """Unless `judged`, the errors and the catch are left out."""
+        """Unless `judged`, only the fields count."""
         if not coupled:
             return self._split(times, h, u, judged)
         system = Coupled(self.dynamics, range(len(u)), u)
@@ -75,56 +76,56 @@ class AdditiveStep:
 
     def _split(self, times: Times, h: float, u: np.ndarray, judged: bool) -> Trial:
         equations, count, shift = self.equations, len(ADDITIVE.weights), h * ADDITIVE.implicit[1, 1]
-        dynamics = self.dynamics
+        dynamics, mixing = self.dynamics, h * _MIXING
         kept = not judged and not dynamics.moving and self.space.node_count <= _SMALL
         shelf = 1 + kept * (1 + round(1e6 * math.log(h)) % _SHELVES)
-        opposed = self.freeze(Stage(times, 0, equations.index, u[None]))
-        held = np.array([dynamics.mass @ row for row in u])
-        slopes = np.empty((2 * count, held.size))  # F and the transport of each stage, in turn
-        fields, catch = u, np.zeros(len(u))
+        opposed = self.freeze(stage := Stage(times, 0, equations.index, u[None]))
+        held = np.concatenate([dynamics.mass @ row for row in u])
+        slopes, catch = np.empty((2 * count, len(held))), np.zeros(len(u))
         for s in range(count):
             if s:
-                fields = np.zeros(u.shape)
-                equations.impose(times.values[s], fields)
-                known = (h * _MIXING[s, : 2 * s] @ slopes[: 2 * s]).reshape(held.shape)
-                self.solve_each(shift, held + known, fields, shelf)
-            stage = Stage(times, s, equations.index, fields[None])
-            slopes[2 * s + 1] = moved = opposed @ fields.ravel()
-            slopes[2 * s] = dynamics.force(stage, None if dynamics.moving else moved).ravel()
+                load = held + mixing[s, : 2 * s] @ slopes[: 2 * s]
+                fields = self.solved(shift, load, times.values[s], shelf)
+                stage = Stage(times, s, equations.index, fields[None])
+            slopes[2 * s + 1] = moved = opposed @ stage.store.ravel()
+            slopes[2 * s] = dynamics.force(stage, None if s and dynamics.moving else moved).ravel()
             if judged:
                 catch += h * ADDITIVE.weights[s] * equations.harvest.at(stage)
-        new, error = np.zeros((2, *u.shape))
-        equations.impose(times.values[-1], new)
-        self.solve_each(0, held + (h * ADDITIVE.weights @ slopes[::2]).reshape(held.shape), new)
-        if judged:
-            difference = h * (ADDITIVE.weights - ADDITIVE.embedded) @ slopes[::2]
-            self.solve_each(0, difference.reshape(held.shape), error)
+        new = self.solved(0, held + h * ADDITIVE.weights @ slopes[::2], times.values[-1])
+        if not judged:
+            return Trial(new, *np.zeros((3, len(u))))
+        error = self.solved(0, h * (ADDITIVE.weights - ADDITIVE.embedded) @ slopes[::2])
         return Trial.of(new, error, catch, self.space.owned)
 
-    def solve_each(self, shift: float, b: np.ndarray, x: np.ndarray, shelf: int = 0) -> None:
-        """(M + shift T) x = b, where `x` is 0 but for its fixed values. Shelf 0 is M's own."""
-        space, lumped = self.space, not shift and self.equations.method.lumped
-        for i, (transport, load, field) in enumerate(
-            zip(self.equations.transports, b, x, strict=True)
-        ):
-            fixed = field[transport.fixed]
-            if lumped:
-                field[: space.owned] = load / space.mass[: space.owned]
-                space.halo.forward(field)
-            elif space.comm.size > 1 or load.any() or fixed.any():
-                solver = self._solver((i, shelf), shift)
-                transport.lift(solver.matrix.values, self._loaded[i, shelf][1], field, load)
-                solver.solve(load, field)
-            field[transport.fixed] = fixed
+    def solved(
+        self, shift: float, b: np.ndarray, t: float | None = None, shelf: int = 0
+    ) -> np.ndarray:
+        """(M + shift T)^-1 b, with the fixed values of time t, or else 0. Shelf 0 is M's own."""
+        equations, space = self.equations, self.space
+        x, b = np.zeros(equations.fixed.shape), b.reshape(len(equations.names), space.owned)
+        if t is not None:
+            equations.impose(t, x)
+        given = x[equations.fixed]
+        if not shift and equations.method.lumped:
+            x[:, : space.owned] = b / space.mass[: space.owned]
+        else:
+            for i, transport in equations.bounded:
+                values = self._solver((i, shelf), shift).matrix.values
+                transport.lift(values, self._loaded[i, shelf][1], x[i], b[i])
+            for i, size in enumerate(load_sizes(space, b)):
+                if size:
+                    self._solver((i, shelf), shift).solve(b[i], size, x[i])
+        space.halo.forward(x)
+        x[equations.fixed] = given
+        return x
 
     def smoothed(self, span: float, b: np.ndarray) -> np.ndarray:
         """Roughly (M / span + T)^-1 b, with 0 on the fixed nodes."""
-        x = np.zeros((len(b), self.space.size))
+        fixed, owned = self.equations.fixed, self.space.owned
+        x, loads = np.zeros(fixed.shape), np.where(fixed[:, :owned], 0, span * b)
         for i in np.flatnonzero(largest(self.space.comm, b.any(axis=1))).tolist():
-            load, fixed = span * b[i], self.equations.transports[i].own_fixed
-            load[fixed] = 0
-            x[i, : self.space.owned] = self._solver((i, 1), span).cycle(load)
-            x[i, fixed] = 0
+            x[i, :owned] = self._solver((i, 1), span).cycle(loads[i])
+        x[fixed] = 0
         self.space.halo.forward(x)
         return x
 

@@ -9,7 +9,7 @@ from ecotone.parallel import largest
 from ecotone.solvers.factors import loops
 from ecotone.solvers.petsc import fitting_kind
 from ecotone.solvers.sequence import Sequel
-from ecotone.solvers.single import TOO_LARGE, BlowUp, SpeciesSolver
+from ecotone.solvers.single import TOO_LARGE, BlowUp, SpeciesSolver, load_sizes
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import step_terms
 from ecotone.space.operators.state import Stage
@@ -39,9 +39,7 @@ class Bundle:
         self.assembler = equations.assembly.assembler(terms, self.width)
         self._exact = [SpeciesSolver(space, self.method, t.symmetric) for t in self.transports]
         self._sequel: Sequel | None = None
-        self._free = np.ones((len(species), space.owned), dtype=bool)
-        for free, transport in zip(self._free, self.transports, strict=True):
-            free[transport.own_fixed] = False
+        self._free = ~equations.fixed[species, : space.owned]
         self._factored = fitting_kind(space) == "factor"
         self._measures: np.ndarray | None = None  # of the last step
         self._loaded, self._chosen = False, [False]
@@ -106,7 +104,9 @@ class Bundle:
         solver = self._exact[lane]
         solver.matrix.values[:] = values[:, lane]
         solver.changed()
-        solver.solve(b[:, lane], new[self.species[lane]], *traits)
+        load, field = b[: self.space.owned, lane], new[self.species[lane]]
+        solver.solve(load, load_sizes(self.space, load[None])[0], field, *traits)
+        self.space.halo.forward(field)
 
     def _continue(
         self, values: np.ndarray, b: np.ndarray, new: np.ndarray, chosen: np.ndarray

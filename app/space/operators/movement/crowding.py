@@ -46,7 +46,8 @@ class Crowded:
                 return u[node.value[0]]
             return None if node.needs & DENSITY else self.sampler(node, self._t)
 
-        return np.broadcast_to(evaluate(expr, lookup), self.sampler.count)
+        values = evaluate(expr, lookup)
+        return np.asarray(values) if np.ndim(values) else np.full(self.sampler.count, values)
 
     def _allowed(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(np.isfinite(values) & (values >= self.lowest))
