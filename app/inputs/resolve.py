@@ -8,16 +8,16 @@ from typing import Any
 from ecotone.errors import InputError
 from ecotone.formulas.expression import Expr, evaluate
 from ecotone.inputs import limits
-from ecotone.inputs.events import formulas_of, resolve_events
 from ecotone.inputs.formats.text import find_file
 from ecotone.inputs.kinds import KINDS, LUMPED
-from ecotone.inputs.observations import resolve_observations
-from ecotone.inputs.place import group_names, resolve_place
 from ecotone.inputs.ranges import range_problem
 from ecotone.inputs.reader import Reader
 from ecotone.inputs.schema import ScenarioFile
-from ecotone.inputs.sources import with_uses
-from ecotone.inputs.system import resolve_system
+from ecotone.inputs.sections.events import formulas_of, resolve_events
+from ecotone.inputs.sections.observations import resolve_observations
+from ecotone.inputs.sections.place import group_names, resolve_place
+from ecotone.inputs.sections.sources import with_uses
+from ecotone.inputs.sections.system import resolve_system
 from ecotone.inputs.validation import validate
 from ecotone.inputs.values import Clock, Method, Output, Region, Setup
 

@@ -10,7 +10,7 @@ import numpy as np
 from ecotone.errors import ComputationError, InputError
 from ecotone.formulas.expression import TIME, ZERO
 from ecotone.formulas.timeline import timed_parts
-from ecotone.inputs.events import formulas_of, just_after, together
+from ecotone.inputs.sections.events import formulas_of, just_after, together
 from ecotone.inputs.values import Clock, Setup
 from ecotone.longrun.fate import State, fate
 from ecotone.longrun.flows.flow import Averages, Flow, Group, Rate, Track

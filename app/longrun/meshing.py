@@ -6,7 +6,7 @@ from dataclasses import replace
 from ecotone.habitat.mesh.shapes import cell_count
 from ecotone.habitat.mesh.size import Machines, estimated_nodes
 from ecotone.habitat.survey import survey
-from ecotone.inputs.place import joinable
+from ecotone.inputs.sections.place import joinable
 from ecotone.inputs.values import Setup
 from ecotone.parallel import Comm, machine_count, on_root
 from ecotone.space.space import Space

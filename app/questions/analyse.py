@@ -15,9 +15,9 @@ from ecotone.longrun.ends import Ends
 from ecotone.longrun.fate import State
 from ecotone.longrun.flows.flow import Rate
 from ecotone.longrun.meshing import rougher
+from ecotone.longrun.verdict import verdict
 from ecotone.parallel import Comm, on_root, world
 from ecotone.questions.answering import answering
-from ecotone.questions.verdict import verdict
 from ecotone.results.folder import PathLike
 
 KINDS = "persistence", "invasion"

@@ -10,7 +10,7 @@ import numpy as np
 from ecotone.errors import ComputationError
 from ecotone.formulas.expression import DENSITY, Expr, density, evaluate
 from ecotone.habitat.sampling import Data
-from ecotone.inputs.events import formulas_of, just_after, together
+from ecotone.inputs.sections.events import formulas_of, just_after, together
 from ecotone.inputs.values import Event
 from ecotone.parallel import largest, reduced
 from ecotone.space.operators.equations import Equations

@@ -16,7 +16,7 @@ from scipy.integrate import LSODA, Radau, odeint
 
 from ecotone.formulas.expression import Expr, density
 from ecotone.formulas.timeline import SAME_TIME
-from ecotone.inputs.events import just_after
+from ecotone.inputs.sections.events import just_after
 from ecotone.inputs.values import Clock
 from ecotone.kernels.scalar import scalar_function
 from ecotone.solvers.single import TOO_LARGE

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.inputs.place import physical_names
+from ecotone.inputs.sections.place import physical_names
 
 # By the start of a name in meshio or Gmsh: (dimension, corners). Corners come first at any order.
 _ELEMENTS = {"vertex": (0, 1), "point": (0, 1), "line": (1, 2), "tri": (2, 3), "quad": (2, 4)}

@@ -11,7 +11,7 @@ import numpy as np
 
 from ecotone.formulas import zero
 from ecotone.formulas.expression import ZERO, Expr, evaluate, leaf
-from ecotone.inputs.events import just_after, together
+from ecotone.inputs.sections.events import just_after, together
 from ecotone.inputs.values import Clock
 from ecotone.parallel import largest, reduced
 from ecotone.space.operators.equations import Equations

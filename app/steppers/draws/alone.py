@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ecotone.inputs.events import just_after
 from ecotone.inputs.scenario import Scenario, drawn_setup
+from ecotone.inputs.sections.events import just_after
 from ecotone.inputs.values import Setup
 from ecotone.space.operators.equations import Equations
 from ecotone.steppers.draws.courses import Courses, stops

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecotone.formulas.timeline import Timeline
-from ecotone.inputs.events import together
+from ecotone.inputs.sections.events import together
 from ecotone.inputs.values import Event
 from ecotone.steppers.events import occasion_after
 

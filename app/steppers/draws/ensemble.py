@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import ComputationError, EcotoneWarning, InputError, heard, warn
-from ecotone.inputs.events import formulas_of, together
 from ecotone.inputs.scenario import Scenario, drawn_setup, setup_of
+from ecotone.inputs.sections.events import formulas_of, together
 from ecotone.inputs.values import Setup
 from ecotone.parallel import Comm, agreed
 from ecotone.progress import doing

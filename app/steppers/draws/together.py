@@ -10,8 +10,8 @@ import numpy as np
 
 from ecotone.formulas.expression import DENSITY, Expr, T, density, evaluate, leaf, substitute
 from ecotone.habitat.inspection import at_vertices
-from ecotone.inputs.events import formulas_of
 from ecotone.inputs.ranges import range_problem
+from ecotone.inputs.sections.events import formulas_of
 from ecotone.inputs.values import Event, Setup
 from ecotone.kernels.native import Loops
 from ecotone.kernels.pointwise import Kernel

@@ -15,7 +15,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ecotone.formulas.expression import DENSITY, TIME, Expr, density, substitute
-from ecotone.inputs.events import ACTIONS
+from ecotone.inputs.sections.events import ACTIONS
 from ecotone.inputs.values import Clock, Setup, Species, System
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import harvest_of, reaction_of

@@ -9,7 +9,7 @@ from ecotone.formulas.parser import NAME
 from ecotone.inputs import limits
 from ecotone.inputs.reader import Reader
 from ecotone.inputs.schema import PointTable, RegionTable
-from ecotone.inputs.sources import map_source, table_source
+from ecotone.inputs.sections.sources import map_source, table_source
 from ecotone.inputs.values import Clock, Domain, Place, Point, Region
 
 AXES = {"interval": "x", "rectangle": "xy", "box": "xyz"}
