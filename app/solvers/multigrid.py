@@ -103,19 +103,17 @@ class Multigrid:
         interpolations = _interpolations(space, fine, values[:, :species])
         self.transfers = [_Transfer(self.comm, each) for each in interpolations]
         self._inverses, depth = [], 0
+        matrices = [fine.petsc, *(None for _ in interpolations)]
         for lane in range(species):
             fine.values[:] = values[:, lane]
             fine.changed()
-            matrices = [fine.petsc]
-            for interpolation in interpolations:
-                matrices.append(matrices[-1].ptap(interpolation))
+            for k, interpolation in enumerate(interpolations):  # later lanes reuse the pattern
+                matrices[k + 1] = matrices[k].ptap(interpolation, matrices[k + 1])
             used, active = self._load(space, lane, values[: pattern.count, lane], matrices)
             if matrices[-1].size[0] <= _DENSE:
                 self._inverses.append(_own_columns_of_inverse(self.comm, matrices[-1], active))
             self._own_last, depth = slice(*matrices[-1].getOwnershipRange()), max(depth, used)
-            for matrix in matrices[1:]:
-                matrix.destroy()
-        for matrix in (fine.petsc, *interpolations):
+        for matrix in (*matrices, *interpolations):
             matrix.destroy()
         if depth < len(self.transfers):
             del self.transfers[depth:], self.smoothers[depth + 1 :], self._inverses[:]
