@@ -75,13 +75,9 @@ def _source(name: str) -> str:
 
 def _pointer(value: Any) -> Any:
     """cffi refuses an array that is not contiguous, or not of the declared type."""
-    if type(value) is int:
-        return value
     if isinstance(value, np.ndarray):
         return _ffi.from_buffer(_TYPES[value.dtype], value)
-    if isinstance(value, Struct):
-        return value.pointer
-    return _ffi.NULL if value is None else value
+    return value.pointer if type(value) is Struct else _ffi.NULL if value is None else value
 
 
 class Loops:
@@ -92,7 +88,7 @@ class Loops:
 
     def __getattr__(self, name: str) -> Any:
         function = getattr(_library(self._name), name)
-        setattr(self, name, lambda *args: function(*[_pointer(each) for each in args]))
+        setattr(self, name, lambda *args: function(*map(_pointer, args)))
         return getattr(self, name)
 
     def struct(self, kind: str, count: int = 1, /, **fields: Any) -> "Struct":

@@ -9,6 +9,10 @@ typedef struct {
     uint32_t *cells, *positions, *pairs; /* positions: of each pair of a cell's nodes in a matrix */
     int64_t *reach; /* up to which entry the blocks before each have come */
     double *volumes, *basis, *weighted, *products;
+    intptr_t kernel, *fields; /* it gives keep and load of `species`, from states and fields */
+    int64_t species, width, state_count, field_count, term_count;
+    int64_t *terms; /* (level, species, state): a density that, times a factor, joins a state */
+    double *states, *scratch;
 } Rule;
 
 INLINE void multiply_rows(
@@ -63,16 +67,29 @@ INLINE void scatter(int64_t width, const double *sums, const uint32_t *places, d
         for (int c = 0; c < BLOCK; c++) AT(out, places[c]) += AT(sums, c);
 }
 
-/* The kernel gives keep and load of `species`, from `states` at the nodes and `fields` at the
-   points. `matrices`, unless NULL, become `start` plus those of keep; `lowest` gets each least
-   keep, or 0. */
+static void mix(const Rule *r, const double *const *levels, const double *factors) {
+    for (const int64_t *term = r->terms; term < r->terms + 3 * r->term_count; term += 3) {
+        const double *from = levels[term[0]] + term[1] * r->size, factor = *factors++;
+        double *out = r->states + term[2] * r->size;
+        int first = term == r->terms || term[2] != term[-1];
+#pragma omp simd
+        for (int64_t j = 0; j < r->size; j++) out[j] = (first ? 0 : out[j]) + factor * from[j];
+    }
+}
+
+/* `store` has so many `levels` of this `stride`, in rotation from `turn`. `matrices`, unless NULL,
+   become `start` plus those of keep; `lowest` gets each least keep, or 0. */
 void assemble(
-    const Rule *r, intptr_t kernel, int64_t species, int64_t width, const double *states,
-    int64_t state_count, const intptr_t *fields, int64_t field_count, const double *scalars,
-    const double *start, double *matrices, double *vectors, double *lowest, double *scratch
+    const Rule *r, const double *store, int64_t levels, int64_t stride, int64_t turn,
+    const double *factors, const double *scalars, const double *start, double *matrices,
+    double *vectors, double *lowest
 ) {
+    const int64_t species = r->species, width = r->width, state_count = r->state_count;
+    const double *rotated[3];
+    for (int k = 0; k < 3; k++) rotated[k] = store + (turn + k) % levels * stride;
+    mix(r, rotated, factors);
     const int64_t count = r->points * BLOCK, wide = width * BLOCK;
-    double *arrays[2 * species + state_count + field_count], *terms = scratch;
+    double *arrays[2 * species + state_count + r->field_count], *terms = r->scratch;
     double *at_points = terms + 2 * width * count, *woven = at_points + state_count * count;
     double *sums = woven + width * count;
     for (int64_t k = 0; k < 2 * species; k++) arrays[k] = terms + k * count;
@@ -80,13 +97,13 @@ void assemble(
         const uint32_t *cells = r->cells + block * r->corners * BLOCK;
         for (int64_t k = 0; k < state_count; k++) {
             for (int64_t j = 0; j < r->corners * BLOCK; j++)
-                sums[j] = states[k * r->size + cells[j]];
+                sums[j] = r->states[k * r->size + cells[j]];
             arrays[2 * species + k] = at_points + k * count;
             multiply(r->points, r->corners, BLOCK, r->basis, sums, at_points + k * count);
         }
-        for (int64_t k = 0; k < field_count; k++)
-            arrays[2 * species + state_count + k] = (double *)fields[k] + block * count;
-        ((Kernel)kernel)(count, arrays, scalars);
+        for (int64_t k = 0; k < r->field_count; k++)
+            arrays[2 * species + state_count + k] = (double *)r->fields[k] + block * count;
+        ((Kernel)r->kernel)(count, arrays, scalars);
         weave(width, r->points, terms + count, r->volumes + block * BLOCK, woven);
         multiply(r->corners, r->points, wide, r->weighted, woven, sums);
         for (int64_t j = 0; j < r->corners; j++)
@@ -108,21 +125,6 @@ void assemble(
         const uint32_t *positions = r->positions + block * r->corners * r->corners * BLOCK;
         for (int64_t j = 0; j < r->corners * r->corners; j++)
             scatter(width, sums + r->pairs[j] * wide, positions + j * BLOCK, matrices);
-    }
-}
-
-/* Each of `places` is (level, species, state): that density, times its factor, is added to the
- * state. */
-void mix(
-    const double *store, int64_t levels, int64_t species, int64_t size, int64_t turn,
-    const int64_t *places, int64_t count, const double *factors, double *states
-) {
-    for (const int64_t *place = places; place < places + 3 * count; place += 3, factors++) {
-        const double *from = store + ((turn + place[0]) % levels * species + place[1]) * size;
-        double *out = states + place[2] * size, factor = *factors;
-        int first = place == places || place[2] != place[-1];
-#pragma omp simd
-        for (int64_t j = 0; j < size; j++) out[j] = (first ? 0 : out[j]) + factor * from[j];
     }
 }
 

@@ -43,35 +43,35 @@ class CellAssembler:
         builders: Sequence[Builder],
         width: int,
     ) -> None:
-        self.space, self.width, self.species = space, width, len(builders)
+        self.space, self.width = space, width
         outputs = [term for builder in builders for term in trace(builder)]
         self.kernel = kernel = Kernel(outputs, sampler, lambda node: _mixture(node) is not None)
         terms = [
             (k, *term) for k, each in enumerate(kernel.states) for term in _mixture(each) or ()
         ]
         states = np.array([k for k, _, _ in terms], int)
-        self._places = np.column_stack([located([leaf for _, _, leaf in terms], index), states])
-        self._factors = [factor for _, factor, _ in terms]
-        self._states = np.zeros((len(kernel.states), space.size))
-        self._rule = loops.struct("Rule", **rule.tables)
+        places = np.column_stack([located([leaf for _, _, leaf in terms], index), states])
+        self._factors, count = [factor for _, factor, _ in terms], len(kernel.states)
         points, pairs = rule.tables["points"], rule.tables["pair_count"]
-        self._scratch = aligned(BLOCK * (points * (3 * width + len(kernel.states)) + width * pairs))
+        self._rule = loops.struct(
+            "Rule", **rule.tables, kernel=kernel.address, fields=kernel.field_addresses(0.0),
+            species=len(builders), width=width, state_count=count, field_count=len(kernel.fields),
+            terms=places, term_count=len(terms), states=np.zeros((count, space.size)),
+            scratch=aligned(BLOCK * (points * (3 * width + count) + width * pairs)),
+        )  # fmt: skip
 
     def add(
         self, stage: Stage, start: np.ndarray | None = None, values: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         space, kernel, store = self.space, self.kernel, np.ascontiguousarray(stage.store)
-        factors = stage.scalars(self._factors)
-        loops.mix(
-            store, *store.shape, stage.turn, self._places, len(factors), factors, self._states
-        )
-        vectors, lowest = np.zeros((space.size, self.width)), np.full(self.width, np.inf)
+        vectors, lowest = np.zeros((space.size, self.width)), np.array([np.inf] * self.width)
         if values is not None:
             values[space.pattern.count :] = 0
+        kernel.field_addresses(stage.t)
         loops.assemble(
-            self._rule, kernel.address, self.species, self.width, self._states, len(self._states),
-            kernel.field_addresses(stage.t), len(kernel.fields), stage.scalars(kernel.scalars),
-            start, values, vectors, lowest, self._scratch,
+            self._rule, store, len(store), store.size // len(store), stage.turn,
+            stage.scalars(self._factors), stage.scalars(kernel.scalars),
+            start, values, vectors, lowest,
         )  # fmt: skip
         if values is not None:
             space.pattern.ghost_rows.reverse(values.T)

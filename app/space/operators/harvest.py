@@ -66,8 +66,7 @@ class Harvest:
         return np.asarray(rows @ self._owners)
 
     def _weighed(self, t: float, u: np.ndarray) -> np.ndarray:
-        rows = zip(self.weights(t), self.species, strict=True)
-        return np.array([weights @ u[i] for weights, i in rows])
+        return np.asarray(np.vecdot(self.weights(t), u.take(self.species, axis=0)))
 
     @cached_property
     def stepped(self) -> dict[int, Integrand]:

@@ -13,11 +13,15 @@ LEVELS = ("now", "new", "before")
 
 
 @lru_cache
-def _constants(formulas: tuple[Expr, ...]) -> tuple[np.ndarray, list[int]]:
-    """A row of their values, and the places of those that change with time."""
-    row = [0.0 if formula.needs else evaluate(formula) for formula in formulas]
-    timed = [k for k, formula in enumerate(formulas) if formula.needs and formula.op != "integral"]
-    return np.array([row], float), timed
+def _constants(formulas: tuple[Expr, ...]) -> tuple[np.ndarray, dict[Expr, list[int]]]:
+    """A row of their values, and the places of each that changes with time."""
+    row, timed = np.zeros((1, len(formulas))), dict[Expr, list[int]]()
+    for k, formula in enumerate(formulas):
+        if not formula.needs:
+            row[0, k] = evaluate(formula)
+        elif formula.op != "integral":
+            timed.setdefault(formula, []).append(k)
+    return row, timed
 
 
 class Times:
@@ -35,8 +39,8 @@ class Times:
             constants, timed = _constants(tuple(formulas))
             table = constants.repeat(len(self.values), axis=0)
             when = self.values if len(table) > 1 else self.values[0]
-            for k in timed:
-                table[:, k] = self.data.at(formulas[k], when, self.inputs)
+            for formula, places in timed.items():
+                table.T[places] = self.data.at(formula, when, self.inputs)
             self._tables[id(formulas)] = formulas, table
         return self._tables[id(formulas)][1]
 

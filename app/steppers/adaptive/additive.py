@@ -89,7 +89,7 @@ class AdditiveStep:
                 stage = Stage(times, s, equations.index, fields[None])
             slopes[2 * s + 1] = moved = opposed @ stage.store.ravel()
             slopes[2 * s] = dynamics.force(stage, None if s and dynamics.moving else moved).ravel()
-            if judged:
+            if judged and ADDITIVE.weights[s]:
                 catch += h * ADDITIVE.weights[s] * equations.harvest.at(stage)
         new = self.solved(0, held + h * ADDITIVE.weights @ slopes[::2], times.values[-1])
         if not judged:
