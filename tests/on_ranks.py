@@ -37,6 +37,18 @@ def _stages():
     return model(LINE, J=("(1 + x)*A - 0.7*J", 0.5), A=("0.5*J - 0.3*A - 0.1*A^2", 0.5))
 
 
+def _one_shape(out):
+    """Each solution is a multiple of the last, so first guesses learn nothing but rounding."""
+    keys = {"diffusion": 0.05, "boundary": {"all": {"value": 0}}}
+    stages = {
+        f"s{k}": keys | {"reaction": f"{k}*s{k - 1} - {k + 1}*s{k}", "initial": 0}
+        for k in range(1, 6)
+    }
+    first = keys | {"reaction": "-s0", "initial": "sin(pi*x)*sin(pi*y)"}
+    domain = {"shape": "rectangle", "cells": 14}
+    return ecotone.run(custom(domain, "dbdf2", step=1 / 400, s0=first, **stages), out)
+
+
 RUNS = {name: lambda out, make=make: ecotone.run(make(), out) for name, make in ZOO.items()}
 RUNS |= {
     f"budget, {s}": lambda out, s=s: ecotone.run(budget_case(s), out)
@@ -50,6 +62,7 @@ RUNS |= {
         ecotone.load("lake", {"time.end": 2, "output.report": False}), out
     ),
     "mesh file": _mesh_file,
+    "many steps in one shape": _one_shape,
     "pulses": lambda out: ecotone.run(
         custom(
             LINE, end=9, u={"initial": "1 + x", "effort": "50*(0 < t - 3 - x*(x > 0.9) < 0.01)"}

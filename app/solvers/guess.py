@@ -42,6 +42,7 @@ class Projection:
         self._past[1:] = _FADING * self._past[:-1]
         loops.least_squares(system, self.count, self._past[0])
         loops.expand(len(x), self.basis, self.count, self._past[0], x)
+        self.space.halo.forward(x.T)  # no residual would show a ghost that has strayed
 
     def learn(self, correction: np.ndarray, sizes: np.ndarray, x: np.ndarray) -> None:
         """Add to the guess `x` its `correction`, which is near orthogonal to the basis."""

@@ -12,6 +12,7 @@ from ecotone.space.pattern import Pattern
 from ecotone.space.space import Space
 
 _prefixes = count()
+_FACTORED = 20_000, 20_000, 20_000, 3_000  # nodes, by dimension, that one rank factors quickly
 _SMOOTHER = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
@@ -125,14 +126,17 @@ class Solver:
         krylov = {"ksp_type": "gmres", "ksp_rtol": 1e-13, "ksp_atol": 0}
         if self.kind == "user":
             return krylov | {"ksp_rtol": 1e-12}
-        if self.kind == "pivot" or (self.kind == "factor" and self.space.comm.size > 1):
+        shared, flat = self.space.comm.size > 1, self.space.dimension < 2
+        if self.kind == "pivot" or (self.kind == "factor" and shared and _is_large(self.space)):
             return pivoting()
         if self.kind == "factor":
-            return {
-                "ksp_type": "preonly",
+            factors = {
                 "pc_type": "cholesky" if symmetric else "lu",
-                "pc_factor_mat_ordering_type": "natural" if self.space.dimension < 2 else "nd",
+                "pc_factor_mat_ordering_type": ("rcm" if shared else "natural") if flat else "nd",
             }
+            if shared:  # each rank solves it all: that is quicker than any talk between them
+                factors = {f"redundant_{name}": value for name, value in factors.items()}
+            return {"ksp_type": "preonly", "pc_type": "redundant"} | factors
         krylov |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 1000}
         if self.kind == "local":
             return krylov | {"pc_type": "bjacobi", "sub_pc_type": "icc" if symmetric else "ilu"}
@@ -179,12 +183,13 @@ def _refused(error: Any) -> InputError:
     return InputError(f"method.petsc: PETSc refused these options ({said.strip()}); correct them")
 
 
+def _is_large(space: Space) -> bool:
+    return space.node_count > _FACTORED[space.dimension]
+
+
 def fitting_kind(space: Space) -> str:
-    """Factors while their fill is small, and multigrid beyond. Parallel factors solve slowly."""
-    most = (np.inf, np.inf, 20_000, 3_000)[space.dimension]
-    if space.comm.size > 1 and space.dimension > 1:
-        most = 200
-    return "factor" if space.node_count <= most else "multigrid"
+    """Factors while their fill is small, and multigrid beyond."""
+    return "multigrid" if space.dimension > 1 and _is_large(space) else "factor"
 
 
 def from_vertices(space: Space) -> Any:

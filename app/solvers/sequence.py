@@ -27,11 +27,17 @@ _GOOD_RATE = {"factor": 1.0, "multigrid": 0.5}  # in digits per iteration
 _SLOPE, _FLOOR = 1e3, 1e-4
 
 
+def suits_factors(space: Space) -> bool:
+    """Ours work on one rank only."""
+    return space.comm.size == 1 and fitting_kind(space) == "factor"
+
+
 class Sequel:
     """Multigrid is sped up by conjugate gradients if all lanes are symmetric."""
 
     def __init__(self, space: Space, symmetric: Sequence[bool]) -> None:
-        self.space, self.species, self.kind = space, len(symmetric), fitting_kind(space)
+        self.space, self.species = space, len(symmetric)
+        self.kind = "factor" if suits_factors(space) else "multigrid"
         self.projection, self.iterations = Projection(space, self.species), 0
         self._conjugate = self.kind == "multigrid" and all(symmetric)
         self._preconditioner: Factors | Multigrid | None = None
@@ -106,6 +112,7 @@ class Sequel:
             self._make_ksp()
         self._ksp.solve(*self._vectors)
         np.add(self._vectors[1].array_r.reshape(-1, LANES), self._z, out=self._e)
+        self.space.halo.forward(self._e.T)  # BLAS rounds a ghost and its original differently
         return bool(self._ksp.getConvergedReason() > 0)
 
     def _make_ksp(self) -> None:
