@@ -78,6 +78,15 @@ def test_steady_profiles(scheme, keys, profile):
     np.testing.assert_allclose(result.fields()["u"], profile(result.points[:, 0]), rtol=1e-4)
 
 
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_seasonal_inflow_does_not_hold_back_implicit_steps(degree):
+    u = {"diffusion": 1, "initial": 0, "boundary": {"left": {"flux": "1 + sin(t)"}}}
+    changes = {"method.degree": degree, "output.series_every": 30}
+    result = ecotone.run(custom({**LINE, "cells": 100}, end=30, changes=changes, u=u))
+    assert last(result, "total") == pytest.approx(31 - np.cos(30), rel=1e-6)
+    assert result.info["steps"] < 1000
+
+
 def test_a_manufactured_solution_covers_drift_and_taxis():
     scenario = custom(
         SQUARE,

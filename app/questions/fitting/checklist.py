@@ -64,11 +64,16 @@ def rivals(estimate: Estimate, optima: Sequence[Trial]) -> list[Trial]:
     ]
 
 
+def _freedom(estimate: Estimate, count: int) -> float:
+    """Of so many rows, which bear their share of the fitted values."""
+    return count * (1 - len(estimate.trial.x) / sum(map(len, estimate.trials.sets)))
+
+
 def few_rows(estimate: Estimate) -> list[str]:
     """The cut of a profile is that for many rows. Fisher's F says what it is worth with few."""
     pairs = zip(estimate.trials.sets, estimate.misfits, strict=True)
     count = sum(len(rows) for rows, misfit in pairs if misfit.estimated)
-    freedom = count * (1 - len(estimate.trial.x) / sum(map(len, estimate.trials.sets)))
+    freedom = _freedom(estimate, count)
     if not count or (held := fdtr(1, freedom, freedom * math.expm1(Z**2 / count))) > _SHORT:
         return []
     return [
@@ -146,11 +151,10 @@ def _listed(words: Sequence[str]) -> str:
 
 def _residuals(estimate: Estimate) -> Verdict:
     sets = estimate.trials.sets
-    used = len(estimate.trial.x) / sum(map(len, sets))
     found = [
         (chance, f"The residuals of {rows.name} {what}.")
         for rows, misfit in zip(sets, estimate.misfits, strict=True)
-        for chance, what in _patterns(rows, misfit, len(rows) * (1 - used))
+        for chance, what in _patterns(rows, misfit, _freedom(estimate, len(rows)))
     ]
     if faults := [text for chance, text in found if chance * len(found) < _UNLIKELY]:
         return False, " ".join(faults)

@@ -79,18 +79,28 @@ class Dynamics:
         rows = columns.ravel().astype(kind), np.append(starts, columns.size).astype(kind)
         return csr_array((values, *rows), (len(block) * pattern.owned, len(block) * pattern.size))
 
+    def add_inflow(self, stage: Stage, weight: float, loads: np.ndarray) -> np.ndarray:
+        """In place, on this rank's own nodes of each species in turn."""
+        owned = self.space.owned
+        for i, transport in self.equations.bounded:
+            if (inflow := transport.inflow(stage)) is not None:
+                loads[i * owned : (i + 1) * owned] += weight * inflow[:owned]
+        return loads
+
+    def moved(self, stage: Stage, transport: csr_array) -> np.ndarray:
+        """T u less the inflow: what movement takes from each node."""
+        return self.add_inflow(stage, -1, transport @ stage.store.ravel())
+
     def force(self, stage: Stage, moved: np.ndarray | None = None) -> np.ndarray:
-        """F on this rank's own nodes, 0 on the fixed ones. `moved` is T u, if that is known."""
+        """F on this rank's own nodes, 0 on the fixed ones. `moved` may be known already."""
         equations, owned, width = self.equations, self.space.owned, self._width
-        u = equations.totals.measure(stage).store[0]
-        moved = self.transport(stage) @ u.ravel() if moved is None else moved
-        result = -moved.reshape(len(u), owned)
+        equations.totals.measure(stage)
+        moved = self.moved(stage, self.transport(stage)) if moved is None else moved
+        result = -moved.reshape(len(equations.names), owned)
         for k, assembler in enumerate(self.assemblers):
             rows = result[k * width : (k + 1) * width]
             rows += assembler.add(stage)[0][:owned, : len(rows)].T
         for i, transport in equations.bounded:
-            if (inflow := transport.inflow(stage)) is not None:
-                result[i] += inflow[:owned]
             result[i, transport.own_fixed] = 0
         return result
 

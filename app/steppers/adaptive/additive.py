@@ -13,14 +13,14 @@ from ecotone.space.operators.state import Stage, Times
 from ecotone.steppers.adaptive.attempt import Trial
 from ecotone.steppers.adaptive.tableaus import ADDITIVE
 
-# Each stage's share of F and of T u at those before it, in turn.
+# Each stage's share of F and of what is `moved` at those before it, in turn.
 _MIXING = np.dstack([ADDITIVE.explicit, ADDITIVE.explicit - ADDITIVE.implicit]).reshape(6, -1)
 _NEWTON = 3  # iterations a stage: a fixed count keeps a replayed step smooth in its densities
 _SHELVES, _SMALL = 31, 5000  # factors kept for replayed steps, on meshes up to so many nodes
 
 
 class AdditiveStep:
-    """The transport at the start of the step is implicit, and the rest explicit.
+    """The transport at the start of the step and the inflow are implicit, and the rest explicit.
 
     If `coupled`, everything is implicit: the pair's implicit half alone, by Newton's method.
     """
@@ -84,10 +84,12 @@ class AdditiveStep:
         slopes, catch = np.empty((2 * count, len(held))), np.zeros(len(u))
         for s in range(count):
             if s:
-                load = held + mixing[s, : 2 * s] @ slopes[: 2 * s]
-                fields = self.solved(shift, load, times.values[s], shelf)
-                stage = Stage(times, s, equations.index, fields[None])
-            slopes[2 * s + 1] = moved = opposed @ stage.store.ravel()
+                stage = Stage(times, s, equations.index, u[None])
+                load = dynamics.add_inflow(
+                    stage, shift, held + mixing[s, : 2 * s] @ slopes[: 2 * s]
+                )
+                stage.store = self.solved(shift, load, stage.t, shelf)[None]
+            slopes[2 * s + 1] = moved = dynamics.moved(stage, opposed)
             slopes[2 * s] = dynamics.force(stage, None if s and dynamics.moving else moved).ravel()
             if judged and ADDITIVE.weights[s]:
                 catch += h * ADDITIVE.weights[s] * equations.harvest.at(stage)

@@ -65,6 +65,7 @@ class Transport:
         self._parts: dict[Expr, dict[int, Expr]] | None = {ONE: {}}
         self._terms: np.ndarray | None = None if space.dimension else np.zeros((1, 1))
         self._inflow: np.ndarray | None = None
+        self._inflow_time: float | None = None
         self._inflow_form = self._outflow_form = None
         self._epoch: tuple[int, ...] | None = None
         if space.dimension:
@@ -179,9 +180,10 @@ class Transport:
         return out
 
     def inflow(self, stage: Stage) -> np.ndarray | None:
-        if self._inflow_form is not None and (self._inflow is None or self._outside.moving):
+        when = stage.t * self.inflow_moving
+        if self._inflow_form is not None and when != self._inflow_time:
             self._outside.update(stage)
-            self._inflow = self.space.assemble_vector(self._inflow_form)
+            self._inflow, self._inflow_time = self.space.assemble_vector(self._inflow_form), when
         return self._inflow
 
     def impose(self, t: float, u: np.ndarray) -> None:
