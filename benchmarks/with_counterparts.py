@@ -20,7 +20,7 @@ from scipy.sparse import diags_array
 import ecotone
 from ecotone.inputs.scenario import setup_of
 from ecotone.solvers import sequence
-from ecotone.solvers.petsc import Matrix, Options, Solver, fitting_kind
+from ecotone.solvers.petsc import Options, Preconditioners, fitting_kind
 from ecotone.space.operators.assembly import Assembly, FormAssembler
 from ecotone.space.operators.dynamics import Dynamics
 from ecotone.steppers.fixed import sweeps
@@ -43,24 +43,9 @@ def run(scenario: ecotone.Scenario, replaced: AbstractContextManager[Any] | None
     return result.info["timings"]["stepping"], np.array(means)
 
 
-class Preconditioners:
-    """PETSc's Cholesky factors or multigrid, one species at a time, and kept as long as ours."""
-
-    def __init__(self, space: Any, values: np.ndarray, species: int) -> None:
-        self.solvers = []
-        for lane in range(species):
-            matrix = Matrix(space.pattern)
-            matrix.values[:] = values[:, lane]
-            matrix.changed()
-            self.solvers.append((matrix, Solver(space, matrix.petsc, fitting_kind(space), True)))
-            self.solvers[-1][1].refresh()
-        self.x, self.b = matrix.petsc.createVecs()
-
-    def apply(self, b: np.ndarray, x: np.ndarray) -> None:
-        for lane, (_, solver) in enumerate(self.solvers):
-            self.b.array[:] = b[:, lane]
-            solver.pc.apply(self.b, self.x)
-            x[:, lane] = self.x.array_r
+def from_petsc(space: Any, values: np.ndarray, species: int) -> Any:
+    """Its Cholesky factors or multigrid, one species at a time, and kept as long as ours."""
+    return Preconditioners(space, values, [True] * species, fitting_kind(space))
 
 
 class Guessing(sequence.Sequel):
@@ -209,10 +194,10 @@ PARTS: dict[str, tuple[int, ecotone.Scenario, Callable[[], Timed], float]] = {
     "multigrid cycle": (
         1,
         MEDIUM,
-        _replacing(MEDIUM, sequence, "Multigrid", Preconditioners),
+        _replacing(MEDIUM, sequence, "Multigrid", from_petsc),
         1e-8,
     ),
-    "factors": (1, SMALL, _replacing(SMALL, sequence, "Factors", Preconditioners), 1e-8),
+    "factors": (1, SMALL, _replacing(SMALL, sequence, "Factors", from_petsc), 1e-8),
     "first guess": (
         1,
         SMALL,

@@ -8,6 +8,7 @@ import pickle
 import sys
 import warnings
 from pathlib import Path
+from unittest.mock import patch
 
 from helpers import LINE, custom
 from longrun.test_long_run import model, river
@@ -49,6 +50,11 @@ def _one_shape(out):
     return ecotone.run(custom(domain, "dbdf2", step=1 / 400, s0=first, **stages), out)
 
 
+def _by_multigrid(job):
+    """On two ranks; one factors meshes as small as these."""
+    return patch("ecotone.solvers.sequence._REDUNDANT", 0)(job)
+
+
 RUNS = {name: lambda out, make=make: ecotone.run(make(), out) for name, make in ZOO.items()}
 RUNS |= {
     f"budget, {s}": lambda out, s=s: ecotone.run(budget_case(s), out)
@@ -81,6 +87,13 @@ RUNS |= {
         custom({**LINE, "cells": 2}, "positive", u={"initial": "x"}), out
     ),
 }
+RUNS |= {
+    f"{name}, by multigrid": _by_multigrid(RUNS[name])
+    for name in ("many steps in one shape", "movement, dbdf2", "patch", "seasons, degree 3")
+}
+RUNS["stretched cells"] = _by_multigrid(
+    lambda out: ecotone.run(ZOO["seasons"]().replace({"domain.cells": [120, 2]}), out)
+)
 ANSWERS = {
     "converge": lambda: [
         r["h1_norm"] for r in ecotone.converge("manufactured", cells=[4, 8])["rows"]

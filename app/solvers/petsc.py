@@ -1,5 +1,6 @@
 """PETSc solvers for one species' matrices."""
 
+from collections.abc import Sequence
 from itertools import count
 from typing import Any
 
@@ -13,6 +14,7 @@ from ecotone.space.space import Space
 
 _prefixes = count()
 _FACTORED = 20_000, 20_000, 20_000, 3_000  # nodes, by dimension, that one rank factors quickly
+_AFFORDABLE = 0, 0, 400_000, 60_000  # the same for MUMPS, in about a gigabyte
 _SMOOTHER = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
@@ -176,6 +178,31 @@ class Solver:
         self.options.close()
 
 
+class Preconditioners:
+    """PETSc's, of this `kind`, for each lane of `values` in turn."""
+
+    def __init__(
+        self, space: Space, values: np.ndarray, symmetric: Sequence[bool], kind: str
+    ) -> None:
+        self.space, self._lanes = space, list[tuple[Matrix, Solver]]()
+        for lane, flag in enumerate(symmetric):
+            (matrix := Matrix(space.pattern)).values[:] = values[:, lane]
+            matrix.changed()
+            self._lanes.append((matrix, Solver(space, matrix.petsc, kind, flag)))
+            self._lanes[-1][1].refresh()
+
+    def apply(self, b: np.ndarray, x: np.ndarray) -> None:
+        owned = self.space.owned
+        for lane, (_, solver) in enumerate(self._lanes):
+            x[:owned, lane] = solver.cycle(b[:owned, lane])
+        self.space.halo.forward(x.T)
+
+    def close(self) -> None:
+        for matrix, solver in self._lanes:
+            solver.close()
+            matrix.petsc.destroy()
+
+
 def _refused(error: Any) -> InputError:
     said = " ".join(
         line.partition("] ")[2] for line in str(error).splitlines() if " at /" not in line
@@ -190,6 +217,11 @@ def _is_large(space: Space) -> bool:
 def fitting_kind(space: Space) -> str:
     """Factors while their fill is small, and multigrid beyond."""
     return "multigrid" if space.dimension > 1 and _is_large(space) else "factor"
+
+
+def can_factor(space: Space) -> bool:
+    """Where multigrid crawls, as it does on stretched cells or with diffusion along one axis."""
+    return space.node_count <= _AFFORDABLE[space.dimension]
 
 
 def from_vertices(space: Space) -> Any:

@@ -16,20 +16,22 @@ from ecotone.parallel import reduced
 from ecotone.solvers.factors import Factors, loops
 from ecotone.solvers.guess import Projection
 from ecotone.solvers.multigrid import Multigrid
-from ecotone.solvers.petsc import fitting_kind
+from ecotone.solvers.petsc import Preconditioners, can_factor, fitting_kind
 from ecotone.space.space import Space
 
-_REFRESH_COST = {"factor": 200, "multigrid": 20}  # in iterations
+_REFRESH_COST = {"factor": 200, "pivot": 60, "multigrid": 20}  # in iterations
+_REDUNDANT = 2000  # nodes, up to which factors on every rank beat multigrid that they share
 _MOST_ITERATIONS = 60
-_GOOD_RATE = {"factor": 1.0, "multigrid": 0.5}  # in digits per iteration
+_CRAWLING = 30  # iterations of a new multigrid; on even cells it needs a dozen
+_GOOD_RATE = {"factor": 1.0, "pivot": 1.0, "multigrid": 0.5}  # in digits per iteration
 # Where a species is rarer than a thousandth of its peak, errors count against its density there,
 # since they will grow with it; down to where they are rounding of the peak.
 _SLOPE, _FLOOR = 1e3, 1e-4
 
 
-def suits_factors(space: Space) -> bool:
-    """Ours work on one rank only."""
-    return space.comm.size == 1 and fitting_kind(space) == "factor"
+def starts_with_factors(space: Space) -> bool:
+    shared = space.comm.size > 1 and space.node_count > _REDUNDANT
+    return fitting_kind(space) == "factor" and not shared
 
 
 class Sequel:
@@ -37,10 +39,10 @@ class Sequel:
 
     def __init__(self, space: Space, symmetric: Sequence[bool]) -> None:
         self.space, self.species = space, len(symmetric)
-        self.kind = "factor" if suits_factors(space) else "multigrid"
+        self.kind = "factor" if starts_with_factors(space) else "multigrid"
         self.projection, self.iterations = Projection(space, self.species), 0
-        self._conjugate = self.kind == "multigrid" and all(symmetric)
-        self._preconditioner: Factors | Multigrid | None = None
+        self._symmetric = symmetric
+        self._preconditioner: Factors | Multigrid | Preconditioners | None = None
         self._wasted, self._fresh_rate = math.inf, 0.0
         self._contraction = np.full(LANES, 0.5)
         self.x, self._r, self._e, self._spare = aligned(4, space.size, LANES)
@@ -48,11 +50,8 @@ class Sequel:
 
     def solve(self, values: np.ndarray, b: np.ndarray, allowed: np.ndarray) -> bool:
         """Into `x`, with errors (root sum of squares) of about `allowed`. False if it failed."""
-        if self._wasted > _REFRESH_COST[self.kind]:
-            self._preconditioner = None  # its memory is needed for the next
-            build = Factors if self.kind == "factor" else Multigrid
-            self._preconditioner = build(self.space, values, self.species)
-            self._wasted = self._fresh_rate = 0.0
+        if new := self._wasted > _REFRESH_COST[self.kind]:
+            self._build(values)
         pattern = self.space.pattern
         self._matrix = self.space.owned, pattern.indptr, pattern.indices, values
         self.projection.guess(values, b, self.x)
@@ -62,7 +61,14 @@ class Sequel:
         # Often the first correction is the last, and there is nothing to iterate.
         self._precondition(self._r, self._e)
         self._fresh = True
-        if not (self._verdict() or (self._iterate if self._conjugate else self._refine)()):
+        conjugate = self.kind == "multigrid" and all(self._symmetric)
+        solved = self._verdict() or (self._iterate if conjugate else self._refine)()
+        crawls = new and self.kind == "multigrid" and (not solved or len(self._sizes) > _CRAWLING)
+        if crawls and can_factor(self.space):
+            self.kind = "factor" if fitting_kind(self.space) == "factor" else "pivot"
+            self._wasted = math.inf
+            return self.solve(values, b, allowed)
+        if not solved:
             self.restart()
             return False
         self.projection.learn(self._e, self._sizes[0][0], self.x)
@@ -72,6 +78,16 @@ class Sequel:
             self._fresh_rate = max(self._fresh_rate, min(digits, _GOOD_RATE[self.kind]), 0.1)
             self._wasted += count * max(0.0, 1 - digits / self._fresh_rate)
         return True
+
+    def _build(self, values: np.ndarray) -> None:
+        self.close()  # its memory is needed for the next
+        space, self._wasted, self._fresh_rate = self.space, 0.0, 0.0
+        if self.kind == "multigrid":
+            self._preconditioner = Multigrid(space, values, self.species)
+        elif self.kind == "factor" and space.comm.size == 1:
+            self._preconditioner = Factors(space, values, self.species)
+        else:
+            self._preconditioner = Preconditioners(space, values, self._symmetric, self.kind)
 
     def restart(self) -> None:
         self.projection.forget()
@@ -152,4 +168,6 @@ class Sequel:
     def close(self) -> None:
         for item in (self._ksp, *self._vectors) if self._ksp else ():
             item.destroy()
-        self._ksp = None
+        if isinstance(self._preconditioner, Preconditioners):
+            self._preconditioner.close()
+        self._ksp = self._preconditioner = None

@@ -9,10 +9,11 @@ from ecotone.errors import ComputationError
 from ecotone.inputs.values import Method
 from ecotone.kernels.native import constant
 from ecotone.parallel import largest
-from ecotone.solvers.petsc import Matrix, Solver, fitting_kind
+from ecotone.solvers.petsc import Matrix, Solver, can_factor, fitting_kind
 from ecotone.space.space import Space
 
 TOO_LARGE: float = constant("sweeps.c", "TOO_LARGE")
+_CRAWLING = 60  # iterations of multigrid; on even cells it needs about 15
 
 
 class BlowUp(ArithmeticError):
@@ -80,7 +81,9 @@ class SpeciesSolver:
     def _by(self, kind: str, b: np.ndarray) -> np.ndarray:
         solver = self._ready(kind)
         x = solver.solve(b)
-        self.iterations += solver.ksp.getIterationNumber()
+        self.iterations += (count := solver.ksp.getIterationNumber())
+        if kind == "multigrid" and count > _CRAWLING and can_factor(self.space):
+            self.kind = "pivot"
         if x is None and kind == "user":
             raise ComputationError(
                 "method.petsc: PETSc's solver stopped with reason"

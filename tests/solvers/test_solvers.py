@@ -56,6 +56,16 @@ def test_multigrid_iterations_do_not_grow_with_the_mesh():
     assert counts[1] < 1.25 * counts[0]
 
 
+@pytest.mark.parametrize("scheme", ["dbdf2", "adaptive"])
+def test_stretched_cells_are_factored_once_multigrid_crawls(scheme):
+    river = {"shape": "rectangle", "x": [0, 100], "y": [0, 0.1], "cells": [12, 420]}
+    u = {"diffusion": 10, "reaction": "-u", "initial": "1 + sin(pi*x/100)^2"}
+    changes = {"method.degree": 2, "output.series_every": 0.2}
+    result = ecotone.run(custom(river, scheme, 0.2, 0.005, changes, u=u))
+    assert last(result) == pytest.approx(1.5 * np.exp(-0.2), rel=1e-4)
+    assert result.info["iterations"] < 2000  # by multigrid alone, tens of thousands
+
+
 @pytest.mark.parametrize("scheme", ["dbdf2", "positive"])
 @pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_changing_numbers_compiles_nothing(scheme):

@@ -7,7 +7,7 @@ import numpy as np
 from ecotone.kernels.native import LANES, aligned
 from ecotone.parallel import largest
 from ecotone.solvers.factors import loops
-from ecotone.solvers.sequence import Sequel, suits_factors
+from ecotone.solvers.sequence import Sequel, starts_with_factors
 from ecotone.solvers.single import TOO_LARGE, BlowUp, SpeciesSolver, load_sizes
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import step_terms
@@ -39,7 +39,7 @@ class Bundle:
         self._exact = [SpeciesSolver(space, self.method, t.symmetric) for t in self.transports]
         self._sequel: Sequel | None = None
         self._free = ~equations.fixed[species, : space.owned]
-        self._factored = suits_factors(space)
+        self._factored = starts_with_factors(space)
         self._measures: np.ndarray | None = None  # of the last step
         self._loaded, self._chosen = False, [False]
 
