@@ -9,7 +9,6 @@ import os
 import shutil
 import sys
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,6 +26,7 @@ from measuring import (
     installed,
     ours,
     python,
+    side_by_side,
     spiral_steps,
     timed,
     whole_process,
@@ -139,11 +139,15 @@ def ranks() -> None:
         ("harvesting, 256 x 256, 200 steps", partial(harvesting, 256, 20)),
         ("spiral, 7,680 steps", partial(spiral_steps, 20)),
     ):
-        one, two = job(1), job(2)
+        one, two, both = in_turn(
+            partial(job, 1),
+            partial(job, 2),
+            partial(side_by_side, partial(job, 1)),
+            turns=3,
+            by="step",
+        )
         agree(one, two)
-        with ThreadPoolExecutor(2) as pool:
-            apart = sum(one["step"] / run["step"] for run in pool.map(job, (1, 1)))
-        gain = one["step"] / two["step"]
+        gain, apart = one["step"] / two["step"], one["step"] / both["step"]
         print(
             f"  {label}: {gain:.2f} times faster, {gain / apart:.0%} of the {apart:.2f} of two runs"
         )

@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -80,6 +81,13 @@ def in_turn(
     """The fastest run of each: what else the machine does can only add time."""
     rounds = [[job() for job in jobs] for _ in range(turns)]
     return [min(runs, key=lambda run: run[by]) for runs in zip(*rounds, strict=True)]
+
+
+def side_by_side(job: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    """Two copies at once, with the time in which they take one step between them."""
+    with ThreadPoolExecutor(2) as pool:
+        runs = [pool.submit(job) for _ in range(2)]
+    return {"step": 1 / sum(1 / run.result()["step"] for run in runs)}
 
 
 def describe(label: str, found: dict[str, Any]) -> None:

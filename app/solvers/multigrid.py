@@ -63,6 +63,10 @@ class _Smoother:
         for starts, mask, part in zip(self._starts, self._masks, self._parts, strict=False):
             part[:, lane] = values[mask] * np.repeat(inverse, np.diff(starts))
 
+    def seal(self) -> None:
+        """No more lanes will be loaded."""
+        del self._masks, self._starts
+
     def forward(self, b: np.ndarray, x: np.ndarray) -> None:
         for rows in self._turns:
             loops.relax_forward(self.lower, self.inverse, rows, len(rows), b, x)
@@ -117,6 +121,8 @@ class Multigrid:
             matrix.destroy()
         if depth < len(self.transfers):
             del self.transfers[depth:], self.smoothers[depth + 1 :], self._inverses[:]
+        for smoother in self.smoothers:
+            smoother.seal()
         self._solutions = [aligned(smoother.size, LANES) for smoother in self.smoothers[1:]]
 
     def _load(

@@ -118,7 +118,7 @@ class Watch:
     @cached_property
     def _neighbours(self) -> tuple[Any, np.ndarray]:
         pattern = self.space.pattern
-        matrix = pattern.matrix(np.ones(pattern.count))
+        matrix = pattern.matrix(np.ones(pattern.count, np.float32))  # half the memory
         return matrix, np.maximum(1, np.diff(matrix.indptr) - 1)
 
     def _bumps(self, u: np.ndarray) -> np.ndarray:
@@ -141,7 +141,8 @@ class Watch:
             self.peclet = np.maximum(self.peclet, climbing)
         # What is left of a species that has died out is rounding, and may look as it likes.
         scales = np.maximum(sizes, _ROUNDING * self.peaks)[:, None]
-        jagged = (np.abs(self._bumps(self._bumps(u))) > _JAGGED * scales)[:, : space.owned]
+        shapes = (u / np.where(scales > 0, scales, 1)).astype(np.float32)
+        jagged = (np.abs(self._bumps(self._bumps(shapes))) > _JAGGED)[:, : space.owned]
         rough = largest(space.comm, jagged.any(axis=1)) > 0
         self._oscillating((self.peclet > 1 + 1e-9) & (rough | negative))
         if rough.any() and "coarse" not in self.said:
