@@ -107,7 +107,7 @@ class Multigrid:
         interpolations = _interpolations(space, fine, values[:, :species])
         self.transfers = [_Transfer(self.comm, each) for each in interpolations]
         self._inverses, depth = [], 0
-        matrices = [fine.petsc, *(None for _ in interpolations)]
+        matrices: list[Any] = [fine.petsc, *(None for _ in interpolations)]
         for lane in range(species):
             fine.values[:] = values[:, lane]
             fine.changed()

@@ -108,10 +108,10 @@ class Sequel:
     def _verdict(self) -> bool:
         """Whether the error is small enough, once the last z is added."""
         size, allowed = self._sizes[-1][1], self._allowed
-        return bool(((self._contraction * (size + allowed) <= allowed) | (size == 0)).all())
+        return all((self._contraction * (size + allowed) <= allowed) | (size == 0))
 
     def _diverging(self) -> bool:
-        return not (self._sizes[-1][0] <= 2 * self._sizes[0][0] + self._allowed).all()
+        return not all(self._sizes[-1][0] <= 2 * self._sizes[0][0] + self._allowed)
 
     def _refine(self) -> bool:
         """Correct for what the last correction left."""

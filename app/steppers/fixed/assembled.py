@@ -17,6 +17,7 @@ from ecotone.space.operators.state import Stage
 # inverse than a factor is, so its residual says less about the error.
 _ACCURACY_FACTORED, _ACCURACY_MULTIGRID = 4e-9, 2e-9
 _FLOOR = 3e-14  # relative to the densities
+_ABSENT = 1e-280  # a density whose reciprocal leaves no room to compute
 _PATCHY = 1e-7  # rarest density over the largest
 
 
@@ -41,7 +42,7 @@ class Bundle:
         self._free = ~equations.fixed[species, : space.owned]
         self._factored = starts_with_factors(space)
         self._measures: np.ndarray | None = None  # of the last step
-        self._loaded, self._chosen = False, [False]
+        self._loaded, self._lanes = False, list[int]()
 
     @cached_property
     def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
@@ -76,20 +77,23 @@ class Bundle:
                 transport.lift(own, transport.constrain(own), new[i], b[:, lane])
         if self._measures is None:
             self._measures = self._measure(now, stage.level("before"))
-        most, least, _ = self._measures
-        definite = largest(self.space.comm, -keep[: len(most)]) < 0
-        # With lumped mass a barrier is tight, and multigrid could carry small errors across it.
-        even = least > np.maximum(_PATCHY * most, 1e-280)
+        most, least, _ = self._measures.tolist()
+        definite = (largest(self.space.comm, -keep) < 0).tolist()
         # A preconditioner for DBDF-2's start-up step would not fit the steps after it.
         starting = self.method.scheme == "dbdf2" and not stage.times.inputs["ratio"]
-        guessed = definite & (even | ((most > 1e-280) & (not self.method.lumped)))
-        guessed &= self.width > 1 and not (starting and self._factored)
+        guessing = self.width > 1 and not (starting and self._factored)
+        guessed, even = list[int](), list[bool]()
         for lane in range(len(self.species)):
-            if not guessed[lane]:
+            # With lumped mass a barrier is tight, and multigrid could carry small errors across it.
+            even.append(least[lane] > max(_PATCHY * most[lane], _ABSENT))
+            there = even[lane] if self.method.lumped else most[lane] > _ABSENT
+            if guessing and definite[lane] and there:
+                guessed.append(lane)
+            else:
                 self._solve(lane, values, b, new, definite[lane], not even[lane])
                 values[:, lane], values[self.space.pattern.diagonal, lane] = 0, 1
-        if guessed.any() and not self._continue(values, b, new, guessed):
-            for lane in np.flatnonzero(guessed).tolist():
+        if guessed and not self._continue(values, b, new, guessed):
+            for lane in guessed:
                 self._solve(lane, values, b, new, True, not even[lane])
         if starting and self._sequel:
             self._sequel.restart()
@@ -108,27 +112,27 @@ class Bundle:
         self.space.halo.forward(field)
 
     def _continue(
-        self, values: np.ndarray, b: np.ndarray, new: np.ndarray, chosen: np.ndarray
+        self, values: np.ndarray, b: np.ndarray, new: np.ndarray, lanes: list[int]
     ) -> bool:
         assert self._measures is not None
         if self._sequel is None:
             self._sequel = Sequel(self.space, [each.symmetric for each in self.transports])
-        if chosen.tolist() != self._chosen:
-            self._chosen = chosen.tolist()
+        if lanes != self._lanes:
+            self._lanes = lanes
             self._sequel.restart()
-        most, _, change = self._measures[:, chosen]
-        sizes, allowed = np.zeros(LANES), np.ones(LANES)
-        sizes[: len(chosen)][chosen] = most
+        (most, _, change), nodes = self._measures.tolist(), self.space.node_count
+        scales, allowed = np.zeros(LANES), np.ones(LANES)
         # Errors add up over the steps, as the changes do.
         accuracy = _ACCURACY_FACTORED if self._factored else _ACCURACY_MULTIGRID
-        relative = accuracy * np.minimum(change / most, 0.1)
-        allowed[sizes > 0] = np.maximum(relative, _FLOOR) * self.space.node_count**0.5
-        loops.scale(len(b), 1 / np.where(sizes > 0, sizes, np.inf), b, scaled := np.empty_like(b))
+        for lane in lanes:
+            relative = accuracy * min(change[lane] / most[lane], 0.1)
+            scales[lane], allowed[lane] = 1 / most[lane], max(relative, _FLOOR) * nodes**0.5
+        loops.scale(len(b), scales, b, scaled := np.empty_like(b))
         if not self._sequel.solve(values, scaled, allowed):
             return False
         x, negative = self._sequel.x.ravel(), False
-        for lane in np.flatnonzero(chosen).tolist():
-            negative |= loops.unweave(len(b), x[lane:], sizes[lane], new[self.species[lane]])
+        for lane in lanes:
+            negative |= loops.unweave(len(b), x[lane:], most[lane], new[self.species[lane]])
         # Rounding in a Krylov method can give negative values; elimination cannot.
         return self.method.scheme != "positive" or not largest(self.space.comm, negative)
 
