@@ -77,7 +77,9 @@ def _pointer(value: Any) -> Any:
     """cffi refuses an array that is not contiguous, or not of the declared type."""
     if isinstance(value, np.ndarray):
         return _ffi.from_buffer(_TYPES[value.dtype], value)
-    return value.pointer if type(value) is Struct else _ffi.NULL if value is None else value
+    if isinstance(value, Struct):
+        return value.pointer
+    return _ffi.NULL if value is None else value
 
 
 class Loops:

@@ -64,10 +64,10 @@ class CellAssembler:
         self, stage: Stage, start: np.ndarray | None = None, values: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         space, kernel, store = self.space, self.kernel, np.ascontiguousarray(stage.store)
-        vectors, lowest = np.zeros((space.size, self.width)), np.array([np.inf] * self.width)
+        vectors, lowest = np.zeros((space.size, self.width)), np.full(self.width, np.inf)
         if values is not None:
             values[space.pattern.count :] = 0
-        kernel.field_addresses(stage.t)
+        kernel.field_addresses(stage.t)  # renews the array that the struct points to
         loops.assemble(
             self._rule, store, len(store), store.size // len(store), stage.turn,
             stage.scalars(self._factors), stage.scalars(kernel.scalars),

@@ -85,9 +85,8 @@ class AdditiveStep:
         for s in range(count):
             if s:
                 stage = Stage(times, s, equations.index, u[None])
-                load = dynamics.add_inflow(
-                    stage, shift, held + mixing[s, : 2 * s] @ slopes[: 2 * s]
-                )
+                load = held + mixing[s, : 2 * s] @ slopes[: 2 * s]
+                dynamics.add_inflow(stage, shift, load)
                 stage.store = self.solved(shift, load, stage.t, shelf)[None]
             slopes[2 * s + 1] = moved = dynamics.moved(stage, opposed)
             slopes[2 * s] = dynamics.force(stage, None if s and dynamics.moving else moved).ravel()
