@@ -1,28 +1,32 @@
-"""Each model and each scheme, once, in UFL.
+"""The mathematics, in UFL.
 
-A model says what happens at a point (`Reaction`). A scheme turns that into one linear equation
-per species and step (`Step`), and `weak` states it in space. The driver's compiled kernels are
-generated from these same expressions.
+    schemes.py    the complete a and L of one species' step, for each scheme
+    step.py       what those forms are made from, and a scheme's traits
+    movement.py   diffusion, drift and the boundary terms
+    competition.py, lotka_volterra.py, predator_prey.py, custom.py    the models' reactions
+    model.py      a model's keys and traits, and extra terms
+
+`app/driver.py` assembles and solves these forms. The tuned paths derive their loops from them.
 """
 
-from ecotone.forms.competition import competition
-from ecotone.forms.custom import custom
-from ecotone.forms.lotka_volterra import lotka_volterra
-from ecotone.forms.predator_prey import predator_prey
-from ecotone.forms.reaction import Model
-from ecotone.forms.schemes import Scheme, decoupled, imex, positive, semi_implicit
+from ecotone.forms import schemes
+from ecotone.forms.competition import COMPETITION
+from ecotone.forms.custom import CUSTOM
+from ecotone.forms.lotka_volterra import LOTKA_VOLTERRA
+from ecotone.forms.predator_prey import PREDATOR_PREY
 
-MODELS: dict[str, Model] = {
-    "competition": competition,
-    "lotka-volterra": lotka_volterra,
-    "predator-prey": predator_prey,
-    "custom": custom,
-}
+MODELS = {model.name: model for model in (COMPETITION, LOTKA_VOLTERRA, PREDATOR_PREY, CUSTOM)}
 
 SCHEMES = {
-    "dbe": Scheme(decoupled, order=1),
-    "dbdf2": Scheme(decoupled, order=2),
-    "semi-implicit": Scheme(semi_implicit, order=1, sequence=("predator", "prey")),
-    "imex": Scheme(imex, order=1, explicit=True),
-    "positive": Scheme(positive, order=1),
+    scheme.name: scheme
+    for scheme in (
+        schemes.DBE,
+        schemes.DBDF2,
+        schemes.SEMI_IMPLICIT,
+        schemes.IMEX,
+        schemes.POSITIVE,
+        schemes.COUPLED_BE,
+        schemes.COUPLED_BDF2,
+        schemes.ADAPTIVE,
+    )
 }

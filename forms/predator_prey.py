@@ -1,6 +1,10 @@
+from collections.abc import Mapping
+
 import ufl
 
-from ecotone.forms.reaction import Densities, Keys, Reaction
+from ecotone.forms.model import Key, Keys, Model, StepBound
+from ecotone.forms.reaction import Densities, Reaction
+from ecotone.forms.schemes import IMEX, SEMI_IMPLICIT
 
 
 def predator_prey(name: str, densities: Densities, model: Keys, own: Keys) -> Reaction:
@@ -14,9 +18,27 @@ def predator_prey(name: str, densities: Densities, model: Keys, own: Keys) -> Re
     if model["response"] == "holling":
         h, b, c = u / (alpha + abs(u)), beta, gamma
     else:
-        # 1 - exp(-s) would round to 0 for rare prey; this equal form does not.
-        half = ufl.tanh(0.5 * gamma * abs(u))
-        h, b, c = 2 * half / (1 + half), alpha * beta, beta
+        h, b, c = 1 - ufl.exp(-gamma * abs(u)), alpha * beta, beta
     if name == "prey":
         return Reaction(rates=[1, -abs(u)], supplies=[-v * h])
     return Reaction(rates=[b * h, -c])
+
+
+def _theorem_1(growth: Mapping[str, float]) -> float:
+    """min(1/7, 1 / (1 + 4 (b - c))), where b - c is the growth of a predator amid plenty."""
+    return 1 / max(7, 1 + 4 * growth["predator"])
+
+
+PREDATOR_PREY = Model(
+    predator_prey,
+    model_keys={
+        "response": Key("feeding rate", "holling", choices=("holling", "ivlev")),
+        "alpha": Key("alpha of Garvie and Trenchea", positive=True),
+        "beta": Key("beta of Garvie and Trenchea", positive=True),
+        "gamma": Key("gamma of Garvie and Trenchea", positive=True),
+    },
+    scheme=SEMI_IMPLICIT,
+    species=("prey", "predator"),
+    self_limiting=True,
+    step_bound=StepBound((SEMI_IMPLICIT, IMEX), _theorem_1, "Garvie and Trenchea's Theorem 1"),
+)

@@ -1,14 +1,33 @@
 """What a model says about one species at one point."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import ufl
 
-Term = Any  # a scalar UFL expression
-Densities = Mapping[Any, Term]  # by name; a scheme treats the totals like them, by their trees
-Keys = Mapping[str, Any]
+Scalar = Any  # a number, or a scalar UFL expression
+
+
+class Densities(dict[Any, Scalar]):
+    """The densities at one time, by species. They add and scale, as in `2 * u_n - u_before`.
+
+    Each total() in the equations is carried along as a further entry.
+    """
+
+    def __add__(self, other: Mapping[Any, Scalar]) -> "Densities":
+        return Densities({name: u + other[name] for name, u in self.items()})
+
+    def __sub__(self, other: Mapping[Any, Scalar]) -> "Densities":
+        return Densities({name: u - other[name] for name, u in self.items()})
+
+    def __mul__(self, factor: Scalar) -> "Densities":
+        return Densities({name: factor * u for name, u in self.items()})
+
+    def __truediv__(self, divisor: Scalar) -> "Densities":
+        return Densities({name: u / divisor for name, u in self.items()})
+
+    __rmul__ = __mul__
 
 
 @dataclass(frozen=True)
@@ -18,22 +37,23 @@ class Reaction:
     Each term is a gain or a loss of its own, which lets a scheme treat the two differently.
     """
 
-    rates: Sequence[Term]
-    supplies: Sequence[Term] = ()
-    harvest: Term = 0
+    rates: Sequence[Scalar] = ()
+    supplies: Sequence[Scalar] = ()
+    harvest: Scalar = 0
 
     @property
-    def rate(self) -> Term:
+    def rate(self) -> Scalar:
+        """The net growth per capita."""
         return sum(self.rates) - self.harvest
 
     @property
-    def supply(self) -> Term:
+    def supply(self) -> Scalar:
         return sum(self.supplies)
 
-    def change(self, u: Term) -> Term:
+    def change(self, u: Scalar) -> Scalar:
         return u * self.rate + self.supply
 
-    def managed(self, effort: Term | None, source: Term | None) -> "Reaction":
+    def managed(self, effort: Scalar | None, source: Scalar | None) -> "Reaction":
         """With the loss effort * u and the forcing that every model accepts."""
         return Reaction(
             self.rates,
@@ -42,7 +62,9 @@ class Reaction:
         )
 
 
-def quota_effort(amount: Term, where: Term, stock: Term, brief: Term, floor: Term) -> Term:
+def quota_effort(
+    amount: Scalar, where: Scalar, stock: Scalar, brief: Scalar, floor: Scalar
+) -> Scalar:
     """The effort that catches `amount` per unit time from stock = total(where u), with where <= 1.
 
     It never exceeds 1 / brief, so the last of a stock dwindles and does not go below 0. Below
@@ -50,7 +72,3 @@ def quota_effort(amount: Term, where: Term, stock: Term, brief: Term, floor: Ter
     """
     effort = amount / ufl.max_value(stock, ufl.max_value(amount * brief, floor))
     return where * (effort * ufl.min_value(1, abs(stock) / floor))
-
-
-# (this species' name, all densities, the keys of [model], the keys of this species)
-Model = Callable[[str, Densities, Keys, Keys], Reaction]

@@ -1,94 +1,143 @@
-"""Fixed-step schemes. Each gives one linear equation per species for its new density u':
+"""Each scheme as the forms of one species' step: find u with a(u, v) = L(v) for all v.
 
-    keep u' - div(D grad u' - w u') = load
-
-Coefficients are taken at the new time.
+`step.py` says what a `Step` offers. Coefficients are taken at the new time. For the competition
+model, R.rate is (1 - mu_i) r_i - (r_i / K) sum_j u_j, R.supply is f_i, and the movement is
+d_i (grad u, grad v).
 """
-
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import ufl
 
-from ecotone.forms.reaction import Densities, Reaction, Term
-
-Kinetics = Callable[[Densities], Reaction]
-
-
-class Step(NamedTuple):
-    keep: Term
-    load: Term
+from ecotone.forms.reaction import Scalar
+from ecotone.forms.step import Forms, Scheme, Step
 
 
-class State(NamedTuple):
-    now: Densities
-    before: Densities  # one step earlier
-    new: Densities  # of the species that this step has solved already
-    dt: Term
-    ratio: Term  # dt over the step before it; 0 where a scheme looks back one step only
+def dbe(step: Step) -> Forms:
+    """Decoupled backward Euler: Algorithm 1, (3.1), of Mohebujjaman et al."""
+    i, u, v, dx, dt = step.name, step.u, step.v, step.dx, step.dt
+    u_n = step.past[0]
+    R = step.reaction(u_n)
+    a = (1 / dt) * u * v * dx + step.movement(u, u_n) - R.rate * u * v * dx
+    L = (1 / dt) * u_n[i] * v * dx + R.supply * v * dx + step.inflow(u_n)
+    return a, L
 
 
-@dataclass(frozen=True)
-class Scheme:
-    step: Callable[[str, Kinetics, State], Step]
-    order: int  # in time
-    sequence: tuple[str, ...] = ()  # where the species must be solved in a given order
-    explicit: bool = False  # the reaction acts on the old density
+def dbdf2(step: Step) -> Forms:
+    """Decoupled BDF-2: their Algorithm 2, (3.2).
 
-
-def backward_difference(now: Term, before: Term, ratio: Term) -> tuple[Term, Term]:
-    """(a, h) with du/dt = (a u' - h) / dt: Euler's formula at ratio 0, and BDF-2 otherwise."""
-    return (1 + 2 * ratio) / (1 + ratio), (1 + ratio) * now - ratio * ratio / (1 + ratio) * before
-
-
-def extrapolated(now: Term, before: Term, ratio: Term) -> Term:
-    return (1 + ratio) * now - ratio * before
-
-
-def decoupled(name: str, kinetics: Kinetics, state: State) -> Step:
-    """(a u' - h) / dt = u' rate(u*) + supply(u*), with u* extrapolated from past steps.
-
-    Algorithms 1 (DBE: u* = u) and 2 (DBDF-2: u* = 2 u - u_before) of Mohebujjaman et al.
+    With equal steps, du/dt is (3 u - 4 u^n + u^(n-1)) / (2 dt), and u* is 2 u^n - u^(n-1).
     """
-    now, before, _, dt, ratio = state
-    a, h = backward_difference(now[name], before[name], ratio)
-    reaction = kinetics({j: extrapolated(now[j], before[j], ratio) for j in now})
-    return Step(a / dt - reaction.rate, (1 / dt) * h + reaction.supply)
+    i, u, v, dx, dt = step.name, step.u, step.v, step.dx, step.dt
+    u_n, u_before = step.past
+    c0, c1, c2 = _bdf2_weights(step.ratio)
+    u_star = (1 + step.ratio) * u_n - step.ratio * u_before
+    R = step.reaction(u_star)
+    history = c1 * u_n[i] - c2 * u_before[i]
+    a = (c0 / dt) * u * v * dx + step.movement(u, u_star) - R.rate * u * v * dx
+    L = (1 / dt) * history * v * dx + R.supply * v * dx + step.inflow(u_star)
+    return a, L
 
 
-def semi_implicit(name: str, kinetics: Kinetics, state: State) -> Step:
-    """(u' - u) / dt = u' rate + supply, with the new densities of the species already solved.
+def _bdf2_weights(ratio: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """3/2, 2 and 1/2 for equal steps. At ratio 0 they are backward Euler's: 1, 1 and 0."""
+    return (1 + 2 * ratio) / (1 + ratio), 1 + ratio, ratio * ratio / (1 + ratio)
 
-    Scheme P1 of Garvie and Trenchea, (3.54): the predator first, then the prey.
+
+def semi_implicit(step: Step) -> Forms:
+    """Scheme P1 of Garvie and Trenchea, (3.54). dx is their lumped inner product.
+
+    The predator V is solved first, with R.rate = b h(a U^n) - c. The prey U then sees the new V,
+    with R.rate = 1 - |U^n| and R.supply = -V h(a U^n).
     """
-    reaction = kinetics({**state.now, **state.new})
-    return Step(1 / state.dt - reaction.rate, (1 / state.dt) * state.now[name] + reaction.supply)
+    i, u, v, dx, dt = step.name, step.u, step.v, step.dx, step.dt
+    u_n = step.past[0]
+    R = step.reaction({**u_n, **step.new})
+    a = (1 / dt) * u * v * dx + step.movement(u, u_n) - R.rate * u * v * dx
+    L = (1 / dt) * u_n[i] * v * dx + R.supply * v * dx + step.inflow(u_n)
+    return a, L
 
 
-def imex(name: str, kinetics: Kinetics, state: State) -> Step:
-    """(u' - u) / dt = reaction(u): scheme P2 of Garvie and Trenchea, Remark 3."""
-    u = state.now[name]
-    return Step(1 / state.dt, (1 / state.dt) * u + kinetics(state.now).change(u))
+def imex(step: Step) -> Forms:
+    """Their scheme P2, Remark 3: the whole reaction is taken from the last step."""
+    i, u, v, dx, dt = step.name, step.u, step.v, step.dx, step.dt
+    u_n = step.past[0]
+    R = step.reaction(u_n)
+    a = (1 / dt) * u * v * dx + step.movement(u, u_n)
+    L = (1 / dt) * u_n[i] * v * dx + R.change(u_n[i]) * v * dx + step.inflow(u_n)
+    return a, L
 
 
-def positive(name: str, kinetics: Kinetics, state: State) -> Step:
-    """(u' - u) / dt = gains(u) - u' losses(u) / u, term by term.
+def positive(step: Step) -> Forms:
+    """Gains act on the old density, and losses per capita on the new, term by term.
 
-    Both keep and load are non-negative for any dt. Well mixed, with Lotka-Volterra competition,
-    this is (14) of Bauer and Gifford.
+    So a gives an M-matrix and L is not negative, for any dt. Well mixed, with Lotka-Volterra
+    competition, this is (14) of Bauer and Gifford.
     """
-    u, reaction = state.now[name], kinetics(state.now)
-    keep = regrowth = 1 / state.dt
-    for rate in (*reaction.rates, -reaction.harvest):
-        keep, regrowth = keep + _gain(-rate), regrowth + _gain(rate)
-    load = regrowth * u
-    for supply in reaction.supplies:
-        # The floor only keeps the quotient from overflowing.
-        keep += ufl.conditional(u > 0, _gain(-supply) / ufl.max_value(u, 1e-280), 0)
-        load += _gain(supply)
-    return Step(keep, load)
+    i, u, v, dx, dt = step.name, step.u, step.v, step.dx, step.dt
+    u_n = step.past[0]
+    R = step.reaction(u_n)
+    rates = (*R.rates, -R.harvest)
+    growth = sum(_positive_part(rate) for rate in rates)
+    supply = sum(_positive_part(term) for term in R.supplies)
+    loss = sum(_positive_part(-rate) for rate in rates)
+    loss += sum(_per_capita(_positive_part(-term), u_n[i]) for term in R.supplies)
+    a = (1 / dt + loss) * u * v * dx + step.movement(u, u_n)
+    L = (1 / dt + growth) * u_n[i] * v * dx + supply * v * dx + step.inflow(u_n)
+    return a, L
 
 
-def _gain(term: Term) -> Term:
+def _positive_part(term: Scalar) -> Scalar:
     return max(term, 0) if isinstance(term, int | float) else ufl.max_value(term, 0)
+
+
+def _per_capita(amount: Scalar, u: Scalar) -> Scalar:
+    least = 1e-280  # only keeps the quotient from overflowing
+    return ufl.conditional(ufl.gt(u, 0), amount / ufl.max_value(u, least), 0)
+
+
+def coupled_be(step: Step) -> Forms:
+    """Backward Euler, fully implicit. Lumped, on an interval: (5)-(6) of Armstrong and Han."""
+    i, u, v, dx, dt = step.name, step.u, step.v, step.dx, step.dt
+    R = step.reaction(step.new)
+    a = (1 / dt) * u * v * dx + step.movement(u, step.new) - R.change(u) * v * dx
+    L = (1 / dt) * step.past[0][i] * v * dx + step.inflow(step.new)
+    return a, L
+
+
+def coupled_bdf2(step: Step) -> Forms:
+    """BDF-2, fully implicit."""
+    i, u, v, dx, dt = step.name, step.u, step.v, step.dx, step.dt
+    u_n, u_before = step.past
+    c0, c1, c2 = _bdf2_weights(step.ratio)
+    R = step.reaction(step.new)
+    history = c1 * u_n[i] - c2 * u_before[i]
+    a = (c0 / dt) * u * v * dx + step.movement(u, step.new) - R.change(u) * v * dx
+    L = (1 / dt) * history * v * dx + step.inflow(step.new)
+    return a, L
+
+
+def method_of_lines(step: Step) -> Forms:
+    """Time is left continuous: the unknown is the slope du/dt at the densities u."""
+    i, slope, v, dx = step.name, step.u, step.v, step.dx
+    u = step.past[0]
+    a = slope * v * dx
+    L = step.reaction(u).change(u[i]) * v * dx - step.movement(u[i], u) + step.inflow(u)
+    return a, L
+
+
+DBE = Scheme(dbe, order=1)
+DBDF2 = Scheme(dbdf2, order=2, levels=2, variable_steps=True)
+SEMI_IMPLICIT = Scheme(semi_implicit, order=1, lumped=True, sequence=("predator", "prey"))
+IMEX = Scheme(imex, order=1, lumped=True, explicit=True)
+POSITIVE = Scheme(positive, order=1, lumped=True, positive=True)
+COUPLED_BE = Scheme(coupled_be, order=1, coupled=True)
+COUPLED_BDF2 = Scheme(coupled_bdf2, order=2, levels=2, variable_steps=True, coupled=True)
+ADAPTIVE = Scheme(method_of_lines, order=4, name="adaptive", degree=1, adaptive=True)
+
+
+def starter(scheme: Scheme) -> Scheme:
+    """The scheme that takes a step when too few levels lie behind."""
+    if scheme.start:
+        return scheme.start
+    if scheme.levels == 1 or scheme.variable_steps:
+        return scheme
+    return COUPLED_BE if scheme.coupled else DBE

@@ -51,6 +51,10 @@ class NotDifferentiable(Exception):
     pass
 
 
+class NotPointwise(Exception):
+    pass
+
+
 def to_ufl(expr: Expr, terminal: Callable[[Expr], Any | None]) -> Any:
     """`terminal` gives UFL for the parts that stay whole, and None for those to be opened."""
     done: dict[int, Any] = {}
@@ -72,14 +76,26 @@ def _placeholder_space() -> ufl.FunctionSpace:
     return ufl.FunctionSpace(mesh, basix.ufl.element("DG", "interval", 0))
 
 
+def placeholder() -> ufl.Coefficient:
+    """A scalar UFL symbol on no mesh in particular."""
+    return ufl.Coefficient(_placeholder_space())
+
+
 def trace(builder: Builder, prepare: Callable[[Expr], Expr] = lambda expr: expr) -> list[Expr]:
     """The builder's UFL expressions as trees, with each lifted formula put back in its place."""
-    done: dict[int, tuple[Any, Expr]] = {}  # the UFL is kept so that its id stays taken
+    meanings: dict[ufl.Coefficient, Expr] = {}
 
     def lift(expr: Expr) -> Any:
-        symbol = ufl.Coefficient(_placeholder_space())
-        done[id(symbol)] = symbol, prepare(expr)
+        symbol = placeholder()
+        meanings[symbol] = prepare(expr)
         return symbol
+
+    return from_ufl(builder(lift), meanings.__getitem__)
+
+
+def from_ufl(terms: Sequence[Any], meaning: Callable[[Any], Expr]) -> list[Expr]:
+    """Scalar UFL without derivatives, as trees. `meaning` gives each coefficient and constant."""
+    done: dict[int, tuple[Any, Expr]] = {}  # the UFL is kept so that its id stays taken
 
     def lower(node: Any) -> Expr:
         if id(node) not in done:
@@ -87,18 +103,20 @@ def trace(builder: Builder, prepare: Callable[[Expr], Expr] = lambda expr: expr)
         return done[id(node)][1]
 
     def translate(node: Any) -> Expr:
+        if isinstance(node, ufl.Coefficient | ufl.Constant):
+            return meaning(node)
         if isinstance(node, classes.ConstantValue):
             return number(float(node))
         if isinstance(node, classes.Variable | classes.Real | classes.Conj):
             return lower(node.ufl_operands[0])
         if isinstance(node, classes.Sum):
-            terms, stack = [], [node]
+            summands, stack = [], [node]
             while stack:
                 if isinstance(top := stack.pop(), classes.Sum):
                     stack.extend(reversed(top.ufl_operands))
                 else:
-                    terms.append(lower(top))
-            return total(terms)
+                    summands.append(lower(top))
+            return total(summands)
         args = [lower(operand) for operand in node.ufl_operands]
         match type(node).__name__:
             case "GT":
@@ -107,12 +125,21 @@ def trace(builder: Builder, prepare: Callable[[Expr], Expr] = lambda expr: expr)
                 return Expr("<=", *reversed(args))
             case "NE":
                 return ONE - Expr("==", *args)
+            case "AndCondition":
+                return Expr("min", *args)
+            case "OrCondition":
+                return Expr("max", *args)
+            case "NotCondition":
+                return ONE - args[0]
             case "Product" if node.ufl_operands[0] == -1:
                 return -args[1]
-            case name:
+            case name if name in _FROM_UFL:
                 return Expr(_FROM_UFL[name], *args)
+        raise NotPointwise(
+            f"UFL's {type(node).__name__} is not a function of the values at a point"
+        )
 
-    return [lower(ufl.as_ufl(term)) for term in builder(lift)]
+    return [lower(ufl.as_ufl(term)) for term in terms]
 
 
 def derivative(expr: Expr, variable: Expr) -> Expr:

@@ -42,6 +42,11 @@ def is_singular(reaction: Expr) -> bool:
     return _guarded(reaction) != reaction
 
 
+def needs_limits(reaction: Expr) -> bool:
+    """Whether, as written, it has no value or loses its digits where a density is 0."""
+    return is_singular(reaction) or without_cancellation(reaction) != reaction
+
+
 def without_cancellation(expr: Expr) -> Expr:
     """1 - exp(x) and log(1 + x) in equal forms that keep their digits as x tends to 0."""
     if not expr.needs & DENSITY or not expr.args:

@@ -65,7 +65,7 @@ def at_vertices(habitat: Habitat, chosen: np.ndarray | None = None) -> Sampler:
 def sample_times(setup: Setup, most: int = _TIMES) -> np.ndarray:
     """The times of the steps where those are few, and an even spread where they are not."""
     end, step = setup.clock.end, setup.clock.step
-    if step and setup.method.scheme != "adaptive" and end / step <= most:
+    if step and not setup.method.scheme.adaptive and end / step <= most:
         return np.append(np.arange(0, end - 1e-9 * step, step), end)
     return np.linspace(0, end, most + 1)
 

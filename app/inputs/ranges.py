@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.inputs.values import Setup
+from ecotone.forms.model import Key
+from ecotone.inputs.values import Setup, System
 
 _ROUNDING = 1e-12  # sin(pi*x) is slightly negative at x = 1
 
@@ -16,13 +17,13 @@ def range_problem(setup: Setup, key: str, values: Any) -> str | None:
     if not all(map(math.isfinite, ends)):
         return "make it finite everywhere: look for a division by 0, or a log or root below 0"
     parts, lowest = key.split("."), ends[0]
-    if parts[0] == "model":
-        return "make it positive everywhere" if lowest <= 0 else None
-    if parts[0] != "species" or parts[2] in ("interaction", "taxis"):
+    if declared := _declared(setup.system, parts):
+        return "make it positive everywhere" if declared.positive and lowest <= 0 else None
+    if parts[0] != "species" or parts[2] == "taxis":
         return None
     if lowest >= -_ROUNDING * max(map(abs, ends)):
         return None
-    positive = setup.method.scheme == "positive"
+    positive = setup.method.scheme.positive
     match parts[-1]:
         case "diffusion":
             return "diffusion cannot be negative; make it 0 or more everywhere"
@@ -32,10 +33,23 @@ def range_problem(setup: Setup, key: str, values: Any) -> str | None:
             return "a weight cannot be negative; make it 0 or more everywhere"
         case "loss":
             return "a loss cannot be negative; give an inflow as flux"
-        case "initial" | "value" if positive or setup.system.kind != "custom":
+        case "initial" | "value" if positive or not setup.system.model.signed:
             return "a density cannot be negative; make it 0 or more everywhere"
         case "exact" if positive:
             return "the positive scheme cannot follow a negative solution; use imex"
         case "flux" if positive:
             return "a fixed outflow can make a density negative; use loss, or the imex scheme"
     return None
+
+
+def _declared(system: System, parts: list[str]) -> Key | None:
+    """What the model, or an extra term, says of the key with these parts."""
+    if parts[0] == "model":
+        keys, word = dict(system.model.model_keys), parts[1]
+    elif parts[0] == "species" and parts[1] in system.species:
+        keys, word = dict(system.model.species_keys), parts[2]
+        for term, _ in system.species[parts[1]].terms:
+            keys |= term.keys
+    else:
+        return None
+    return next((key for name, key in keys.items() if name.lower() == word), None)

@@ -6,20 +6,21 @@ from pathlib import Path
 from typing import Any
 
 from ecotone.errors import InputError
+from ecotone.forms.step import Scheme
 from ecotone.formulas.expression import Expr, evaluate
 from ecotone.inputs import limits
 from ecotone.inputs.formats.text import find_file
-from ecotone.inputs.kinds import KINDS, LUMPED
 from ecotone.inputs.ranges import range_problem
 from ecotone.inputs.reader import Reader
 from ecotone.inputs.schema import ScenarioFile
 from ecotone.inputs.sections.events import formulas_of, resolve_events
+from ecotone.inputs.sections.method import resolve_method
 from ecotone.inputs.sections.observations import resolve_observations
 from ecotone.inputs.sections.place import group_names, resolve_place
 from ecotone.inputs.sections.sources import with_uses
 from ecotone.inputs.sections.system import resolve_system
 from ecotone.inputs.validation import validate
-from ecotone.inputs.values import Clock, Method, Output, Region, Setup
+from ecotone.inputs.values import Clock, Output, Region, Setup
 
 
 def resolve(data: dict[str, Any], folder: Path, drawn: Mapping[str, Expr] | None = None) -> Setup:
@@ -28,7 +29,7 @@ def resolve(data: dict[str, Any], folder: Path, drawn: Mapping[str, Expr] | None
     groups = _mesh_groups(file, folder)
     read = Reader(file, folder, problems, groups, drawn)
     well_mixed = file.domain.shape == "point"
-    method = _method(read, well_mixed)
+    method = resolve_method(read, well_mixed)
     clock = _clock(read, method.scheme)
     place = resolve_place(read, clock)
     system = replace(resolve_system(read, well_mixed), events=resolve_events(read, clock))
@@ -57,53 +58,13 @@ def _mesh_groups(file: ScenarioFile, folder: Path) -> list[str]:
         return []  # reported with the domain
 
 
-def _method(read: Reader, well_mixed: bool) -> Method:
-    table, name = read.file.method, read.file.model.kind
-    kind = KINDS.get(name)
-    scheme = table.scheme or (kind.default_scheme if kind else "adaptive")
-    if kind and scheme not in kind.schemes:
-        read.problem(
-            "method.scheme", f"{scheme} does not fit a {name} model; use {', '.join(kind.schemes)}"
-        )
-    decoupled = scheme in ("dbe", "dbdf2")
-    degree = 2 if decoupled else 1
-    if table.degree is not None:
-        degree = read.count("method.degree", table.degree)
-    if degree > 3:
-        read.problem("method.degree", f"is {degree}; give 1, 2 or 3")
-    elif degree > 1 and scheme in LUMPED:
-        read.problem("method.degree", f"{scheme} lumps the mass, which needs degree = 1")
-    elif degree > 1 and table.initial == "project":
-        read.problem("method.initial", "the lumped projection needs method.degree = 1")
-    lumped = well_mixed or (degree == 1 and not decoupled)
-    if table.upwind and not lumped:
-        read.problem("method.upwind", 'needs lumped mass; use scheme = "adaptive" at degree 1')
-    if table.start == "exact" and any(s.exact is None for s in read.file.species.values()):
-        read.problem("method.start", 'needs each species\' `exact`; add it, or use "extrapolated"')
-    petsc = {}
-    for option, value in (table.petsc or {}).items():
-        if not isinstance(value, str | int | float):
-            read.problem(f"method.petsc.{option}", "give a word, a number, true or false")
-        petsc[option.lstrip("_")] = str(value).lower() if isinstance(value, bool) else str(value)
-    return Method(
-        scheme,
-        1 if well_mixed else degree,
-        table.solver or "auto",
-        table.initial or "interpolate",
-        petsc,
-        lumped,
-        upwind=scheme == "positive" or bool(table.upwind),
-        start=table.start or "dbe",
-        named=bool(table.scheme) or (table.degree is not None and degree > 1),
-    )
-
-
-def _clock(read: Reader, scheme: str) -> Clock:
+def _clock(read: Reader, scheme: Scheme) -> Clock:
     table = read.file.time
     if table.end is None:
         read.missing("time.end", "the time at which to stop")
-    if table.step is None and scheme != "adaptive":
-        read.missing("time.step", f'the length of a step for {scheme} (or use scheme = "adaptive")')
+    if table.step is None and not scheme.adaptive:
+        example = f'the length of a step for {scheme.name} (or use scheme = "adaptive")'
+        read.missing("time.step", example)
     end = 1.0 if table.end is None else read.elapsed("time.end", table.end)
     if end <= 0:
         start = read.calendar.spelt(0).removeprefix("t = ")
@@ -118,7 +79,7 @@ def _clock(read: Reader, scheme: str) -> Clock:
     )
     if not 1e-13 <= clock.tolerance <= 0.1:
         read.problem("time.tolerance", f"is {clock.tolerance:g}; give 1e-13 to 0.1")
-    name = "longest_step" if scheme == "adaptive" else "step"
+    name = "longest_step" if scheme.adaptive else "step"
     if clock.end > limits.STEPS * (getattr(clock, name) or clock.end):
         read.problem(f"time.{name}", f"makes more than {limits.STEPS:,} steps; take longer ones")
     return clock

@@ -7,6 +7,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from importlib import resources
 from pathlib import Path
@@ -16,10 +17,11 @@ import numpy as np
 import tomli_w
 
 from ecotone.errors import InputError, heard, suggest
+from ecotone.forms.model import Model
 from ecotone.formulas.expression import leaf, number
 from ecotone.inputs import limits
 from ecotone.inputs.formats.text import parse_toml, read_text
-from ecotone.inputs.kinds import KINDS
+from ecotone.inputs.plugins import Reference, any_plugin, chosen, is_built_in
 from ecotone.inputs.reader import same_name
 from ecotone.inputs.resolve import resolve
 from ecotone.inputs.schema import ScenarioFile
@@ -63,7 +65,8 @@ class Scenario:
         """The tables, with the method spelt out and every path absolute."""
         tables: dict[str, Any] = normalised(self._tables)
         method = self._setup.method
-        defaults = {"scheme": method.scheme, "degree": method.degree, "solver": method.solver}
+        scheme = method.scheme.name if is_built_in(method.scheme) else Reference.to(method.scheme)
+        defaults = {"scheme": scheme, "degree": method.degree, "solver": method.solver}
         tables["method"] = defaults | tables.get("method", {})
         for key, path in self._setup.place.files().items():
             _assign(tables, key, str(path))
@@ -111,7 +114,21 @@ def load(scenario: ScenarioLike, changes: Changes | None = None) -> Scenario:
         return Scenario(_changed(scenario, changes or {}))
     path = locate(scenario)
     tables = parse_toml(read_text(path, "scenario", limits.FILE_BYTES), path.name)
-    return Scenario(_changed({"title": path.stem} | normalised(tables), changes or {}), path.parent)
+    tables = {"title": path.stem} | normalised(tables)
+    _require_no_code(tables)
+    return Scenario(_changed(tables, changes or {}), path.parent)
+
+
+def _require_no_code(tables: Mapping[str, Any]) -> None:
+    """PETSc imports what an option such as pc_python_type names. A file alone must not run code."""
+    method = tables.get("method")
+    options = method.get("petsc") if isinstance(method, dict) else None
+    for name in options if isinstance(options, dict) else ():
+        if "python" in name and not any_plugin():
+            raise InputError(
+                f"method.petsc.{name}: would run Python code, which a scenario file alone never"
+                " does; give this option with --set, or in PETSC_OPTIONS"
+            )
 
 
 def bundled() -> dict[str, Path]:
@@ -145,9 +162,10 @@ def parse_value(text: str) -> Any:
 def _fold_fixed_names(tables: dict[str, Any]) -> None:
     model, species = tables.get("model"), tables.get("species")
     if isinstance(model, dict) and isinstance(species, dict):
-        kind = KINDS.get(str(model.get("kind")).strip().lower())
-        if kind and sorted(name.lower() for name in species) == sorted(kind.names):
-            tables["species"] = {name.lower(): table for name, table in species.items()}
+        with suppress(ValueError):  # an unknown model is reported with the other problems
+            fixed = {name.lower(): name for name in chosen(Model, model.get("kind")).species}
+            if sorted(name.lower() for name in species) == sorted(fixed):
+                tables["species"] = {fixed[name.lower()]: table for name, table in species.items()}
 
 
 def _changed(tables: Mapping[str, Any], changes: Changes) -> dict[str, Any]:

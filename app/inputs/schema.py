@@ -1,7 +1,8 @@
 """The keys of a scenario file and their types. Which keys a scenario needs is in `resolve`."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache, partial
 from typing import Annotated, Any, Literal, cast
 
 from pydantic import (
@@ -12,7 +13,14 @@ from pydantic import (
     PlainValidator,
     StrictBool,
     WithJsonSchema,
+    create_model,
 )
+
+from ecotone.errors import InputError
+from ecotone.forms import MODELS, SCHEMES
+from ecotone.forms.model import Key, Model, Term
+from ecotone.forms.step import Scheme
+from ecotone.inputs.plugins import chosen
 
 
 def _formula(value: Any) -> Any:
@@ -42,6 +50,17 @@ Formulas = Annotated[
     list[Formula], BeforeValidator(_listed, json_schema_input_type=list[Formula] | Formula)
 ]
 Choice = BeforeValidator(_choice)
+ModelName = Annotated[
+    Any,
+    PlainValidator(partial(chosen, Model)),
+    WithJsonSchema({"enum": list(MODELS), "type": "string"}),
+]
+SchemeName = Annotated[
+    Any,
+    PlainValidator(partial(chosen, Scheme)),
+    WithJsonSchema({"enum": list(SCHEMES), "type": "string"}),
+]
+TermName = Annotated[Any, PlainValidator(partial(chosen, Term)), WithJsonSchema({"type": "string"})]
 Repeat = Annotated[Any, WithJsonSchema({"type": ["boolean", "number", "string"]})]
 
 
@@ -63,14 +82,7 @@ class UncertainTable(Table):
 
 
 class ModelTable(Table):
-    kind: Annotated[Literal["competition", "lotka-volterra", "predator-prey", "custom"], Choice] = (
-        _key("Which reactions the species follow")
-    )
-    capacity: Formula = _key("competition: carrying capacity K")
-    response: Annotated[Literal["holling", "ivlev"], Choice] = _key("predator-prey: feeding rate")
-    alpha: Formula = _key("predator-prey: alpha of Garvie and Trenchea")
-    beta: Formula = _key("predator-prey: beta of Garvie and Trenchea")
-    gamma: Formula = _key("predator-prey: gamma of Garvie and Trenchea")
+    kind: ModelName = _key("Which reactions the species follow")
 
 
 class DomainTable(Table):
@@ -107,19 +119,20 @@ class TimeTable(Table):
 
 
 class MethodTable(Table):
-    scheme: Annotated[
-        Literal["dbe", "dbdf2", "semi-implicit", "imex", "positive", "adaptive"], Choice
-    ] = _key("How time is stepped")
+    scheme: SchemeName = _key("How time is stepped")
     degree: Formula = _key("Degree of the elements, 1 to 3")
-    solver: Annotated[Literal["auto", "lu"], Choice] = _key("lu assembles and factors every step")
+    lumped: StrictBool = _key("Whether the mass is lumped, which needs degree 1")
+    solver: Annotated[Literal["auto", "lu"], Choice] = _key(
+        "lu: DOLFINx assembles the forms, and PETSc factors them"
+    )
     initial: Annotated[Literal["interpolate", "project"], Choice] = _key(
         "project: the lumped L2 projection of the initial data"
     )
     start: Annotated[Literal["dbe", "extrapolated", "exact"], Choice] = _key(
-        "dbdf2: how its first step is taken"
+        "How a scheme of several levels takes its first steps"
     )
     upwind: StrictBool = _key("Add the least diffusion that keeps strong drift from oscillating")
-    petsc: dict[str, Any] = _key("PETSc options for the linear solves")
+    petsc: dict[str, Any] = _key("PETSc's options, for all species or after one's name")
 
 
 class BoundaryTable(Table):
@@ -140,10 +153,6 @@ class QuotaTable(Table):
 
 class SpeciesTable(Table):
     diffusion: Formulas = _key("Diffusion coefficient, or one per axis; may depend on densities")
-    growth: Formula = _key("competition, lotka-volterra: growth rate")
-    harvesting: Formula = _key("competition: share of growth that is harvested; negative stocks")
-    interaction: dict[str, Formula] = _key("lotka-volterra: loss per density of each species")
-    reaction: Formula = _key("custom: rate of change of the density")
     effort: Formula = _key("Harvest per capita and time")
     quota: Annotated[QuotaTable, _or_short(QuotaTable, "amount", float | str)] = _key(
         "Total catch per unit time, taken in proportion to density"
@@ -154,6 +163,9 @@ class SpeciesTable(Table):
     velocity: Formulas = _key("Drift, one formula per axis")
     taxis: dict[str, Formula] = _key("Speed per unit gradient of a map, parameter or species")
     boundary: dict[str, BoundaryTable] = _key("Conditions by side; closed by default")
+    terms: Annotated[
+        list[TermName], BeforeValidator(_listed, json_schema_input_type=list[str] | str)
+    ] = _key("Extra terms, from a plugin")
 
 
 class DataTable(Table):
@@ -261,6 +273,49 @@ class ScenarioFile(Table):
     output: OutputTable = OutputTable.model_construct()
 
 
+@cache
+def file_schema(own: tuple[Model | Term, ...] = ()) -> type[ScenarioFile]:
+    """With the keys of the built-in models, and of the user's `own` models and terms."""
+    models = [*MODELS.values(), *(each for each in own if isinstance(each, Model))]
+    terms = [each for each in own if isinstance(each, Term)]
+    model = _with_keys(ModelTable, [(each.name, each.model_keys) for each in models])
+    species = _with_keys(
+        SpeciesTable,
+        [(each.name, each.species_keys) for each in models]
+        + [(each.name, each.keys) for each in terms],
+    )
+    return create_model(
+        "ScenarioFile",
+        __base__=ScenarioFile,
+        __doc__=ScenarioFile.__doc__,
+        model=(model, model.model_construct()),
+        species=(dict[str, species], {}),  # type: ignore[valid-type]
+    )
+
+
+def _with_keys(table: type[Table], owners: Iterable[tuple[str, Mapping[str, Key]]]) -> type[Table]:
+    """Where several owners have a key of one name, the last gives its type."""
+    found: dict[str, tuple[Key, list[str]]] = {}
+    for owner, keys in owners:
+        for name, key in keys.items():
+            word = name.lower()
+            if word in table.model_fields or hasattr(table, word) or not word[:1].isalpha():
+                raise InputError(f"{owner}: a key cannot be called '{name}'; rename it")
+            sharing = found[word][1] if word in found else []
+            found[word] = key, [*sharing, owner]
+    fields: dict[str, Any] = {
+        word: (_type_of(key), _key(f"{', '.join(sharing)}: {key.meaning}"))
+        for word, (key, sharing) in found.items()
+    }
+    return create_model(table.__name__, __base__=table, **fields)
+
+
+def _type_of(key: Key) -> Any:
+    if key.choices:
+        return Annotated[Literal[key.choices], Choice]
+    return dict[str, Formula] if key.by_species else Formula
+
+
 def json_schema() -> dict[str, Any]:
     def tidy(node: Any) -> Any:  # TOML has no null
         if isinstance(node, dict):
@@ -269,6 +324,6 @@ def json_schema() -> dict[str, Any]:
 
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
-        **tidy(ScenarioFile.model_json_schema()),
+        **tidy(file_schema().model_json_schema()),
         "required": ["model", "domain", "time", "species"],
     }

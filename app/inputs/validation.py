@@ -3,27 +3,28 @@
 import datetime
 import os
 from collections.abc import Mapping
-from typing import Any
+from contextlib import suppress
+from typing import Any, get_args
 
 import numpy as np
 from pydantic import ValidationError
 
 from ecotone.errors import InputError, suggest
+from ecotone.forms.model import Model, Term
+from ecotone.forms.named import Named
 from ecotone.inputs import schema
+from ecotone.inputs.plugins import Reference, chosen, is_built_in
 from ecotone.inputs.schema import BoundaryTable, QuotaTable, ScenarioFile, Table
 
 # Tables whose keys are the user's own names, and keep their case.
 NAMED = {"parameters", "species", "maps", "tables", "regions", "sides", "points", "events"}
 NAMED |= {"uncertain", "observations"}
-NAMED_IN_SPECIES = {"interaction", "taxis", "boundary"}
 _TABLES: dict[str, type[Table]] = {
-    "model": schema.ModelTable,
     "domain": schema.DomainTable,
     "time": schema.TimeTable,
     "method": schema.MethodTable,
     "output": schema.OutputTable,
     "uncertain": schema.UncertainTable,
-    "species": schema.SpeciesTable,
     "maps": schema.MapTable,
     "tables": schema.TimeSeriesTable,
     "regions": schema.RegionTable,
@@ -37,7 +38,7 @@ def holds_names(path: tuple[str, ...]) -> bool:
     if len(path) == 3 and path[0] == "uncertain":
         return path[2] == "with"
     if len(path) == 3 and path[0] == "species":
-        return path[2] in NAMED_IN_SPECIES
+        return path[2] != "quota"
     if len(path) == 3 and path[0] == "events":
         return path[2] in ("take", "add", "set")
     return len(path) == 1 and path[0] in NAMED
@@ -49,6 +50,8 @@ def normalised(data: Any, path: tuple[str, ...] = ()) -> Any:
         raise InputError(f"{'.'.join(path)}: nested too deeply; see docs/scenarios.md")
     if type(data) in (str, int, float):
         return data
+    if isinstance(data, Named):
+        return Reference.to(data)
     if isinstance(data, Mapping):
         result, named = {}, holds_names(path)
         for name, value in data.items():
@@ -73,15 +76,31 @@ def normalised(data: Any, path: tuple[str, ...] = ()) -> Any:
 def validate(data: dict[str, Any]) -> tuple[ScenarioFile, dict[str, str]]:
     """The valid part of `data`, and by key what is wrong with the rest."""
     problems: dict[str, str] = {}
+    layout = schema.file_schema(_extensions(data))
     while True:
         try:
-            return ScenarioFile.model_validate(data), problems
+            return layout.model_validate(data), problems
         except ValidationError as failure:
             data = normalised(data)  # the caller's stays whole
             for error in failure.errors():
                 path = _remove(data, error["loc"])
-                key, message = _explain(path, error)
+                key, message = _explain(layout, path, error)
                 problems.setdefault(key, f"{'.'.join(path)}: {message}")
+
+
+def _extensions(data: dict[str, Any]) -> tuple[Model | Term, ...]:
+    """The user's model and terms, which bring keys of their own. Faults are reported later."""
+    asked: list[tuple[type, Any]] = []
+    with suppress(AttributeError):
+        asked.append((Model, data.get("model", {}).get("kind")))
+        for table in data.get("species", {}).values():
+            terms = table.get("terms", [])
+            asked += [(Term, each) for each in (terms if isinstance(terms, list) else [terms])]
+    found = []
+    for kind, name in asked:
+        with suppress(ValueError):
+            found.append(chosen(kind, name))
+    return tuple(value for value in dict.fromkeys(found) if not is_built_in(value))
 
 
 def _remove(data: dict[str, Any], location: tuple[Any, ...]) -> tuple[str, ...]:
@@ -96,15 +115,17 @@ def _remove(data: dict[str, Any], location: tuple[Any, ...]) -> tuple[str, ...]:
     return tuple(map(str, path))
 
 
-def _explain(path: tuple[str, ...], error: Any) -> tuple[str, str]:
+def _explain(layout: type[ScenarioFile], path: tuple[str, ...], error: Any) -> tuple[str, str]:
     """The key that was probably meant, and the message."""
     key = ".".join(path)
     match error["type"]:
         case "extra_forbidden":
-            table = BoundaryTable if len(path) == 5 else _TABLES.get(path[0], ScenarioFile)
+            model, species = (layout.model_fields[name].annotation for name in ("model", "species"))
+            tables: dict[str, Any] = {"model": model, "species": get_args(species)[1], **_TABLES}
+            table = BoundaryTable if len(path) == 5 else tables.get(path[0], ScenarioFile)
             table = QuotaTable if len(path) == 4 and path[2] == "quota" else table
             hint = suggest(path[-1], [f.alias or name for name, f in table.model_fields.items()])
-            homes = [name for name, other in _TABLES.items() if path[-1] in other.model_fields]
+            homes = [name for name, other in tables.items() if path[-1] in other.model_fields]
             if homes:
                 home = f"{homes[0]}.NAME" if homes[0] in NAMED else homes[0]
                 return key, f"unknown key here; it belongs under [{home}]"

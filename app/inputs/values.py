@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ecotone.forms.model import Model, Term
+from ecotone.forms.step import Scheme
 from ecotone.formulas.expression import DENSITY, Expr
 from ecotone.inputs.calendar import Calendar
 from ecotone.inputs.uncertain import Uncertain
@@ -114,14 +116,14 @@ class Clock:
 
 @dataclass(frozen=True)
 class Method:
-    scheme: str
+    scheme: Scheme
     degree: int
     solver: str
     initial: str
     petsc: Mapping[str, str]
     lumped: bool
     upwind: bool  # add the least diffusion that keeps movement from making densities negative
-    start: str  # of dbdf2
+    start: str  # of a scheme of several levels
     named: bool  # the user chose the scheme or its degree, so a run may not change them
 
 
@@ -155,6 +157,8 @@ class Species:
     boundary: Mapping[str, Boundary] = field(default_factory=dict)
     by_axis: tuple[Expr, ...] = ()  # diffusion along each, where it is given so
     quota: tuple[Expr, Expr] | None = None  # (amount, where); see `managed` for later
+    terms: tuple[tuple[Term, Mapping[str, Any]], ...] = ()  # extra ones, each with its keys
+    limits: bool = False  # the reaction is taken at its limit where a density is 0
 
 
 @dataclass(frozen=True)
@@ -173,10 +177,15 @@ class Event:
 class System:
     """The equations."""
 
-    kind: str
-    model: Mapping[str, Any]  # the model's own keys, such as capacity
+    model: Model
+    keys: Mapping[str, Any]  # the model's own keys, such as capacity
     species: Mapping[str, Species]
     events: tuple[Event, ...] = ()
+
+    @property
+    def has_terms(self) -> bool:
+        """Whether some species has an extra term."""
+        return any(each.terms for each in self.species.values())
 
     @property
     def ruled(self) -> bool:

@@ -22,7 +22,7 @@ from ecotone.longrun.flows.steady import Steady
 from ecotone.longrun.meshing import coarser, for_drift
 from ecotone.longrun.roles import Roles
 from ecotone.parallel import Comm, largest
-from ecotone.solvers.single import BlowUp
+from ecotone.solvers.petsc import BlowUp
 from ecotone.space.operators.equations import Equations
 from ecotone.steppers.simulation import discretise
 

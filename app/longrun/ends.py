@@ -32,8 +32,8 @@ class Ends:
         uniform, count = wellmixed.is_uniform(setup) and not self.flow.events, len(found.names)
         # In the built-in models growth per capita only falls with a species' own density, and the
         # invasion rates tell the rest; unless a fixed amount is taken, or see `managed`.
-        built_in = setup.system.kind != "custom" and self.flow.space.dimension
-        plain = (built_in or setup.system.kind == "competition") and not roles.drained
+        built_in = setup.system.model.self_limiting and self.flow.space.dimension
+        plain = (built_in or setup.system.model.one_resource) and not roles.drained
         plain = (plain and not roles.managed) or roles.crowded
         roots: list[dict[str, Any]] = []
         if count <= (wellmixed.MOST_SPECIES if uniform else _MOST_FOR_STARTS * (not plain)):

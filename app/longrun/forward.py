@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecotone.forms.schemes import ADAPTIVE
 from ecotone.inputs.values import Setup
 from ecotone.longrun.community import Community
 from ecotone.longrun.fate import State
@@ -31,8 +32,8 @@ def plain_run(setup: Setup, found: Community, state: State, comm: Comm, own: boo
     rates = [value.real for value in state.exponents] + [r.value for r in state.rates.values()]
     slowest = min((abs(rate) for rate in rates if abs(rate) > flow.negligible), default=math.inf)
     if not own:
-        setup = replace(setup, method=replace(setup.method, scheme="adaptive"))
-    free = setup.method.scheme == "adaptive" and not flow.period
+        setup = replace(setup, method=replace(setup.method, scheme=ADAPTIVE))
+    free = setup.method.scheme.adaptive and not flow.period
     end = max(
         end,
         min(2 * state.span + _FOLDS / slowest, math.inf if free else _LONGEST * setup.clock.end),

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from ecotone.forms.schemes import ADAPTIVE
 from ecotone.habitat.mesh.shapes import cell_count
 from ecotone.habitat.mesh.size import Machines, estimated_nodes
 from ecotone.habitat.survey import survey
@@ -48,7 +49,7 @@ def for_drift(setup: Setup, comm: Comm, refine: bool) -> tuple[Setup, bool]:
             setup, peclet = finer, peclet / factor
     if peclet <= 1 + 1e-9:
         return setup, False
-    method = replace(setup.method, scheme="adaptive", degree=1, lumped=True, upwind=True)
+    method = replace(setup.method, scheme=ADAPTIVE, degree=1, lumped=True, upwind=True)
     return replace(setup, method=method), any(each.boundary for each in species)
 
 
@@ -64,7 +65,7 @@ def coarser(setup: Setup, space: Space) -> Setup | None:
 def rougher(setup: Setup, comm: Comm) -> list[Setup]:
     """The same question asked less exactly, the cheapest way first."""
     setup = for_drift(setup, comm, refine=True)[0]
-    method = replace(setup.method, degree=setup.method.degree - 1 or 2, scheme="adaptive")
+    method = replace(setup.method, degree=setup.method.degree - 1 or 2, scheme=ADAPTIVE)
     other = replace(
         setup, method=replace(method, lumped=False, upwind=False, initial="interpolate")
     )

@@ -45,7 +45,9 @@ class WellMixed:
         self.roles, self.flow, self.names = roles, roles.flow, roles.flow.names
         self.system, self.scales = self.flow.equations.system, self.flow.scales
         self.reactions = [evenly(reaction_of(self.system, name)) for name in self.names]
-        if self.system.kind == "predator-prey":  # its moduli would mirror the roots
+        if (
+            not self.system.model.signed
+        ):  # densities are not negative, and moduli would mirror the roots
             self.reactions = list(map(_without_moduli, self.reactions))
         self.slopes = [derivative(f, density(name)) for f in self.reactions for name in self.names]
         self.fed = np.array([not is_zero(per_capita_of(self.system, n)[1]) for n in self.names])

@@ -35,14 +35,14 @@ def check(scenario: ScenarioLike, out: PathLike | None = None) -> dict[str, Any]
     nodes, species = count_nodes(geometry, method.degree * parts), len(scenario.species)
     rows, snapshots = Schedule(setup, geometry.dimension, pictured=True).counts()
     mesh_bytes = 24 * nodes + 16 * cells * (1 + method.degree**geometry.dimension)
-    fixed = clock.step and method.scheme != "adaptive"
+    fixed = clock.step and not method.scheme.adaptive
     readings = as_read(habitat, clock.end)
     drawn = out is not None and (geometry.dimension or readings)
     memory = round(estimated_bytes(setup, cells, geometry.dimension))
     found = {
         "title": scenario.title,
         "species": list(scenario.species),
-        "scheme": method.scheme,
+        "scheme": method.scheme.name,
         "degree": method.degree,
         "dimension": geometry.dimension,
         "unit": geometry.frame.unit,

@@ -88,7 +88,7 @@ class _Level:
         self.setup = setup = setup_of(scenario.replace(changes))
         self.count, self.equations = count, discretise(setup, comm)
         self.stepper = stack.enter_context(stepping(self.equations, setup, varied == "steps"))
-        free = setup.method.scheme == "adaptive" and varied == "cells"
+        free = setup.method.scheme.adaptive and varied == "cells"
         self.step = setup.clock.end / _ADAPTIVE_SAMPLES if free else setup.clock.step or 0.0
         self.cells = count if varied == "cells" else next(iter(setup.place.domain.cells), None)
 
@@ -124,7 +124,7 @@ class _Meter:
             np.zeros_like(self.sums[0]),
             0.0,
         )
-        self.transfer = None
+        self.added, self.transfer = 0, None
         if finer and finer.equations.space is not space:
             self.transfer = probe(finer.equations.space, _all_points(space))
         self.sampler, self.exact = self.rule.sampler(), []
@@ -152,8 +152,9 @@ class _Meter:
                     error -= self.sampler(self.exact[i][k], moment.t)
                 squares[min(k, 1), i] += rule.integral(error * error)
         squares = reduced(space.comm, squares)
-        # As in Mohebujjaman et al., the start-up step of DBDF-2 is not counted.
-        if self.t or self.level.setup.method.scheme != "dbdf2":
+        # As in Mohebujjaman et al., the start-up steps are not counted.
+        self.added += 1
+        if self.added >= self.level.setup.method.scheme.levels:
             self.sums += (moment.t - self.t) * squares
         self.last, self.worst, self.t = squares[0], np.maximum(self.worst, squares[0]), moment.t
 

@@ -216,7 +216,7 @@ class _Problem:
         setup, note = self.setup(point), ""
         with community(setup, self.comm) as found:
             state = found.long_run()
-            for own in (True, False)[: 1 + (setup.method.scheme != "adaptive")]:
+            for own in (True, False)[: 1 + (not setup.method.scheme.adaptive)]:
                 run = plain_run(setup, found, state, self.comm, own)
                 seen = float(run.averages.harvest.sum())
                 slack = _AGREE * abs(trial.objective) + run.unsettled

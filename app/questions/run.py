@@ -21,6 +21,7 @@ from ecotone.results.result import RUN, Result
 from ecotone.results.series import Tally
 from ecotone.results.shared import claimed
 from ecotone.signals import stop_requests
+from ecotone.solvers.options import OUTPUT, logging
 from ecotone.steppers.failure import Diverged
 from ecotone.steppers.interface import Moment, Stepper
 from ecotone.steppers.schedule import Event, Schedule
@@ -76,6 +77,7 @@ def _run(scenario: Scenario, job: _Job) -> Result:
     # Everything that can refuse the input comes before anything old is removed.
     with (
         heard() as warnings,
+        logging(setup_of(scenario).method.petsc, job.comm),
         claimed(job.comm, job.out, "run", FILES, job.resume or job.overwrite) as folder,
     ):
         facts = on_root(job.comm, lambda: _checkpoint(folder, scenario) if job.resume else None)
@@ -217,14 +219,16 @@ class _Loop:
                 moment = stepper.advance(event.t, budget)
                 stepped = time.perf_counter()
                 if moment:
-                    self.record(event, moment)
+                    with OUTPUT:
+                        self.record(event, moment)
                 timings = [stepped - before, stepped - saved_at, stop.is_set()]
                 spent, unsaved, stopping = largest(self.space.comm, timings)
                 if moment is None or spent > 2 * _POLL_SECONDS:
                     budget = max(1, int(budget * min(4, _POLL_SECONDS / max(spent, 1e-6))))
                 stopping = stopping and self.reached < schedule.end
                 if stopping or unsaved >= self.setup.output.checkpoint_seconds:
-                    self.recorder.checkpoint(stepper, self.reached)
+                    with OUTPUT:
+                        self.recorder.checkpoint(stepper, self.reached)
                     saved_at = time.perf_counter()
                 self.seconds["stepping"] += stepped - before
                 self.seconds["output"] += time.perf_counter() - stepped
@@ -257,7 +261,7 @@ class _Loop:
                 "warnings": gathered(space.comm, self.scenario, self.warnings),
                 "title": self.scenario.title,
                 "species": list(self.scenario.species),
-                "scheme": method.scheme,
+                "scheme": method.scheme.name,
                 "degree": method.degree,
                 "dimension": space.dimension,
                 "unit": space.unit,

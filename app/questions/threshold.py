@@ -165,7 +165,7 @@ class _Search:
                         seen = found.measured(self.index, state)[0]
                     checks.append([at, seen])
                     system = found.flow.equations.system
-                    if seen < 0 and (system.kind == "custom" or system.ruled):
+                    if seen < 0 and (not system.model.self_limiting or system.ruled):
                         end = found.long_run(budget=_GLANCE)
                         if end.kind in ("steady", "cycle") and self.index in end.present:
                             note = " That is when rare: from its own start, it holds on beyond."

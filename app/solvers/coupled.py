@@ -8,8 +8,7 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from ecotone.parallel import largest, reduced
-from ecotone.solvers.petsc import Options, distributed, multigrid, pivoting
-from ecotone.solvers.single import BlowUp
+from ecotone.solvers.petsc import BlowUp, Options, distributed, multigrid, pivoting
 from ecotone.space.operators.dynamics import Correction, Dynamics
 
 _FACTORED = np.inf, np.inf, 400_000, 20_000  # unknowns, by dimension: about a gigabyte of factors

@@ -8,7 +8,6 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from ecotone.errors import InputError, warn
 from ecotone.space.pattern import Pattern
 from ecotone.space.space import Space
 
@@ -20,6 +19,10 @@ _SMOOTHER = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+
+
+class BlowUp(ArithmeticError):
+    """A density is no longer a finite number."""
 
 
 def pivoting() -> dict[str, Any]:
@@ -95,16 +98,13 @@ class Solver:
     """A PETSc KSP, set up for `matrix` as it is at each `refresh`.
 
     kind: "factor" (no pivoting), "pivot", "multigrid", "algebraic" (multigrid from the matrix
-    alone), "local" (incomplete factors) or "user".
+    alone) or "local" (incomplete factors).
     """
 
-    def __init__(
-        self, space: Space, matrix: Any, kind: str, symmetric: bool, user: Any = ()
-    ) -> None:
+    def __init__(self, space: Space, matrix: Any, kind: str, symmetric: bool) -> None:
         self.space = space
         self.kind = "algebraic" if kind == "multigrid" and space.degree == 1 else kind
-        self.options = Options(self._choose(symmetric) | dict(user))
-        self._unchecked = list(user)
+        self.options = Options(self._choose(symmetric))
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         self.ksp = PETSc.KSP().create(space.comm)
@@ -118,16 +118,10 @@ class Solver:
             prolongation.destroy()
         self._arrays = np.zeros((2, matrix.getLocalSize()[0]))  # PETSc's views are slow to get
         self._x, self._b = (PETSc.Vec().createWithArray(a, comm=space.comm) for a in self._arrays)
-        try:
-            self.ksp.setFromOptions()
-        except PETSc.Error as error:
-            self.close()
-            raise _refused(error) from None
+        self.ksp.setFromOptions()
 
     def _choose(self, symmetric: bool) -> dict[str, Any]:
         krylov = {"ksp_type": "gmres", "ksp_rtol": 1e-13, "ksp_atol": 0}
-        if self.kind == "user":
-            return krylov | {"ksp_rtol": 1e-12}
         shared, flat = self.space.comm.size > 1, self.space.dimension < 2
         if self.kind == "pivot" or (self.kind == "factor" and shared and _is_large(self.space)):
             return pivoting()
@@ -149,20 +143,14 @@ class Solver:
 
     def refresh(self) -> None:
         self.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
-        try:
-            self.ksp.setUp()
-            self.pc.setUpOnBlocks()
-        except PETSc.Error as error:
-            raise _refused(error) if self.kind == "user" else error from None
+        self.ksp.setUp()
+        self.pc.setUpOnBlocks()
 
     def solve(self, b: np.ndarray) -> np.ndarray | None:
         """The solution on this rank's own nodes, or None if PETSc did not get there."""
         self._arrays[1] = b
         self._b.stateIncrease()
         self.ksp.solve(self._b, self._x)
-        while self._unchecked:
-            if not PETSc.Options().used(self.options.prefix + (name := self._unchecked.pop())):
-                warn(f"method.petsc.{name}: PETSc did not use this option; check its spelling")
         return self._arrays[0] if self.ksp.getConvergedReason() > 0 else None
 
     def cycle(self, b: np.ndarray) -> np.ndarray:
@@ -201,13 +189,6 @@ class Preconditioners:
         for matrix, solver in self._lanes:
             solver.close()
             matrix.petsc.destroy()
-
-
-def _refused(error: Any) -> InputError:
-    said = " ".join(
-        line.partition("] ")[2] for line in str(error).splitlines() if " at /" not in line
-    )
-    return InputError(f"method.petsc: PETSc refused these options ({said.strip()}); correct them")
 
 
 def _is_large(space: Space) -> bool:

@@ -4,7 +4,7 @@ Arrays hold the rank's own nodes sorted by position, then its ghosts. In that or
 mesh has long runs of equal stencils, which the compiled kernels vectorise.
 """
 
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import count
 from typing import Any
 
@@ -13,10 +13,11 @@ import numpy as np
 import ufl
 from dolfinx import fem, graph
 from dolfinx import mesh as dolfinx_mesh
+from mpi4py import MPI
 from scipy.sparse import csr_array
 
 from ecotone.errors import InputError
-from ecotone.forms import weak
+from ecotone.forms.movement import measure
 from ecotone.formulas.expression import REGION, Expr, leaf, number, substitute, total
 from ecotone.habitat.mesh.geometry import find_simplices, volumes
 from ecotone.habitat.mesh.nodes import CELLS, element, lattice
@@ -80,12 +81,15 @@ class Space:
         self.regions = {name: fetch(comm, mask, original) for name, mask in patch.regions.items()}
         self._quadratures: dict[int | None, Quadrature] = {}
         self._shares: dict[Any, np.ndarray] = {}
+        self._side_tags: dict[tuple[str, ...], Any] = {}
 
     def _single_node(self) -> np.ndarray:
         zero, none = np.zeros(1, dtype=np.int32), np.zeros(0, dtype=int)
         self.pattern = Pattern(self.comm, np.arange(2), zero, zero, none)
         self.halo = Halo(self.comm, 1, none, none, lambda names: names)
         self.cells, self.points, self.ids = zero[None], np.zeros((1, 0)), zero.astype(np.int64)
+        self.V, self.dofs = _one_unknown(), zero
+        self.mesh = self.V.mesh
         return zero
 
     def _distribute(self, patch: Patch) -> np.ndarray:
@@ -105,8 +109,8 @@ class Space:
             self.mesh, basix.ufl.wrap_element(element(dimension, self.degree))
         )
         self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
-        dx = weak.measure("dx", self.mesh, 2 * self.degree)
-        self.mass_form = compile_form(weak.local(1, self.u, self.v, dx), comm)
+        dx = measure("dx", self.mesh, 2 * self.degree)
+        self.mass_form = compile_form(self.u * self.v * dx, comm)
         self._matrix = fem.create_matrix(self.mass_form)
         layout, dofs = self._matrix.index_map(1), self.V.dofmap.list
         owned, size = layout.size_local, layout.size_local + layout.num_ghosts
@@ -152,6 +156,17 @@ class Space:
         local = np.zeros(len(self.dofs))
         fem.assemble_vector(local, form)
         return self.collected(np.pad(local[self.dofs], (0, self.size - len(local))))
+
+    def to_function(self, field: np.ndarray, function: fem.Function) -> None:
+        """DOLFINx numbers the nodes in another order."""
+        function.x.array[self.dofs] = field[: len(self.dofs)]
+
+    def from_dofs(self, values: np.ndarray) -> np.ndarray:
+        """Collective. The field with these values in DOLFINx's order."""
+        field = np.zeros(self.size)
+        field[: len(self.dofs)] = values[self.dofs]
+        self.halo.forward(field)
+        return field
 
     def collected(self, partial: np.ndarray) -> np.ndarray:
         """Sums over ranks of what each added to a node, in place."""
@@ -217,6 +232,20 @@ class Space:
         wanted = self.sides[same_name(side, self.sides)]
         return np.asarray(facets[find_simplices(vertices.reshape(-1, self.dimension), wanted) >= 0])
 
+    def side_tags(self, sides: tuple[str, ...]) -> dolfinx_mesh.MeshTags:
+        """The boundary's facets, marked 1, 2, ... by the last of these sides that they are on.
+
+        The same object each time, since all the integrals of one form must share it.
+        """
+        if sides not in self._side_tags:
+            every = self.facets("all")
+            marks = np.zeros(len(every), dtype=np.int32)
+            for mark, name in enumerate(sides, start=1):
+                marks[np.isin(every, self.facets(name))] = mark
+            tags = dolfinx_mesh.meshtags(self.mesh, self.dimension - 1, every, marks)
+            self._side_tags[sides] = tags
+        return self._side_tags[sides]
+
     def nodes_on(self, facets: np.ndarray) -> np.ndarray:
         marks = np.zeros(self.size)
         marks[self.rank_of[fem.locate_dofs_topological(self.V, self.dimension - 1, facets)]] = 1
@@ -235,6 +264,12 @@ class Space:
         for ids, part in self.comm.allgather((own, fields.take(nodes, axis=1))):
             whole[:, ids] = part
         return whole
+
+
+@cache
+def _one_unknown() -> fem.FunctionSpace:
+    """A well-mixed habitat, for forms: the constants on one cell of size 1."""
+    return fem.functionspace(dolfinx_mesh.create_unit_interval(MPI.COMM_SELF, 1), ("DG", 0))
 
 
 def _partitioner(patch: Patch) -> Any:

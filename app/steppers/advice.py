@@ -21,14 +21,16 @@ from ecotone.space.operators.management import managed
 from ecotone.space.operators.reactions import (
     RARE,
     manufactured,
+    model_terms,
     reaction_of,
-    split_reaction,
     with_limits,
     without,
 )
+from ecotone.steppers.fixed.consistency import require_sound
 from ecotone.steppers.resolution import Resolution
 
 _ROUNDING = 1e-9  # of the largest density: sin(pi*x) is slightly negative at x = 1
+_PLENTY = 1e100  # a density of the other species that saturates any response
 _LANDINGS = 2000  # the first so many show whether the steps can follow an input
 _PARTS = 16  # of a step, in which an input is sampled to see what the step makes of it
 # Shares of an input's variation that steps may get wrong: in sum, and whatever the sign.
@@ -41,6 +43,7 @@ class Adviser:
     """Raises InputError unless the equations fit their habitat. `system` is ready to be solved."""
 
     def __init__(self, setup: Setup, machines: Machines = ALONE) -> None:
+        require_sound(setup.method.scheme)
         self.setup, self.habitat = setup, survey(setup, machines)
         inspect(setup, self.habitat)
         everywhere = at_vertices(self.habitat)
@@ -66,7 +69,7 @@ class Adviser:
             )
             _last_timeline[self.habitat] = key, timeline
         self.timeline: Timeline = _last_timeline[self.habitat][1]
-        if setup.method.scheme == "positive":
+        if setup.method.scheme.positive:
             self.require_sinks_vanish()
 
     @cached_property
@@ -88,7 +91,7 @@ class Adviser:
         return np.asarray((rare - absent) / RARE)
 
     def warnings(self) -> Iterator[str]:
-        if self.setup.method.scheme != "adaptive":
+        if not self.setup.method.scheme.adaptive:
             yield from self.unstable_steps()
             yield from self.missed_inputs()
         else:
@@ -143,18 +146,18 @@ class Adviser:
 
     def unstable_steps(self) -> Iterator[str]:
         scheme, step = self.setup.method.scheme, self.setup.clock.step or 0.0
-        if self.system.kind == "predator-prey" and scheme in ("semi-implicit", "imex"):
-            net_gain = self.rare_growth("predator", others=1e100).max()  # their b - c
-            if step >= (bound := 1 / max(7, 1 + 4 * net_gain)):
+        bound = self.system.model.step_bound
+        if bound and scheme in bound.schemes:
+            growth = {name: self.rare_growth(name, _PLENTY).max() for name in self.system.species}
+            if step >= (longest := bound.longest(growth)):
                 yield (
-                    f"time.step: {step:g} is not below {bound:.4g}, the bound under which"
-                    " Garvie and"
-                    " Trenchea's Theorem 1 proves the scheme stable; shorten it"
+                    f"time.step: {step:g} is not below {longest:.4g}, the bound under which"
+                    f" {bound.source} proves the scheme stable; shorten it"
                 )
-        elif scheme != "positive":
+        elif not scheme.positive:
             for name in self.system.species:
-                growth = self.rare_growth(name)
-                fastest = np.abs(growth).max() if scheme == "imex" else growth.max()
+                growth_rates = self.rare_growth(name)
+                fastest = np.abs(growth_rates).max() if scheme.explicit else growth_rates.max()
                 if step * fastest >= 1:
                     yield (
                         f"time.step: {step:g} is too long for the growth rate of {name}"
@@ -166,16 +169,15 @@ class Adviser:
     def require_sinks_vanish(self) -> None:
         """A loss that goes on where there is nobody left cannot be made implicit."""
         for name, species in self.system.species.items():
-            if "reaction" not in species.kinetics:
-                continue
-            supplies = split_reaction(species.kinetics["reaction"], name)[1]
-            for level in (1e-6, 1.0, 1e6):
+            key = f"species.{name}.reaction" if "reaction" in species.kinetics else "model.kind"
+            supplies = model_terms(self.setup.system, name).supplies
+            for level in (1e-6, 1.0, 1e6) if supplies else ():
                 state = {density(other): number(level) for other in self.system.species}
                 state[density(name)] = number(0)
                 parts = [self.values(substitute(evenly(term), state)) for term in supplies]
                 if np.any(sum(parts) < -1e-12 * sum(map(np.abs, parts))):
                     raise InputError(
-                        f"species.{name}.reaction: it takes away even where {name} = 0, so the"
+                        f"{key}: it takes away even where {name} = 0, so the"
                         " positive scheme cannot split it into gains and losses per capita;"
                         ' use scheme = "adaptive" or "imex"'
                     )

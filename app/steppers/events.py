@@ -94,7 +94,7 @@ class Actions:
             if action == "take":
                 values = np.where(u[i] > 0, np.clip(values, 0, u[i]), 0)
             values = np.array(np.broadcast_to(values, len(u[i])))
-            fixed = equations.transports[i].fixed
+            fixed = equations.transports[i].dirichlet.nodes
             values[fixed] = u[i, fixed] if action == "set" else 0
             if action == "take":
                 catch[i] += self._share(values)

@@ -11,6 +11,7 @@ from ecotone.formulas.terms import expand
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import reaction_of, values_at
 
+SHORTER_STEPS = 'Shorten time.step, or try scheme = "positive"'
 _AHEAD = 1e-3  # relative: a root's argument may be about to turn negative
 
 

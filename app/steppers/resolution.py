@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array
 
+from ecotone.forms.schemes import DBDF2
 from ecotone.formulas.expression import (
     DENSITY,
     SPACE,
@@ -149,7 +150,9 @@ class Resolution:
         edged = np.array([bool(each.boundary) for each in self.species.values()])
         invading = edged | (initial.min(axis=1) < _SPARSE * peaks)
         # Among written reactions, any ripple may grow into a pattern.
-        rippled = (np.ptp(initial, axis=1) > 0) & (system.kind == "custom" and len(peaks) > 1)
+        rippled = (np.ptp(initial, axis=1) > 0) & (
+            len(peaks) > 1 and not system.model.self_limiting
+        )
         yield from self.missed_patches()
         if (invading | rippled).any():
             rng = np.random.default_rng(0)
@@ -214,7 +217,8 @@ class Resolution:
 
     def unstable_taxis(self, places: np.ndarray) -> str | None:
         """`places`: the densities at some nodes, as `crowded_places` gives them."""
-        if self.setup.method.scheme != "dbdf2" or not self.following.any():
+        scheme = self.setup.method.scheme
+        if scheme is not DBDF2 or not self.following.any():  # the polynomial below is its own
             return None
         strengths = -np.linalg.eigvals(places[:, :, None] * self.following).ravel()
         # A step multiplies the shortest wave by a root z of
@@ -234,8 +238,8 @@ class Resolution:
             abs(s) for s, z in zip(strengths, roots, strict=True) if abs(z).max() > 1 > -s.real
         ]
         return (
-            f"method.scheme: dbdf2 is unstable under mutual taxis this strong (strength times"
-            f' density is {max(unstable):.2g} times the diffusion); use scheme = "adaptive"'
+            f"method.scheme: {scheme.name} is unstable under mutual taxis this strong (strength"
+            f' times density is {max(unstable):.2g} times the diffusion); use scheme = "adaptive"'
             if unstable
             else None
         )

@@ -21,7 +21,7 @@ class Event:
 def _round_spacing(setup: Setup, most: int) -> float:
     """1, 2 or 5 times a power of ten, in steps if they are fixed, that makes at most `most`."""
     clock = setup.clock
-    unit = clock.step if clock.step and setup.method.scheme != "adaptive" else None
+    unit = clock.step if clock.step and not setup.method.scheme.adaptive else None
     needed = clock.end / most / (unit or 1) * (1 - 1e-9)
     power = 10.0 ** math.floor(math.log10(needed))
     spacing = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= needed)
@@ -33,7 +33,7 @@ class Schedule:
 
     def __init__(self, setup: Setup, dimension: int, pictured: bool, rows: int = 2000) -> None:
         output, self.end = setup.output, setup.clock.end
-        rows = 200 if setup.method.scheme == "adaptive" else rows
+        rows = 200 if setup.method.scheme.adaptive else rows
         self.series_every = output.series_every or _round_spacing(setup, rows)
         self.spatial = dimension > 0
         self.fields_every = output.fields_every if self.spatial else None

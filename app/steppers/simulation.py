@@ -70,11 +70,11 @@ def stepping(equations: Equations, setup: Setup, equal: bool = False) -> Iterato
     """`equal` makes even the adaptive scheme take steps of `time.step`."""
     stepper: Restartable
     events = list(setup.system.events)
-    if setup.method.scheme == "adaptive" and not equal and _suits_lsoda(equations):
+    if setup.method.scheme.adaptive and not equal and _suits_lsoda(equations):
         from ecotone.steppers.wellmixed import WellMixedStepper
 
         stepper = WellMixedStepper(equations, setup.clock)
-    elif setup.method.scheme == "adaptive":
+    elif setup.method.scheme.adaptive:
         from ecotone.steppers.adaptive.stepper import AdaptiveStepper
 
         stepper = AdaptiveStepper(equations, setup.clock, setup.clock.step if equal else None)
@@ -83,7 +83,7 @@ def stepping(equations: Equations, setup: Setup, equal: bool = False) -> Iterato
 
         assert setup.clock.step
         stepper = FixedStepper(equations, setup.clock.step)
-        if stepper.scheme.order > 1:
+        if stepper.scheme.levels > 1:
             events += data_jumps(equations.space.data, setup.clock.step)
     try:
         yield EventStepper(stepper, equations, events) if events else stepper

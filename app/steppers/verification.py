@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ecotone.errors import ComputationError, InputError, Interrupted, warn
-from ecotone.forms import SCHEMES
+from ecotone.forms.schemes import ADAPTIVE
 from ecotone.formulas.expression import TIME
 from ecotone.inputs.values import Setup
 from ecotone.parallel import Comm, largest, reduced
@@ -73,18 +73,18 @@ class _Runs:
         # Halved steps may all miss one short season, which `adaptive` lands on.
         # Events cut them at changing places, so that their errors do not fall evenly.
         timed = any(setup.formulas_with(TIME)) or setup.system.events
-        if setup.method.scheme == "adaptive" or timed:
-            method = replace(setup.method, scheme="adaptive")
+        if setup.method.scheme.adaptive or timed:
+            method = replace(setup.method, scheme=ADAPTIVE)
             return _relative(totals, self.totals(_tighter(replace(setup, method=method))))
         step = setup.clock.step or 0.0
         clocks = (replace(setup.clock, step=step / 2**k) for k in range(1, _MOST_LEVELS))
         levels = (self.totals(replace(setup, clock=clock)) for clock in clocks)
-        return _relative(totals, self._limit(totals, levels, SCHEMES[setup.method.scheme].order))
+        return _relative(totals, self._limit(totals, levels, setup.method.scheme.order))
 
     def in_space(self, setup: Setup, totals: np.ndarray) -> np.ndarray:
         if setup.place.domain.shape == "point":
             return 0 * totals
-        if setup.method.scheme == "adaptive":  # so that errors in time do not pass for these
+        if setup.method.scheme.adaptive:  # so that errors in time do not pass for these
             totals = self.totals(setup := _tighter(setup))
         levels = (self.totals(refined(setup, 2**k) or setup) for k in range(1, _MOST_LEVELS))
         return _relative(totals, self._limit(totals, levels, 2))

@@ -24,7 +24,7 @@ def estimated_bytes(setup: Setup, cells: float, dimension: int) -> float:
     nodes = estimated_nodes(cells, dimension, degree)
     entries, species = cells * math.comb(dimension + degree, degree) ** 2, len(setup.system.species)
     shared = 120 * cells + 300 * nodes + 25 * entries
-    if setup.method.lumped and setup.method.scheme != "adaptive":  # a stiff step needs more
+    if setup.method.lumped and not setup.method.scheme.adaptive:  # a stiff step needs more
         return _BASE_BYTES + shared + species * (150 * nodes + 10 * entries)
     # Species are solved four at a time.
     return (

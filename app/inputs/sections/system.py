@@ -1,8 +1,12 @@
 """Resolves the model and its species."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from ecotone.errors import suggest
+from ecotone.forms import MODELS
+from ecotone.forms.custom import CUSTOM
+from ecotone.forms.model import Key, Model
 from ecotone.formulas.expression import (
     DENSITY,
     ONE,
@@ -17,61 +21,60 @@ from ecotone.formulas.expression import (
 from ecotone.formulas.integrals import closed, integral
 from ecotone.formulas.spelling import spelt
 from ecotone.inputs import limits
-from ecotone.inputs.kinds import KINDS, Kind
 from ecotone.inputs.reader import Reader, same_name
 from ecotone.inputs.schema import BoundaryTable, QuotaTable, SpeciesTable
 from ecotone.inputs.values import Boundary, Species, System
 
 _ANYTHING = SPACE | REGION | TIME | DENSITY
-_MOVEMENT = ["velocity", "taxis", "boundary"]
+_MOVEMENT = ["velocity", "taxis", "boundary", "terms"]
 _COMMON = ["diffusion", "initial", "effort", "quota", "source", "exact", *_MOVEMENT]
 
 
 def resolve_system(read: Reader, well_mixed: bool) -> System:
     file = read.file
-    name = file.model.kind
-    if name is None:
-        read.missing("model.kind", " or ".join(f'"{kind}"' for kind in KINDS))
-    kind = KINDS.get(name)
+    model: Model | None = file.model.kind
+    if model is None:
+        read.missing("model.kind", " or ".join(f'"{name}"' for name in MODELS))
     if not file.species and not read.faulty("species"):
         read.problem("species", "missing; add a table such as [species.trout]")
     if len(file.species) > limits.SPECIES:
         read.problem("species", f"there are more than {limits.SPECIES}; lump some together")
-        return System(name, {}, {})
-    model = {}
-    if kind:
-        read.only("model", file.model, ["kind", *kind.model], f"in a {name} model")
-        model = _own_keys(read, "model", file.model, kind.model)
-        if kind.names and set(file.species) != set(kind.names):
-            tables = " and ".join(f"[species.{needed}]" for needed in kind.names)
-            read.problem("species", f"a {name} model has exactly {tables}; rename them")
+        return System(model or CUSTOM, {}, {})
+    keys = {}
+    if model:
+        allowed = ["kind", *map(str.lower, model.model_keys)]
+        read.only("model", file.model, allowed, f"in a {model.name} model")
+        keys = _own_keys(read, "model", file.model, model.model_keys)
+        if model.species and set(file.species) != set(model.species):
+            tables = " and ".join(f"[species.{needed}]" for needed in model.species)
+            read.problem("species", f"a {model.name} model has exactly {tables}; rename them")
     species = {
-        own: _species(read, f"species.{own}", table, kind, well_mixed)
+        own: _species(read, f"species.{own}", table, model, well_mixed)
         for own, table in file.species.items()
     }
     if any(item.exact is not None for item in species.values()):
         for own, item in species.items():
             if item.exact is None:
                 read.missing(f"species.{own}.exact", '"a formula", as the other species have')
-    return System(name, model, species)
+    return System(model or CUSTOM, keys, species)
 
 
-def _own_keys(read: Reader, prefix: str, table: Any, defaults: Any) -> dict[str, Any]:
+def _own_keys(read: Reader, prefix: str, table: Any, keys: Mapping[str, Key]) -> dict[str, Any]:
+    """The values of the keys that a model or a term has declared."""
     values: dict[str, Any] = {}
-    for name, default in defaults.items():
-        key, given = f"{prefix}.{name}", getattr(table, name)
-        given = default if given is None else given
+    for name, declared in keys.items():
+        key, given = f"{prefix}.{name.lower()}", getattr(table, name.lower())
         if given is None:
-            read.missing(key, "a number or a formula")
-        elif name == "response":
+            given = declared.default
+        if declared.by_species:
+            values[name] = {}
+            for other, value in (given or {}).items():
+                species = _known(read, f"{key}.{other}", other, read.file.species)
+                values[name][species] = read.formula(f"{key}.{other}", value)
+        elif given is None:
+            read.missing(key, " or ".join(declared.choices) or "a number or a formula")
+        elif declared.choices:
             values[name] = given
-        elif name == "interaction":
-            values[name] = {
-                _known(read, f"{key}.{other}", other, read.file.species): read.formula(
-                    f"{key}.{other}", strength
-                )
-                for other, strength in given.items()
-            }
         elif name == "reaction":
             values[name] = _rule(read, key, given)
         else:
@@ -87,16 +90,18 @@ def _known(read: Reader, key: str, word: str, names: Any) -> str:
 
 
 def _species(
-    read: Reader, key: str, table: SpeciesTable, kind: Kind | None, well_mixed: bool
+    read: Reader, key: str, table: SpeciesTable, model: Model | None, well_mixed: bool
 ) -> Species:
     def optional(name: str, parse: Any = Reader.formula) -> Any:
         value = getattr(table, name)
         return None if value is None else parse(read, f"{key}.{name}", value)
 
-    if kind:
-        read.only(key, table, [*_COMMON, *kind.species], f"in a {read.file.model.kind} model")
+    terms = table.terms or []
+    if model and not read.faulty(f"{key}.terms"):
+        own = [*model.species_keys, *(name for term in terms for name in term.keys)]
+        read.only(key, table, [*_COMMON, *map(str.lower, own)], f"in a {model.name} model")
     if well_mixed:
-        read.only(key, table, set(SpeciesTable.model_fields) - {*_MOVEMENT}, "when well mixed")
+        read.only(key, table, table.model_fields_set - {*_MOVEMENT}, "when well mixed")
     elif not table.diffusion:
         read.missing(f"{key}.diffusion", "a number or a formula (0 if it does not spread)")
     exact = optional("exact")
@@ -120,7 +125,7 @@ def _species(
         diffusion=combine("max", diffusion or [ZERO]),
         by_axis=tuple(diffusion) if len(diffusion) > 1 else (),
         initial=initial or ZERO,
-        kinetics=_own_keys(read, key, table, kind.species) if kind else {},
+        kinetics=_own_keys(read, key, table, model.species_keys) if model else {},
         effort=optional("effort", _rule),
         quota=optional("quota", _quota),
         source=optional("source", _rule),
@@ -134,6 +139,7 @@ def _species(
             for cue, strength in (table.taxis or {}).items()
         ),
         boundary=boundary,
+        terms=tuple((term, _own_keys(read, key, table, term.keys)) for term in terms),
     )
 
 

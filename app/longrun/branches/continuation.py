@@ -15,7 +15,7 @@ from ecotone.longrun.branches.family import MOST_MODES, Family, Kind
 from ecotone.longrun.fate import State
 from ecotone.longrun.flows.flow import Rate
 from ecotone.longrun.flows.spectra import NoEigenvalue
-from ecotone.solvers.single import BlowUp
+from ecotone.solvers.petsc import BlowUp
 
 _LONGEST = 0.035, 0.07  # step: on a point, and in space
 _SHORTEST, _SHORT = 1e-6, 5e-3  # the least step; and the first, which also nears a point

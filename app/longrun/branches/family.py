@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecotone.errors import InputError
+from ecotone.forms.schemes import ADAPTIVE
 from ecotone.formulas.expression import TIME
 from ecotone.habitat.mesh.shapes import cell_count
 from ecotone.inputs.values import Setup
@@ -75,7 +76,7 @@ class Family:
         setup, cut = self._setup_at(value), self.finest.place.domain
         size = cut.size * (setup.place.domain.radius / cut.radius if cut.radius else 1)
         domain = replace(setup.place.domain, cells=cut.cells, refine=cut.refine, size=size)
-        method = replace(self.finest.method, scheme="adaptive")
+        method = replace(self.finest.method, scheme=ADAPTIVE)
         return replace(setup, place=replace(setup.place, domain=domain), method=method)
 
     def _dynamics(self, value: float) -> Dynamics:

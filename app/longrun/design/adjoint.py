@@ -17,7 +17,7 @@ from ecotone.formulas.symbolic import derivative
 from ecotone.longrun.flows.flow import Group
 from ecotone.parallel import largest, reduced
 from ecotone.solvers.coupled import Coupled
-from ecotone.solvers.single import BlowUp
+from ecotone.solvers.petsc import BlowUp
 from ecotone.space.operators.dynamics import Dynamics
 from ecotone.space.operators.totals import Integrand
 

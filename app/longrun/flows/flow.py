@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ecotone.formulas import zero
-from ecotone.formulas.expression import ZERO, Expr, evaluate, leaf
+from ecotone.formulas.expression import Expr, evaluate, leaf
 from ecotone.inputs.sections.events import just_after, together
 from ecotone.inputs.values import Clock
 from ecotone.parallel import largest, reduced
 from ecotone.space.operators.equations import Equations
-from ecotone.space.operators.reactions import reaction_of, slopes_at, values_at
+from ecotone.space.operators.reactions import reaction_of, slopes_at, unguarded_terms, values_at
 from ecotone.steppers.events import Actions, Occasion, occasion_after
 
 Group = tuple[int, ...]  # of species that are rare together
@@ -90,7 +90,7 @@ class Flow(ABC):
         self.names, self.signed = equations.names, equations.signed
         self.events, self.act = equations.system.events, Actions(equations)
         self.period = clock.period if equations.timeline or self.events else None
-        written = (s.kinetics.get("reaction", ZERO) for s in equations.system.species.values())
+        written = (term for name in self.names for term in unguarded_terms(equations.system, name))
         self.singular = not self.signed and any(map(zero.is_singular, written))
         self._typical: dict[Expr, float] = {}
         self.initial = equations.initial()

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array, diags_array
 
 from ecotone.parallel import largest, reduced
 from ecotone.solvers.coupled import Coupled
-from ecotone.solvers.single import BlowUp
+from ecotone.solvers.petsc import BlowUp
 from ecotone.space.operators.dynamics import Dynamics
 
 _BALANCINGS = 4  # Newton steps: the first is right to the square of the cell Péclet number

@@ -20,7 +20,7 @@ from ecotone.longrun.flows.spatial import Plan, Spatial
 from ecotone.longrun.flows.spectra import NoEigenvalue, Operator, dominant, krylov
 from ecotone.parallel import largest
 from ecotone.solvers.coupled import Coupled
-from ecotone.solvers.single import BlowUp
+from ecotone.solvers.petsc import BlowUp
 from ecotone.space.operators.equations import Equations
 from ecotone.steppers.events import Occasion
 

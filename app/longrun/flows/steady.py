@@ -16,7 +16,7 @@ from ecotone.longrun.flows.spatial import Spatial
 from ecotone.longrun.flows.spectra import Operator, around, krylov, rightmost
 from ecotone.parallel import largest, reduced
 from ecotone.solvers.coupled import Coupled
-from ecotone.solvers.single import BlowUp
+from ecotone.solvers.petsc import BlowUp
 from ecotone.space.operators.dynamics import Correction
 from ecotone.space.operators.equations import Equations
 
@@ -33,7 +33,7 @@ class Steady(Spatial):
     noise, accuracy = 1e-8, 1e-7
 
     def __init__(self, equations: Equations, clock: Clock) -> None:
-        competing = equations.system.kind == "competition" and not equations.system.ruled
+        competing = equations.system.model.one_resource and not equations.system.ruled
         tolerance = _COMPETING if competing else _FOLLOWING
         super().__init__(equations, replace(clock, tolerance=tolerance, longest_step=None))
 

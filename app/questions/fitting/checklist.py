@@ -27,7 +27,7 @@ def checklist(
     estimate: Estimate, optima: Sequence[Trial], reaches: Mapping[str, Sequence[Reach]]
 ) -> list[dict[str, Any]]:
     finer = refined(estimate.setup, 2)
-    adaptive = estimate.setup.method.scheme == "adaptive"
+    adaptive = estimate.setup.method.scheme.adaptive
     steps = (
         ("With tighter steps", "time.tolerance")
         if adaptive

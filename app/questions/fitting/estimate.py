@@ -72,7 +72,7 @@ class Estimate:
 
     def _in_time(self) -> np.ndarray | str:
         clock = self.setup.clock
-        if self.setup.method.scheme == "adaptive":
+        if self.setup.method.scheme.adaptive:
             clock = replace(clock, tolerance=TIGHTER * clock.tolerance)
         else:
             clock = replace(clock, step=(clock.step or 0) / 2)
@@ -83,7 +83,7 @@ def settled(trials: Trials, near: Trial) -> Estimate:
     """With the tolerance of adaptive steps tightened until it no longer matters."""
     while True:
         estimate = Estimate(trials, near)
-        shift, adaptive = estimate.step_shift, estimate.setup.method.scheme == "adaptive"
+        shift, adaptive = estimate.step_shift, estimate.setup.method.scheme.adaptive
         loose = adaptive and not isinstance(shift, str) and shift.max() > _UNMOVED
         if not loose or trials.tolerance * TIGHTER < _TIGHTEST / 2:
             return estimate

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 import ufl
 
-from ecotone.forms import weak
+from ecotone.forms.movement import measure
 from ecotone.formulas.symbolic import Builder, trace
 from ecotone.habitat.sampling import Sampler
 from ecotone.inputs.values import Method
@@ -15,7 +15,7 @@ from ecotone.kernels.cache import compile_form
 from ecotone.kernels.pointwise import Kernel
 from ecotone.space.operators.consistent import CellAssembler
 from ecotone.space.operators.movement.coefficients import Coefficients
-from ecotone.space.operators.movement.transport import cell_degree
+from ecotone.space.operators.movement.functions import cell_degree
 from ecotone.space.operators.state import Stage
 from ecotone.space.space import Space
 
@@ -62,19 +62,19 @@ class Assembly:
 
 
 class FormAssembler:
-    """The yardstick: DOLFINx assembles the UFL as it stands."""
+    """DOLFINx assembles the UFL as it stands."""
 
     def __init__(self, assembly: Assembly, builder: Builder) -> None:
         self.space = space = assembly.space
         degree = None if assembly.method.lumped else cell_degree(space)
         self.coefficients = Coefficients(space, degree)
         keep, load = map(ufl.as_ufl, builder(self.coefficients.in_cells))
-        dx = weak.measure("dx", space.mesh, degree)
+        dx = measure("dx", space.mesh, degree)
         self.a = self.L = None
         if not isinstance(keep, ufl.classes.Zero):
-            self.a = compile_form(weak.local(keep, space.u, space.v, dx), space.comm)
+            self.a = compile_form(keep * space.u * space.v * dx, space.comm)
         if not isinstance(load, ufl.classes.Zero):
-            self.L = compile_form(weak.supplied(load, space.v, dx), space.comm)
+            self.L = compile_form(load * space.v * dx, space.comm)
 
     def add(
         self, stage: Stage, start: np.ndarray | None = None, values: np.ndarray | None = None

@@ -14,6 +14,7 @@ from ecotone.kernels.native import LANES
 from ecotone.parallel import largest
 from ecotone.space.operators.assembly import Assembler
 from ecotone.space.operators.equations import Equations
+from ecotone.space.operators.extra import ExtraTerms
 from ecotone.space.operators.reactions import (
     change_terms,
     densities,
@@ -41,6 +42,7 @@ class Dynamics:
             for first in range(0, len(terms), width)
         ]
         self.moving = any(transport.moving for transport in equations.transports)
+        self.extra = ExtraTerms(self.space, system) if system.has_terms else None
         self._derivatives: dict[tuple[int, Expr], Assembler | None] = {}
         self._masses: dict[int, csr_array] = {}
         self._transport: csr_array | None = None
@@ -100,8 +102,10 @@ class Dynamics:
         for k, assembler in enumerate(self.assemblers):
             rows = result[k * width : (k + 1) * width]
             rows += assembler.add(stage)[0][:owned, : len(rows)].T
+        for name, load in self.extra.loads(stage).items() if self.extra else ():
+            result[equations.index[name]] += load[:owned]
         for i, transport in equations.bounded:
-            result[i, transport.own_fixed] = 0
+            result[i, transport.dirichlet.own_nodes] = 0
         return result
 
     @cached_property
@@ -155,13 +159,14 @@ class Dynamics:
         """
         stage = self.equations.totals.measure(self.stage(t, u))
         pattern, names = self.space.pattern, self.equations.names
-        blocks = []
+        blocks, extra = [], self.extra.jacobian(stage) if self.extra else {}
         for i in species:
             transport = self.equations.transports[i]
             moved = [(names[i], transport.matrix(stage)), *transport.sensitivities(u[i])]
             row = []
             for j in species:
                 values = np.zeros(len(pattern.indices))
+                values[: pattern.count] = extra.get((names[i], names[j]), 0)
                 for name, part in moved:
                     if name == names[j]:
                         values[: pattern.count] -= part

@@ -33,7 +33,7 @@ class Equations:
         self.bounded = [pair for pair in enumerate(self.transports) if pair[1].species.boundary]
         self.fixed = np.zeros((len(self.names), space.size), bool)  # nodes, by species
         for i, transport in self.bounded:
-            self.fixed[i, transport.fixed] = True
+            self.fixed[i, transport.dirichlet.nodes] = True
         self.totals = Totals(self.assembly, totals_in(system))
         self.harvest = Harvest(self.assembly, system, self.totals)
 
@@ -51,4 +51,4 @@ class Equations:
 
     def impose(self, t: float, u: np.ndarray) -> None:
         for i, transport in self.bounded:
-            transport.impose(t, u[i])
+            transport.dirichlet.impose(t, u[i])

@@ -4,13 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ecotone.forms import SCHEMES
 from ecotone.formulas.expression import DENSITY, ONE, TIME, ZERO, Expr, density, is_zero
-from ecotone.formulas.symbolic import trace
 from ecotone.formulas.terms import flows, separate
 from ecotone.inputs.values import System
 from ecotone.space.operators.assembly import Assembly
-from ecotone.space.operators.reactions import harvest_of, step_terms
+from ecotone.space.operators.reactions import harvest_of
+from ecotone.space.operators.splitting import harvest_in_step
 from ecotone.space.operators.state import Stage
 from ecotone.space.operators.totals import Integrand, Totals
 
@@ -74,8 +73,8 @@ class Harvest:
         scheme, names, found = self._assembly.method.scheme, list(self._system.species), {}
         for row in self.ruled:
             name = names[self.species[row]]
-            (rate,) = trace(step_terms(self._system, scheme, name, harvest=True))
-            taken = density(name, "now" if SCHEMES[scheme].explicit else "new")
+            rate = harvest_in_step(self._system, scheme, name)
+            taken = density(name, "now" if scheme.explicit else "new")
             found[row] = Integrand(rate * taken, self._assembly)
         return found
 

@@ -35,7 +35,9 @@ class Lumped:
         self.use([])
         self._factors = [each.factors if each.separable else [] for each in self.transports]
         self.speeds = np.zeros((len(self.transports), max(1, *map(len, self._factors))))
-        self.fixed_starts = np.cumsum([0, *(len(each.own_fixed) for each in self.transports)])
+        self.fixed_starts = np.cumsum(
+            [0, *(len(each.dirichlet.own_nodes) for each in self.transports)]
+        )
         self._weights: dict[int, np.ndarray] = {}
         self.ruled = bool(equations.totals.nodes or self.harvest.ruled)
         self._epoch: tuple[int, ...] | None = None
@@ -60,7 +62,7 @@ class Lumped:
         """Whether all tables are the same at every step."""
         formulas = [*self.harvest.factors, *(f for each in self.kernels for f in each.scalars)]
         for each in self.transports:
-            formulas += [*each.factors, *(value for _, _, value in each.given)]
+            formulas += [*each.factors, *(side.value for side in each.dirichlet.sides)]
         timed = self.space.data.timings or any(formula.needs & TIME for formula in formulas)
         return self._lasting and not self.ruled and not timed
 
@@ -96,7 +98,7 @@ class Lumped:
         """The rows of fixed nodes are left empty."""
         space, pattern, transport = self.space, self.space.pattern, self.transports[i]
         self._weights[i] = weights = 1 / space.mass
-        weights[transport.fixed] = 0
+        weights[transport.dirichlet.nodes] = 0
         kept, lengths = np.ones(pattern.count, bool), np.diff(pattern.indptr[: space.owned + 1])
         if transport.lasting:
             sizes = np.abs(terms).sum(axis=0)
@@ -109,7 +111,7 @@ class Lumped:
             i, slices=np.zeros((len(firsts), 4), np.int32), terms=len(terms),
             offsets=np.zeros(room * width, np.int32), entries=np.zeros(room * width, np.int32),
             values=aligned(room, len(terms), width),
-            fixed=transport.own_fixed, fixed_count=len(transport.own_fixed),
+            fixed=transport.dirichlet.own_nodes, fixed_count=len(transport.dirichlet.own_nodes),
         )  # fmt: skip
         rows = pattern.indptr, pattern.indices, kept, terms, weights
         slicing.pack(self.stencils.pointer + i, space.owned, space.size, *rows, transport.lasting)
@@ -156,7 +158,11 @@ class Lumped:
         for i, each in enumerate(self._factors):
             if len(each) > 1:
                 factors[:, i, : len(each)] = times.table(each)[rows]
-        fixed = [each.fixed_values(values) for each in self.transports if len(each.own_fixed)]
+        fixed = [
+            each.dirichlet.values(values)
+            for each in self.transports
+            if len(each.dirichlet.own_nodes)
+        ]
         return factors, np.hstack(fixed) if fixed else None
 
     def speed(self, factors: np.ndarray) -> float:

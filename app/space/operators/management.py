@@ -22,8 +22,8 @@ from ecotone.habitat.survey import Habitat
 from ecotone.inputs.values import Setup, Species, System
 from ecotone.space.operators.reactions import totals_in
 
-# The time in which a quota may take what is left. These schemes would go below 0 in fewer steps.
-_LAST_STEPS = {"imex": 2, "dbdf2": 2}
+# The time in which a quota may take what is left. Most fixed schemes would go below 0 in fewer.
+_LAST_STEPS = 2
 _BRIEF = 1e-6  # of the run, for the others: too short to show, and long enough to step through
 _NOTHING = 1e-150  # a stock below any that an analysis looks at, and far above underflow
 _TIMES = 12  # at which a field that changes is sized up
@@ -52,8 +52,7 @@ def managed(setup: Setup, habitat: Habitat) -> System:
         amount, where = each.quota
         where = where / number(sampled(where).max() or 1)
         stock = integral(where * density(name)) if geometry.dimension else where * density(name)
-        steps = _LAST_STEPS.get(setup.method.scheme, 0) * (setup.clock.step or 0)
-        brief = number(steps or _BRIEF * setup.clock.end)
+        brief = number(_time_to_take_the_rest(setup))
         parts = amount, where, stock, brief, number(_NOTHING)
         (effort,) = trace(lambda lift: [quota_effort(*map(lift, parts))])
         effort = each.effort + effort if each.effort else effort
@@ -74,3 +73,12 @@ def managed(setup: Setup, habitat: Habitat) -> System:
         return replace(each, kinetics=own, effort=effort, source=source, quota=quota)
 
     return replace(system, species={name: ready(each) for name, each in system.species.items()})
+
+
+def _time_to_take_the_rest(setup: Setup) -> float:
+    scheme = setup.method.scheme
+    # Backward Euler with a lagged effort only divides the stock, however large that effort is.
+    divides = scheme.order == 1 and not (scheme.explicit or scheme.coupled)
+    if scheme.adaptive or divides or not setup.clock.step:
+        return _BRIEF * setup.clock.end
+    return _LAST_STEPS * setup.clock.step

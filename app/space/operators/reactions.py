@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.forms import MODELS, SCHEMES
+from ecotone.forms.custom import CUSTOM
+from ecotone.forms.model import Model
 from ecotone.forms.reaction import Densities, Reaction
-from ecotone.forms.schemes import Kinetics, State
 from ecotone.formulas import zero
 from ecotone.formulas.expression import (
     DENSITY,
+    ONE,
     ZERO,
     Expr,
     T,
@@ -28,12 +29,13 @@ from ecotone.formulas.symbolic import Builder, Lift, NotDifferentiable, derivati
 from ecotone.formulas.terms import MOST_TERMS, expand, per_capita
 from ecotone.inputs.values import Species, System
 
+Kinetics = Callable[[Mapping[Any, Any]], Reaction]  # of the densities
 RARE = 1e-100  # not 0, where abs and max have no one slope
 _KEPT_SPECIES = 128  # whose traces are remembered: those of a few models
 _NUDGE = 1e-6  # of a size, for slopes that only steer choices
 
 
-def in_densities(expr: Expr, lift: Lift, u: Densities) -> Any:
+def in_densities(expr: Expr, lift: Lift, u: Mapping[Any, Any]) -> Any:
     def terminal(node: Expr) -> Any:
         if not node.needs & DENSITY:
             return lift(node)
@@ -42,7 +44,7 @@ def in_densities(expr: Expr, lift: Lift, u: Densities) -> Any:
     return to_ufl(expr, terminal)
 
 
-def split_reaction(reaction: Expr, name: str) -> tuple[list[Expr], list[Expr]]:
+def split_reaction(reaction: Expr, name: str) -> Reaction:
     """A written reaction as rates per capita of species `name`, and the remaining supplies."""
     terms = expand(reaction)
     rates, supplies = [], []
@@ -51,46 +53,128 @@ def split_reaction(reaction: Expr, name: str) -> tuple[list[Expr], list[Expr]]:
             supplies.append(term)
         else:
             rates.append(rate)
-    return rates, supplies
+    return Reaction(rates, supplies, ZERO)
 
 
-def _split_at_zero(reaction: Expr, name: str) -> tuple[list[Expr], list[Expr]]:
-    rates, supplies = split_reaction(zero.without_cancellation(reaction), name)
-    rates = [zero.rate_at_zero(rate, density(name)) for rate in rates]
-    return rates, list(map(zero.supply_at_zero, supplies))
+def lifted_keys(keys: Mapping[str, Any], lift: Lift) -> dict[str, Any]:
+    """As a model or a term gets them: each formula is UFL."""
+
+    def lifted(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return lifted_keys(value, lift)
+        return lift(value) if isinstance(value, Expr) else value
+
+    return {key: lifted(value) for key, value in keys.items()}
+
+
+def _as_ufl(terms: Reaction, lift: Lift, u: Mapping[Any, Any]) -> Reaction:
+    rates = [in_densities(rate, lift, u) for rate in terms.rates]
+    supplies = [in_densities(supply, lift, u) for supply in terms.supplies]
+    return Reaction(
+        rates, supplies, 0 if terms.harvest is ZERO else in_densities(terms.harvest, lift, u)
+    )
+
+
+def _stated(system: System, name: str, lift: Lift) -> Kinetics:
+    """The model's own function, given the values of its keys."""
+    given = system.species[name].kinetics
+    keys = lifted_keys(system.keys, lift)
+    own = lifted_keys({key: given[key] for key in given if key != "reaction"}, lift)
+    written = split_reaction(given["reaction"], name) if "reaction" in given else None
+
+    def reaction(u: Mapping[Any, Any]) -> Reaction:
+        species = Densities({other: u[other] for other in system.species})
+        if written is None:
+            return system.model.reaction(name, species, keys, own)
+        # A written reaction may also hold totals.
+        with_totals = {"reaction": lambda given: _as_ufl(written, lift, {**u, **given})}
+        return system.model.reaction(name, species, keys, own | with_totals)
+
+    return reaction
+
+
+def model_terms(system: System, name: str) -> Reaction:
+    """The model's reaction as trees, without the effort and the source."""
+    rate_count = 0
+
+    def build(lift: Lift) -> list[Any]:
+        nonlocal rate_count
+        reaction = _stated(system, name, lift)(densities(system, lift))
+        rate_count = len(reaction.rates)
+        return [reaction.harvest, *reaction.rates, *reaction.supplies]
+
+    harvest, *terms = trace(build)
+    return Reaction(terms[:rate_count], terms[rate_count:], harvest)
+
+
+def _terms_at_limits(system: System, name: str) -> Reaction:
+    own = system.species[name].kinetics
+    if system.model is CUSTOM:  # before it is multiplied out, which would part 1 from exp(x)
+        terms = split_reaction(zero.without_cancellation(own["reaction"]), name)
+    else:
+        terms = model_terms(system, name)
+    rates, supplies = (
+        map(zero.without_cancellation, each) for each in (terms.rates, terms.supplies)
+    )
+    return Reaction(
+        [zero.rate_at_zero(rate, density(name)) for rate in rates],
+        [zero.supply_at_zero(supply) for supply in supplies],
+        terms.harvest,
+    )
+
+
+def unguarded_terms(system: System, name: str) -> Sequence[Expr]:
+    """The terms of a species' reaction, to be searched for what is singular at zero density."""
+    own = system.species[name].kinetics
+    if system.model is CUSTOM:
+        return [own["reaction"]]
+    declared = {**system.model.model_keys, **system.model.species_keys}
+
+    def typical(keys: Mapping[str, Any]) -> _Keys:
+        """Only a key's sign matters here, so one trace serves all scenarios of a model."""
+        found = _Keys()
+        for key, value in keys.items():
+            if isinstance(value, Mapping):
+                found[key] = _Keys(dict.fromkeys(value, T))
+            elif isinstance(value, Expr) and not value.needs & DENSITY:
+                found[key] = ONE if declared[key].positive else T
+            else:
+                found[key] = value
+        return found
+
+    return _typical_terms(
+        system.model, tuple(system.species), name, typical(system.keys), typical(own)
+    )
+
+
+@lru_cache(maxsize=_KEPT_SPECIES)
+def _typical_terms(
+    model: Model, names: tuple[str, ...], name: str, keys: "_Keys", own: "_Keys"
+) -> list[Expr]:
+    terms = model_terms(System(model, keys, dict.fromkeys(names, Species(ZERO, ZERO, own))), name)
+    return [term for term in (*terms.rates, *terms.supplies) if zero.needs_limits(term)]
 
 
 def with_limits(system: System) -> System:
-    """With each written reaction taken at its limit where a density is 0 or strays below."""
-    species = {
-        name: replace(each, kinetics={**each.kinetics, "limits": True})
-        for name, each in system.species.items()
-        for reaction in [each.kinetics.get("reaction", ZERO)]
-        if zero.is_singular(reaction) or zero.without_cancellation(reaction) != reaction
-    }
-    return replace(system, species={**system.species, **species})
+    """With each reaction taken at its limit where a density is 0 or strays below."""
+    species = dict(system.species)
+    for name, each in system.species.items():
+        if any(map(zero.needs_limits, unguarded_terms(system, name))):
+            species[name] = replace(each, limits=True)
+    return replace(system, species=species)
 
 
 def kinetics(system: System, name: str, lift: Lift) -> Kinetics:
-    def lifted(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return {key: lifted(item) for key, item in value.items()}
-        return lift(value) if isinstance(value, Expr) else value
-
+    """A species' whole reaction, as a function of the densities."""
     species = system.species[name]
-    own = species.kinetics
-    if "reaction" in own:
-        parts = _split_at_zero if own.get("limits") else split_reaction
-        terms = zip(("rates", "supplies"), parts(own["reaction"], name), strict=True)
-        own = {key: [partial(in_densities, term, lift) for term in each] for key, each in terms}
+    if species.limits:
+        unmanaged: Kinetics = partial(_as_ufl, _terms_at_limits(system, name), lift)
     else:
-        own = lifted(own)
-    model = lifted(system.model)
+        unmanaged = _stated(system, name, lift)
 
-    def reaction(u: Densities) -> Reaction:
+    def reaction(u: Mapping[Any, Any]) -> Reaction:
         effort, source = (f and in_densities(f, lift, u) for f in (species.effort, species.source))
-        given = u if "rates" in own else {other: u[other] for other in system.species}
-        return MODELS[system.kind](name, given, model, own).managed(effort, source)
+        return unmanaged(u).managed(effort, source)
 
     return reaction
 
@@ -106,36 +190,7 @@ def totals_in(system: System) -> list[Expr]:
 def densities(system: System, lift: Lift, level: str = "now") -> Densities:
     """And the totals, which a scheme then extrapolates as it does the densities."""
     totals = {node: lift(at_level(node, level)) for node in totals_in(system)}
-    return {**{name: lift(density(name, level)) for name in system.species}, **totals}
-
-
-def solving_order(system: System, scheme: str) -> tuple[str, ...]:
-    return SCHEMES[scheme].sequence or tuple(system.species)
-
-
-def step_terms(system: System, scheme: str, name: str, harvest: bool = False) -> Builder:
-    """(keep, load) of one species' step; or the `harvest` per capita, as that step sees it."""
-
-    def build(lift: Lift) -> Any:
-        sequence = SCHEMES[scheme].sequence
-        solved = sequence[: sequence.index(name)] if sequence else ()
-        state = State(
-            densities(system, lift),
-            densities(system, lift, "before"),
-            {other: lift(density(other, "new")) for other in solved},
-            lift(leaf("input", "dt")),
-            lift(leaf("input", "ratio")),
-        )
-        reaction, seen = kinetics(system, name, lift), []
-
-        def watched(u: Densities) -> Reaction:
-            seen.append(reaction(u))
-            return seen[-1]
-
-        step = SCHEMES[scheme].step(name, watched, state)
-        return [seen[-1].harvest] if harvest else step
-
-    return build
+    return Densities({name: lift(density(name, level)) for name in system.species} | totals)
 
 
 def change_terms(system: System, name: str) -> Builder:
@@ -195,20 +250,23 @@ def _traced(key: _Same, name: str) -> list[Expr]:
         return blanks[id(value)]
 
     system, species = key.system, key.system.species[name]
-    # Limits at zero do depend on the numbers.
-    own = _Keys(species.kinetics) if "limits" in species.kinetics else blanked(species.kinetics)
-    formulas = map(blanked, (system.model, species.effort, species.source))
-    trees = _trace_shape(system.kind, tuple(system.species), name, own, *formulas)
+    if species.limits:  # those do depend on the numbers
+        return _reaction_and_harvest(system, name)
+    formulas = map(blanked, (system.keys, species.kinetics, species.effort, species.source))
+    trees = _trace_shape(system.model, tuple(system.species), name, *formulas)
     return [substitute(tree, filling) for tree in trees]
 
 
 @lru_cache(maxsize=_KEPT_SPECIES)
 def _trace_shape(
-    kind: str, names: tuple[str, ...], name: str,
-    own: _Keys, model: _Keys, effort: Expr | None, source: Expr | None,
+    model: Model, names: tuple[str, ...], name: str,
+    keys: _Keys, own: _Keys, effort: Expr | None, source: Expr | None,
 ) -> list[Expr]:  # fmt: skip
-    system = System(kind, model, dict.fromkeys(names, Species(ZERO, ZERO, own, effort, source)))
+    species = dict.fromkeys(names, Species(ZERO, ZERO, own, effort, source))
+    return _reaction_and_harvest(System(model, keys, species), name)
 
+
+def _reaction_and_harvest(system: System, name: str) -> list[Expr]:
     def build(lift: Lift) -> Any:
         u = densities(system, lift)
         reaction = kinetics(system, name, lift)(u)
@@ -270,10 +328,10 @@ def manufactured(system: System, dimension: int) -> System:
         if item.exact is None or item.source is not None:
             continue
         u = item.exact
-        if integrals([reaction_of(system, name)]):
+        if item.terms or integrals([reaction_of(system, name)]):
             raise InputError(
-                f"species.{name}.exact: its source cannot be derived beside a total or a quota;"
-                f" give species.{name}.source"
+                f"species.{name}.exact: its source cannot be derived beside a total or a quota,"
+                f" or an extra term; give species.{name}.source"
             )
         try:
             terms = [derivative(u, T), -substitute(reaction_of(system, name), exact)]

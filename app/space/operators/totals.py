@@ -89,9 +89,7 @@ class Totals:
     def __init__(self, assembly: Assembly, nodes: Sequence[Expr]) -> None:
         self.comm, self.nodes = assembly.space.comm, nodes
         self.parts = [Integrand(node.value.of, assembly) for node in nodes]
-        # The decoupled schemes extrapolate from the step before, and forms hold every level.
-        back = assembly.by_forms or assembly.method.scheme in ("dbe", "dbdf2")
-        levels = ("now", "before") if back else ("now",)
+        levels = ("now", "before")[: assembly.method.scheme.levels]
         self._wanted = [
             (at_level(node, level), part)
             for level in levels

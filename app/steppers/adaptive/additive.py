@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 
 from ecotone.parallel import largest
 from ecotone.solvers.coupled import Coupled
+from ecotone.solvers.options import SolverOptions, given_options
 from ecotone.solvers.single import SpeciesSolver, load_sizes
 from ecotone.space.operators.dynamics import Dynamics
 from ecotone.space.operators.state import Stage, Times
@@ -112,7 +113,7 @@ class AdditiveStep:
         else:
             for i, transport in equations.bounded:
                 values = self._solver((i, shelf), shift).matrix.values
-                transport.lift(values, self._loaded[i, shelf][1], x[i], b[i])
+                transport.dirichlet.lift(values, self._loaded[i, shelf][1], x[i], b[i])
             for i, size in enumerate(load_sizes(space, b)):
                 if size:
                     self._solver((i, shelf), shift).solve(b[i], size, x[i])
@@ -134,14 +135,17 @@ class AdditiveStep:
         transport = self.equations.transports[key[0]]
         if key not in self.solvers:
             symmetric = transport.symmetric or not shift
-            self.solvers[key] = SpeciesSolver(self.space, self.equations.method, symmetric)
+            method, names, options = self.equations.method, self.equations.names, None
+            if given_options(method, names):
+                options = SolverOptions(method, names, names[key[0]])
+            self.solvers[key] = SpeciesSolver(self.space, method, symmetric, options)
         solver = self.solvers[key]
         if key not in self._loaded or abs(self._loaded[key][0] - shift) > 1e-12 * shift:
             values = solver.matrix.values
             values[: self.space.pattern.count] = (
                 self.dynamics.mass.data + shift * self._frozen[key[0]]
             )
-            self._loaded[key] = shift, transport.constrain(values)
+            self._loaded[key] = shift, transport.dirichlet.constrain(values)
             solver.changed()
         return solver
 

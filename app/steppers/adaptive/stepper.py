@@ -1,6 +1,7 @@
 """Error-controlled steps, explicit or implicit-explicit, whichever costs less."""
 
 import math
+import sys
 from dataclasses import asdict, dataclass
 
 import numpy as np
@@ -8,8 +9,8 @@ import numpy as np
 from ecotone.formulas.timeline import SAME_TIME
 from ecotone.inputs.values import Clock
 from ecotone.parallel import largest
-from ecotone.solvers.petsc import fitting_kind
-from ecotone.solvers.single import TOO_LARGE, BlowUp
+from ecotone.solvers.petsc import BlowUp, fitting_kind
+from ecotone.solvers.single import TOO_LARGE
 from ecotone.space.operators.dynamics import Dynamics
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.state import Times
@@ -58,8 +59,10 @@ class AdaptiveStepper(Restartable):
     def start(self, fields: np.ndarray) -> None:
         self.t, self.steps = 0.0, 0
         self.restart(Moment(0.0, fields, np.zeros(len(fields))))
-        explicit = self.equations.method.lumped and not self.equal
-        self.control = Control(self.clock.step or 0.0, "explicit" if explicit else "imex")
+        mode = "explicit" if self.equations.method.lumped and not self.equal else "imex"
+        if self.dynamics.extra:  # nothing tells how stiff an extra term is
+            mode = "coupled"
+        self.control = Control(self.clock.step or 0.0, mode)
 
     def restart(self, moment: Moment) -> None:
         self.fields, self.catch = moment.fields, moment.catch
@@ -170,6 +173,9 @@ class AdaptiveStepper(Restartable):
         control.reaction_speed = self.dynamics.reaction_speed(self.t, self.fields)
         if not control.h:
             control.h = min(room, 0.01 / (control.reaction_speed or 100 / room))
+        if self.dynamics.extra:
+            control.review_at = sys.maxsize
+            return
         # Roughly how many explicit steps an implicit one costs.
         price = 150 if fitting_kind(space) == "multigrid" else 4 if space.node_count < 2000 else 15
         stable = _STABLE / (control.reaction_speed + control.movement_speed or 1 / room)

@@ -41,7 +41,7 @@ def _follow(setup: Setup, rows: np.ndarray, into: Courses) -> None:
     looks = np.union1d([stop.t for stop in found], before)
     # Where the course may jump or turn sharply.
     corners = [*before, *(s.t for s in found if s.events or just_after(s.t) >= s.smooth[1])]
-    adaptive = setup.method.scheme == "adaptive"
+    adaptive = setup.method.scheme.adaptive
     dense = adaptive and not space.dimension
     if dense or (adaptive and len(looks) < _FEWEST_LOOKS):
         count = _LOOKS if dense else _FEWEST_LOOKS

@@ -69,7 +69,7 @@ class Ensemble:
             except InputError as error:  # a name sets what cannot change in time, like a length
                 if any(problem.startswith("time.end:") for problem in error.problems):
                     raise InputError("time.end: is uncertain; give all draws one end") from None
-        if setup.method.scheme == "adaptive" and not self.together:
+        if setup.method.scheme.adaptive and not self.together:
             for message in adviser.sudden_rules():  # now, since the draws may never end
                 warn(message)
 
@@ -89,7 +89,7 @@ class Ensemble:
         if 2 * stuck.sum() > _COMPARED:
             return
         # Long fixed steps make a model of their own, such as a stock that changes once a year.
-        if method.named and method.scheme != "adaptive":
+        if method.named and not method.scheme.adaptive:
             own = Courses.blank(*exact.means.shape)
             for k in range(_COMPARED):
                 self._alone(values, k, own)

@@ -7,10 +7,12 @@ import numpy as np
 from ecotone.kernels.native import LANES, aligned
 from ecotone.parallel import largest
 from ecotone.solvers.factors import loops
+from ecotone.solvers.options import ASSEMBLY, SOLVE
+from ecotone.solvers.petsc import BlowUp
 from ecotone.solvers.sequence import Sequel, starts_with_factors
-from ecotone.solvers.single import TOO_LARGE, BlowUp, SpeciesSolver, load_sizes
+from ecotone.solvers.single import TOO_LARGE, SpeciesSolver, load_sizes
 from ecotone.space.operators.equations import Equations
-from ecotone.space.operators.reactions import step_terms
+from ecotone.space.operators.splitting import keep_and_load
 from ecotone.space.operators.state import Stage
 
 # Of a solve, relative to the change that a step makes. A multigrid cycle is further from the
@@ -23,9 +25,8 @@ _PATCHY = 1e-7  # rarest density over the largest
 
 def suits_lanes(equations: Equations) -> bool:
     """In one dimension and on tiny meshes, factoring afresh costs next to nothing."""
-    space, method = equations.space, equations.method
-    tuned = method.solver == "auto" and not method.petsc
-    return tuned and space.dimension > 1 and space.node_count > 200
+    space = equations.space
+    return space.dimension > 1 and space.node_count > 200
 
 
 class Bundle:
@@ -35,7 +36,7 @@ class Bundle:
         self.method, self.width = equations.method, LANES if suits_lanes(equations) else 1
         self.transports = [equations.transports[i] for i in species]
         names = [equations.names[i] for i in species]
-        terms = [step_terms(equations.system, self.method.scheme, name) for name in names]
+        terms = [keep_and_load(equations.system, self.method.scheme, name) for name in names]
         self.assembler = equations.assembly.assembler(terms, self.width)
         self._exact = [SpeciesSolver(space, self.method, t.symmetric) for t in self.transports]
         self._sequel: Sequel | None = None
@@ -57,8 +58,15 @@ class Bundle:
         return sum(each.iterations for each in (*self._exact, self._sequel) if each)
 
     def step(self, stage: Stage, movement: Stage) -> None:
+        with ASSEMBLY:
+            values, b, keep = self._assemble(stage, movement)
+        with SOLVE:
+            self._solve_all(stage, values, b, keep)
+
+    def _assemble(self, stage: Stage, movement: Stage) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The matrices, the vectors, and each species' lowest `keep`."""
         self.harvest.step = self.totals.measure(stage)
-        (moved, values), now, new = self._matrices, stage.level("now"), stage.level("new")
+        (moved, values), new = self._matrices, stage.level("new")
         for lane, transport in enumerate(self.transports):
             if transport.moving or not self._loaded:
                 separate = transport.separable
@@ -71,16 +79,22 @@ class Bundle:
         for lane, (i, transport) in enumerate(zip(self.species, self.transports, strict=True)):
             if (inflow := transport.inflow(stage)) is not None:
                 b[:, lane] += inflow
-            if len(transport.fixed):
-                transport.impose(stage.t, new[i])
+            if len(transport.dirichlet.nodes):
+                transport.dirichlet.impose(stage.t, new[i])
                 own = values[:, lane]
-                transport.lift(own, transport.constrain(own), new[i], b[:, lane])
+                transport.dirichlet.lift(
+                    own, transport.dirichlet.constrain(own), new[i], b[:, lane]
+                )
+        return values, b, keep
+
+    def _solve_all(self, stage: Stage, values: np.ndarray, b: np.ndarray, keep: np.ndarray) -> None:
+        now, new = stage.level("now"), stage.level("new")
         if self._measures is None:
             self._measures = self._measure(now, stage.level("before"))
         most, least, _ = self._measures.tolist()
         definite = (largest(self.space.comm, -keep) < 0).tolist()
         # A preconditioner for DBDF-2's start-up step would not fit the steps after it.
-        starting = self.method.scheme == "dbdf2" and not stage.times.inputs["ratio"]
+        starting = self.method.scheme.levels > 1 and not stage.times.inputs["ratio"]
         guessing = self.width > 1 and not (starting and self._factored)
         guessed, even = list[int](), list[bool]()
         for lane in range(len(self.species)):
@@ -98,7 +112,7 @@ class Bundle:
         if starting and self._sequel:
             self._sequel.restart()
         for i, transport in zip(self.species, self.transports, strict=True):
-            transport.impose(stage.t, new[i])
+            transport.dirichlet.impose(stage.t, new[i])
         self._measures = self._measure(new, now)
 
     def _solve(
@@ -134,7 +148,7 @@ class Bundle:
         for lane in lanes:
             negative |= loops.unweave(len(b), x[lane:], most[lane], new[self.species[lane]])
         # Rounding in a Krylov method can give negative values; elimination cannot.
-        return self.method.scheme != "positive" or not largest(self.space.comm, negative)
+        return not self.method.scheme.positive or not largest(self.space.comm, negative)
 
     def _measure(self, new: np.ndarray, old: np.ndarray) -> np.ndarray:
         """Per species: the largest and smallest magnitude, and the largest change."""

@@ -17,7 +17,7 @@ from ecotone.space.halo import TAG, Halo
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.ledger import Ledger, are_linear
 from ecotone.space.operators.lumped import Lumped
-from ecotone.space.operators.reactions import step_terms
+from ecotone.space.operators.splitting import keep_and_load
 from ecotone.space.operators.state import LEVELS, Stage
 
 _WHOLE, _JACOBI, _ELIMINATION = (
@@ -40,10 +40,12 @@ class Sweeps:
     ) -> None:
         self.space, self.harvest = space, harvest = equations.space, equations.harvest
         self.lumped, self.totals = Lumped(equations, loops, u), equations.totals
-        terms = (step_terms(equations.system, equations.method.scheme, n) for n in equations.names)
+        terms = (
+            keep_and_load(equations.system, equations.method.scheme, n) for n in equations.names
+        )
         self.lumped.use(kernels := [equations.assembly.node_kernel([each]) for each in terms])
         weighed = np.column_stack([0 * harvest.species + LEVELS.index(harvested), harvest.species])
-        self.positive = equations.method.scheme == "positive"
+        self.positive = equations.method.scheme.positive
         self.counts = np.full(len(order), 2)  # the sweeps that each species needed last time
         self._stiff, self._requests = False, list[MPI.Prequest]()
         self._most = 1 + _MOST_VALUES // int(1 + largest(space.comm, self.lumped.fixed_starts[-1]))

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from ecotone.forms.custom import CUSTOM
 from ecotone.formulas.expression import DENSITY, TIME, Expr, density, substitute
 from ecotone.inputs.sections.events import ACTIONS
 from ecotone.inputs.values import Clock, Setup, Species, System
@@ -53,7 +54,7 @@ def predict(
     gauge: Gauge, setup: Setup, nudged: Nudged, count: int, most: int | None = None
 ) -> Predictions:
     """With derivatives in `count` unknowns of order 1. Raises where a run fails."""
-    point, adaptive = setup.place.domain.shape == "point", setup.method.scheme == "adaptive"
+    point, adaptive = setup.place.domain.shape == "point", setup.method.scheme.adaptive
     # Where steps cannot be shared, or must find a switch, only a wide nudge is above their noise.
     wide = math.sqrt(setup.clock.tolerance)
     size = wide if _switches(setup) else _ON_POINT if point else _IN_SPACE
@@ -157,7 +158,7 @@ def _stacked(setups: Sequence[Setup]) -> Setup:
         for key, tree in setup.formulas.items():
             if tree.needs & TIME and tree != formulas[key]:  # it may switch at other times
                 formulas[f"{k}.{key}"] = tree
-    system = System("custom", {}, species, tuple(events))
+    system = System(CUSTOM, {}, species, tuple(events))
     return replace(setups[0], system=system, formulas=formulas)
 
 

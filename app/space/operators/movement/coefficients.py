@@ -55,7 +55,7 @@ class Coefficients:
             else:
                 given = sampler(blended(expr), stage.t) if expr.needs & SPACE else stage.value(expr)
             values[support] = np.broadcast_to(given, space.size)[support]
-            function.x.array[space.dofs] = values[: len(space.dofs)]
+            space.to_function(values, function)
 
         return self._track(expr, function, fill)
 

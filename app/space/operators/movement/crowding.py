@@ -1,11 +1,12 @@
 """Coefficients of movement that depend on densities: their values, their slopes and their sign."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import ufl
 
 from ecotone.errors import InputError, warn
 from ecotone.formulas.expression import DENSITY, Expr, density, evaluate
@@ -145,6 +146,13 @@ class Diffusion(Crowded):
                 f"time.step: steps of {dt:g} hold back the edge of the range of {species}, which"
                 ' should cross more than a cell in each; take shorter ones, or scheme = "adaptive"'
             )
+
+
+def mirrored(diffusion: Callable[[Mapping[str, Any]], Any], u: Mapping[str, Any]) -> Any:
+    """A diffusion in UFL, extended below a density of 0 as `Crowded` extends it."""
+    plain = diffusion(u)
+    extended = diffusion({name: abs(field) + RARE for name, field in u.items()})
+    return ufl.conditional(ufl.gt(plain, 0), plain, ufl.max_value(extended, 0))
 
 
 def begins_step(stage: Stage) -> bool:

@@ -35,7 +35,7 @@ class Sensitivities:
 
     def __call__(self, u: np.ndarray) -> list[tuple[str, np.ndarray]]:
         space = self.space
-        self._own.x.array[space.dofs] = u[: len(space.dofs)]
+        space.to_function(u, self._own)
         found = [(name, space.assemble_matrix(form)) for name, form in self._cues]
         for each, form in self._crowded:
             if isinstance(each, Diffusion):
