@@ -11,6 +11,10 @@ from ecotone.launcher import prepare_for_mpi
 from ecotone.version import VERSION as __version__
 
 if TYPE_CHECKING:
+    from ecotone.forms.model import Key, Model, Term
+    from ecotone.forms.reaction import Reaction
+    from ecotone.forms.step import Scheme, Step
+    from ecotone.inputs.plugins import load_plugin
     from ecotone.inputs.scenario import Scenario, load
     from ecotone.pages.report import report
     from ecotone.questions.analyse import analyse
@@ -19,6 +23,7 @@ if TYPE_CHECKING:
     from ecotone.questions.converge import converge
     from ecotone.questions.design import design
     from ecotone.questions.fit import fit
+    from ecotone.questions.forms import weak_forms, written_forms
     from ecotone.questions.optimise import optimise
     from ecotone.questions.risk import risk
     from ecotone.questions.run import run
@@ -32,8 +37,14 @@ __all__ = [
     "EcotoneWarning",
     "InputError",
     "Interrupted",
+    "Key",
+    "Model",
+    "Reaction",
     "Result",
     "Scenario",
+    "Scheme",
+    "Step",
+    "Term",
     "__version__",
     "analyse",
     "branch",
@@ -42,6 +53,7 @@ __all__ = [
     "design",
     "fit",
     "load",
+    "load_plugin",
     "open_run",
     "optimise",
     "report",
@@ -50,15 +62,26 @@ __all__ = [
     "run",
     "sweep",
     "threshold",
+    "weak_forms",
+    "written_forms",
 ]
 
 _QUESTIONS = (
     "analyse", "branch", "converge", "design", "fit", "optimise", "risk", "run", "sweep",
     "threshold",
 )  # fmt: skip
-_COMPUTING = {*_QUESTIONS, "reproduce"}
+_COMPUTING = {*_QUESTIONS, "reproduce", "weak_forms", "written_forms"}
 _HOMES = {name: f"questions.{name}" for name in (*_QUESTIONS, "check")} | {
+    "Key": "forms.model",
+    "Model": "forms.model",
+    "Reaction": "forms.reaction",
     "Result": "results.result",
+    "Scheme": "forms.step",
+    "Step": "forms.step",
+    "Term": "forms.model",
+    "load_plugin": "inputs.plugins",
+    "weak_forms": "questions.forms",
+    "written_forms": "questions.forms",
     "Scenario": "inputs.scenario",
     "load": "inputs.scenario",
     "open_run": "results.result",

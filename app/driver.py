@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from ecotone.kernels.cache import compile_form
 from ecotone.solvers.options import ASSEMBLY, COUPLED, SolverOptions, solve
 from ecotone.solvers.snes import CoupledSolver
-from ecotone.space.operators.variational import VariationalProblem
+from ecotone.space.weak.variational import VariationalProblem
 
 
 class WeakForms:

@@ -62,7 +62,8 @@ class Movement:
 
     def without_outflow(self, u: Scalar, v: ufl.Argument) -> ufl.Form:
         """The part that is linear in each coefficient."""
-        form = inner(self.D * grad(u), grad(v)) * self.dx
+        D_grad_u = self.D * grad(u) if len(self.diffusion) == 1 else ufl.dot(self.D, grad(u))
+        form = inner(D_grad_u, grad(v)) * self.dx
         if self.w is not None:
             form -= u * inner(self.w, grad(v)) * self.dx
         for side in self.sides:

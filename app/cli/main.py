@@ -1,6 +1,7 @@
 """The `ecotone` command."""
 
 import functools
+import inspect
 import os
 import sys
 import traceback
@@ -9,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ecotone.cli import advice, files, questions, session
+from ecotone.cli import advice, files, options, questions, session
 from ecotone.cli.doctor import doctor
 from ecotone.errors import ComputationError, EcotoneWarning, InputError, Interrupted, disk_failure
 from ecotone.version import VERSION
@@ -58,19 +59,38 @@ def _guarded(command: Any) -> Any:
     return guarded
 
 
+def _with_plugins(command: Any) -> Any:
+    """Every command that reads a scenario takes --plugin."""
+    signature = inspect.signature(command)
+    if "scenario" not in signature.parameters:
+        return command
+
+    @functools.wraps(command)
+    def with_plugins(plugins: options.Plugins = None, **arguments: Any) -> None:
+        if plugins:
+            session.load_plugins(plugins, arguments.get("ranks", 1))
+        command(**arguments)
+
+    added = inspect.signature(with_plugins, follow_wrapped=False).parameters["plugins"]
+    parameters = [*signature.parameters.values(), added.replace(annotation=options.Plugins)]
+    with_plugins.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    with_plugins.__annotations__ = command.__annotations__ | {"plugins": options.Plugins}
+    return with_plugins
+
+
 _BY_QUESTION: dict[str, list[Any]] = {
     "Where do I start?": [files.list_bundled, files.new, files.check],
     "What happens?": [questions.run, questions.sweep, files.report],
     "What do my data say, and how sure is it?": [advice.fit, advice.risk],
     "Who lasts, and where does it tip?": [questions.analyse, questions.threshold, questions.branch],
     "How much can we take, and where?": [advice.optimise, advice.design],
-    "Are the numbers right?": [questions.converge, questions.reproduce],
+    "Are the numbers right?": [questions.forms, questions.converge, questions.reproduce],
     "Is it set up well?": [doctor, files.schema],
 }
 for _question, _commands in _BY_QUESTION.items():
     for _command in _commands:
         _name = _command.__name__.partition("_")[0]
-        app.command(_name, rich_help_panel=_question)(_guarded(_command))
+        app.command(_name, rich_help_panel=_question)(_guarded(_with_plugins(_command)))
 
 
 def main() -> None:

@@ -25,6 +25,12 @@ Ranks = Annotated[
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in DIR.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from what DIR holds.")]
+Plugins = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--plugin", metavar="FILE.py", help="Load your own models, schemes and terms. Repeatable."
+    ),
+]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Print only warnings and errors.")]
 
 

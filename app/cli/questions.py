@@ -52,6 +52,16 @@ def run(
         say(f"Results are in {folder}" + (f": {'; '.join(present)}." if present else "."))
 
 
+def forms(
+    scenario: ScenarioName,
+    latex: Annotated[bool, typer.Option("--latex", help="As LaTeX, for amsmath.")] = False,
+    changes: Changes = None,
+) -> None:
+    """Print each species' weak forms a and L, as the scheme has them."""
+    work, loaded, _ = session.prepare("written_forms", scenario, changes, None, 1)
+    say(work(loaded, latex=latex))
+
+
 def converge(
     scenario: ScenarioName,
     cells: Annotated[str | None, typer.Option(metavar="4,8,16", help="Cells along x.")] = None,

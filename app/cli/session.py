@@ -75,6 +75,16 @@ def start(command: str, ranks: int) -> Any:
     return doing(WORKING)(function)
 
 
+def load_plugins(paths: list[Path], ranks: int) -> None:
+    """On every rank, with MPI running, since a plugin may import DOLFINx."""
+    start("run", ranks)
+    from ecotone.parallel import agreed, world
+
+    for path in paths:
+        with agreed(world()):
+            ecotone.load_plugin(path)
+
+
 def prepare(
     command: str, name: str, changes: list[str] | None, out: Path | None, ranks: int
 ) -> tuple[Any, Any, Path]:

@@ -6,9 +6,9 @@ _BINDING = {"<": 0, "<=": 0, "==": 0, "+": 1, "neg": 2, "*": 2, "/": 2, "^": 3}
 _LONGEST = 80
 
 
-def spelt(expr: Expr) -> str:
+def spelt(expr: Expr, whole: bool = False) -> str:
     text = _text(expr, 0).replace("+ -", "- ")
-    return text if len(text) <= _LONGEST else f"{text[:_LONGEST]}..."
+    return text if whole or len(text) <= _LONGEST else f"{text[:_LONGEST]}..."
 
 
 def _text(expr: Expr, outer: int) -> str:

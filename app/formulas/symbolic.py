@@ -55,6 +55,11 @@ class NotPointwise(Exception):
     pass
 
 
+def is_in_ufl(node: Expr) -> bool:
+    """Whether UFL has this operation."""
+    return node.op in _TO_UFL
+
+
 def to_ufl(expr: Expr, terminal: Callable[[Expr], Any | None]) -> Any:
     """`terminal` gives UFL for the parts that stay whole, and None for those to be opened."""
     done: dict[int, Any] = {}
@@ -62,7 +67,7 @@ def to_ufl(expr: Expr, terminal: Callable[[Expr], Any | None]) -> Any:
     def visit(node: Expr) -> Any:
         if id(node) not in done:
             value = terminal(node)
-            if value is None and node.op not in _TO_UFL:
+            if value is None and not is_in_ufl(node):
                 raise NotDifferentiable(node.op)
             done[id(node)] = _TO_UFL[node.op](*map(visit, node.args)) if value is None else value
         return done[id(node)]
@@ -71,14 +76,18 @@ def to_ufl(expr: Expr, terminal: Callable[[Expr], Any | None]) -> Any:
 
 
 @cache
-def _placeholder_space() -> ufl.FunctionSpace:
-    mesh = ufl.Mesh(basix.ufl.element("P", "interval", 1, shape=(1,)))
-    return ufl.FunctionSpace(mesh, basix.ufl.element("DG", "interval", 0))
+def _placeholder_mesh() -> ufl.Mesh:
+    return ufl.Mesh(basix.ufl.element("P", "interval", 1, shape=(1,)))
 
 
-def placeholder() -> ufl.Coefficient:
-    """A scalar UFL symbol on no mesh in particular."""
-    return ufl.Coefficient(_placeholder_space())
+@cache
+def _placeholder_space(degree: int) -> ufl.FunctionSpace:
+    return ufl.FunctionSpace(_placeholder_mesh(), basix.ufl.element("DG", "interval", degree))
+
+
+def placeholder(constant: bool = False) -> ufl.Coefficient:
+    """A scalar UFL symbol on no mesh in particular. UFL drops the gradient of a `constant` one."""
+    return ufl.Coefficient(_placeholder_space(0 if constant else 1))
 
 
 def trace(builder: Builder, prepare: Callable[[Expr], Expr] = lambda expr: expr) -> list[Expr]:

@@ -10,7 +10,7 @@ from html import escape
 from ecotone.errors import InputError
 from ecotone.formulas.parser import syntax_of
 
-_GREEK = {
+GREEK = {
     unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda"): letter
     for letter in "αβγδεζηθκλμνξπρστφχψω"
 }
@@ -154,9 +154,9 @@ class Typesetter:
 def _symbol(name: str) -> str:
     """alpha is a Greek letter, and r_max and u1 have subscripts."""
     parts = re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|(\d+))", name)
-    if parts and len(_GREEK.get(parts[1], parts[1])) == 1:
+    if parts and len(GREEK.get(parts[1], parts[1])) == 1:
         return f"<msub>{_symbol(parts[1])}<mtext>{parts[2] or parts[3]}</mtext></msub>"
-    return f"<mi>{escape(_GREEK.get(name, name))}</mi>"
+    return f"<mi>{escape(GREEK.get(name, name))}</mi>"
 
 
 def _is_test(node: ast.UnaryOp) -> bool:

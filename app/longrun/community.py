@@ -10,6 +10,7 @@ import numpy as np
 from ecotone.errors import ComputationError, InputError
 from ecotone.formulas.expression import TIME, ZERO
 from ecotone.formulas.timeline import timed_parts
+from ecotone.inputs.plugins import is_built_in
 from ecotone.inputs.sections.events import formulas_of, just_after, together
 from ecotone.inputs.values import Clock, Setup
 from ecotone.longrun.fate import State, fate
@@ -24,6 +25,7 @@ from ecotone.longrun.roles import Roles
 from ecotone.parallel import Comm, largest
 from ecotone.solvers.petsc import BlowUp
 from ecotone.space.operators.equations import Equations
+from ecotone.space.operators.reactions import as_written
 from ecotone.steppers.simulation import discretise
 
 _RARER = 1e20  # between the three rarities at which a singular rate is compared
@@ -37,6 +39,12 @@ class Community:
     """Collective. `smeared`: drift forced upwinding on it, in a habitat that can be left."""
 
     def __init__(self, equations: Equations, clock: Clock, hasty: bool, smeared: bool) -> None:
+        for name, species in equations.system.species.items():
+            if species.terms:
+                raise InputError(
+                    f"species.{name}.terms: the long run of an extra term cannot be analysed;"
+                    " write it as a reaction or a movement, or use `ecotone run` or `sweep`"
+                )
         self.clock, self.hasty, self.smeared = clock, hasty, smeared
         self.flow = self._new_flow(equations)
         self._flows: dict[Group, Flow] = {(): self.flow}
@@ -54,12 +62,14 @@ class Community:
         collapsed = tuple(sorted(set(self.roles.drained) - set(present)))
         if collapsed not in self._flows:
             old = self.flow.equations
-            species = dict(old.system.species)
+            # No built-in model takes a fixed amount in its own reaction.
+            system = old.system if is_built_in(old.system.model) else as_written(old.system)
+            species = dict(system.species)
             for name in (self.names[i] for i in collapsed):
                 kinetics = species[name].kinetics
                 kinetics = {"reaction": ZERO} if "reaction" in kinetics else kinetics
                 species[name] = replace(species[name], kinetics=kinetics, source=None, boundary={})
-            system = replace(old.system, species=species)
+            system = replace(system, species=species)
             self._flows[collapsed] = self._new_flow(
                 Equations(old.space, system, old.method, old.timeline, old.signed)
             )

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ecotone.forms.model import Model
 from ecotone.inputs.values import Setup
 from ecotone.longrun import wellmixed
 from ecotone.longrun.community import Community
 from ecotone.longrun.fate import State, fate
 from ecotone.longrun.flows.spectra import NoEigenvalue
+from ecotone.longrun.roles import Roles
 
 _BUDGET = 0.25  # of the search from the scenario's own start
 _MOST_STARTS = 24
@@ -17,6 +19,18 @@ _MOST_FOR_STARTS = 4  # species, where the roots are only starts
 _OFF_ROOT = 1.01  # so that a start leaves an unstable root
 _LOW = 1e-6  # of the scenario's start
 _SAME = 1e-2  # relative gap between the mean densities of two states
+
+
+def _invasion_rates_decide_outcome(model: Model, roles: Roles) -> bool:
+    """If they do not, stable states must be searched for from several starts."""
+    if roles.crowded:
+        return True  # one species whose growth per capita only falls has one stable state
+    if roles.drained or roles.managed:
+        return False  # a fixed catch, an event or a rule can make a threshold
+    if model.one_resource:
+        return True
+    # Without an Allee effect they do too, but on a point the search is cheap enough to be sure.
+    return model.self_limiting and bool(roles.flow.space.dimension)
 
 
 class Ends:
@@ -30,11 +44,7 @@ class Ends:
         own, self.roots = found.long_run(), None
         states = [own, *found.states.values()]
         uniform, count = wellmixed.is_uniform(setup) and not self.flow.events, len(found.names)
-        # In the built-in models growth per capita only falls with a species' own density, and the
-        # invasion rates tell the rest; unless a fixed amount is taken, or see `managed`.
-        built_in = setup.system.model.self_limiting and self.flow.space.dimension
-        plain = (built_in or setup.system.model.one_resource) and not roles.drained
-        plain = (plain and not roles.managed) or roles.crowded
+        plain = _invasion_rates_decide_outcome(setup.system.model, roles)
         roots: list[dict[str, Any]] = []
         if count <= (wellmixed.MOST_SPECIES if uniform else _MOST_FOR_STARTS * (not plain)):
             seen = [self.flow.means(state.fields) for state in states if state.known]

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ecotone.formulas.densities import values_at
 from ecotone.formulas.expression import DENSITY, SPACE, TIME, TOTAL, Expr, density, is_zero
 from ecotone.formulas.integrals import evenly
 from ecotone.formulas.symbolic import derivative
 from ecotone.inputs.values import Setup
 from ecotone.longrun.flows.flow import SCARCE, Group
 from ecotone.longrun.roles import Roles
-from ecotone.space.operators.reactions import per_capita_of, reaction_of, values_at
+from ecotone.space.operators.reactions import per_capita_of, reaction_of
 
 MOST_SPECIES = 10  # every subset is searched
 _STARTS = 60  # near the scenario's own densities, of either sign; as many again far from them
@@ -45,9 +46,7 @@ class WellMixed:
         self.roles, self.flow, self.names = roles, roles.flow, roles.flow.names
         self.system, self.scales = self.flow.equations.system, self.flow.scales
         self.reactions = [evenly(reaction_of(self.system, name)) for name in self.names]
-        if (
-            not self.system.model.signed
-        ):  # densities are not negative, and moduli would mirror the roots
+        if not self.system.model.signed:  # moduli of densities would only mirror the roots
             self.reactions = list(map(_without_moduli, self.reactions))
         self.slopes = [derivative(f, density(name)) for f in self.reactions for name in self.names]
         self.fed = np.array([not is_zero(per_capita_of(self.system, n)[1]) for n in self.names])

@@ -5,7 +5,13 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from ecotone.forms import MODELS
+from ecotone.forms.model import Key
+from ecotone.forms.named import made_as
+from ecotone.forms.reaction import Densities
 from ecotone.formulas.parser import NAME
+from ecotone.formulas.printing import Printer, Symbol
+from ecotone.formulas.symbolic import placeholder
 from ecotone.formulas.typesetting import Typesetter
 from ecotone.inputs.formats.dates import ISO
 from ecotone.inputs.reader import same_name
@@ -81,14 +87,20 @@ def _words(item: Any) -> set[str]:
     return set(re.findall(NAME, item)) if isinstance(item, str) else set()
 
 
+class _Continuous(Printer):
+    def symbol(self, symbol: Symbol) -> str:
+        return symbol.name
+
+
 class Model:
-    """Writes `ecotone.forms` in the formula language. The tests run what it writes."""
+    """Writes the equations in the formula language. The tests run what it writes."""
 
     def __init__(self, tables: Mapping[str, Any]) -> None:
         self.tables, self.keys = tables, tables["model"]
         self.species = dict(list(tables["species"].items())[:_MOST_SPECIES])
         self.mixed = _choice(tables["domain"].get("shape", "")) == "point"
         self.defined: dict[str, tuple[str, str]] = {}  # symbol: its formula and meaning
+        self.unwritten: dict[str, str] = {}  # symbol: its meaning
         names = {name for key in _NAMED for name in tables.get(key, ())}
         self._taken, self._setter = names | _words(tables), Typesetter(names)
 
@@ -131,6 +143,8 @@ class Model:
             yield self.equation(rate, " + ".join(self.movement(u) + self.local(u)) or "0")
         for name, (text, meaning) in self.defined.items():
             yield self.equation(name, text, meaning)
+        for name, meaning in self.unwritten.items():
+            yield f"{name} is {meaning}, from a plugin; `ecotone forms` prints it."
         if any(_given(own.get("quota")) for own in self.species.values()):
             yield "A quota never takes more than there is."
 
@@ -157,6 +171,8 @@ class Model:
     def local(self, u: str) -> list[str]:
         own = self.species[u]
         terms = [f"({reaction})"] if _given(reaction := self.reaction(u)) else []
+        if extra := own.get("terms"):
+            terms.append(self.from_plugin(f"G_{u}", f"the extra terms {_listed(extra)}"))
         if _given(own.get("effort")):
             terms.append(f"-{self.own(u, 'effort', 'E')}*{u}")
         if _given(quota := own.get("quota")):
@@ -183,26 +199,51 @@ class Model:
         return any(same_name(word, self.tables["species"]) for word in words)
 
     def reaction(self, u: str) -> str:
-        kind, names, own = _choice(self.keys["kind"]), list(self.tables["species"]), self.species[u]
-        if kind == "custom":
+        """As the model states it. A plugin's model is known only while that is loaded."""
+        kind, own = _choice(self.keys["kind"]), self.species[u]
+        if "reaction" in own:
             return _text(own["reaction"])
-        if kind == "competition":
-            capacity = self.short(self.keys["capacity"], "K", "capacity")
-            taken = f" - {self.own(u, 'harvesting', 'μ')}" if _given(own.get("harvesting")) else ""
-            return f"{self.own(u, 'growth', 'r')}*{u}*(1{taken} - ({'+'.join(names)})/{capacity})"
-        if kind == "lotka-volterra":
-            rates = [self.own(u, "growth", "a")]
-            for word, value in own.get("interaction", {}).items():
-                v = same_name(word, names)
-                rates.append(f"{self.short(value, f'b_{u}_{v}', f'effect of {v} on {u}')}*{v}")
-            return f"{u}*({' - '.join(rates)})"
-        alpha, beta, gamma = (self.short(self.keys[k], k, k) for k in ("alpha", "beta", "gamma"))
-        eaten, gained, lost = f"(prey/(prey + {alpha}))", beta, gamma
-        if _choice(self.keys.get("response", "")) == "ivlev":
-            eaten, gained, lost = f"(1 - exp(-{gamma}*prey))", f"{alpha}*{beta}", beta
-        if u == "prey":
-            return f"prey*(1 - prey) - predator*{eaten}"
-        return f"{gained}*predator*{eaten} - {lost}*predator"
+        known = [MODELS[kind]] if kind in MODELS else made_as("Model", kind)
+        if len(known) != 1:
+            return self.from_plugin(f"R_{u}", f"the reaction of {u} in the model {kind}")
+        model, symbols = known[0], dict[Any, Symbol]()
+
+        def symbol(text: str, level: str = "") -> Any:
+            symbols[made := placeholder()] = Symbol(text, level)
+            return made
+
+        def values(table: Mapping[str, Any], declared: Mapping[str, Key], of: str) -> Any:
+            def value(given: Any, letter: str, meaning: str) -> Any:
+                return symbol(self.short(given, letter, meaning)) if _given(given) else 0
+
+            found: dict[str, Any] = {}
+            for word, key in declared.items():
+                given = table.get(word.lower(), key.default)
+                letter = (key.symbol or word) + f"_{of}" * bool(of)
+                meaning = word + f" of {of}" * bool(of)
+                if key.choices:
+                    found[word] = next(c for c in key.choices if _choice(c) == _choice(given))
+                elif key.by_species:
+                    pairs = ((same_name(v, densities), item) for v, item in (given or {}).items())
+                    found[word] = {
+                        v: value(item, f"{letter}_{v}", f"{meaning} with {v}") for v, item in pairs
+                    }
+                else:
+                    found[word] = value(given, letter, meaning)
+            return found
+
+        densities = Densities({name: symbol(name, "t") for name in self.tables["species"]})
+        keys = values(self.keys, model.model_keys, ""), values(own, model.species_keys, u)
+        reaction = model.reaction(u, densities, *keys)
+        printer = _Continuous(symbols)
+        rates = [printer.expression(rate) for rate in (*reaction.rates, -reaction.harvest)]
+        rate = " + ".join(filter(_given, rates))
+        supplies = map(printer.expression, reaction.supplies)
+        return " + ".join(filter(_given, [f"{u}*({rate})" if rate else "0", *supplies])) or "0"
+
+    def from_plugin(self, name: str, meaning: str) -> str:
+        self.unwritten[name := self.fresh(name)] = meaning
+        return name
 
     def start(self) -> Iterator[Block]:
         exact = "The exact solution, which gives the sources f and the start unless they are shown:"

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import InputError
+from ecotone.inputs.plugins import is_built_in
 from ecotone.inputs.scenario import Scenario, setup_of
 from ecotone.results.folder import require_known_format
 from ecotone.results.xdmf import HEADER_BYTES
+from ecotone.space.weak.printed import fingerprint
 
 _FREE = ("title", "output.", "time.end", "method.solver", "method.petsc.")
 
@@ -35,6 +37,10 @@ def physics(scenario: Scenario) -> dict[str, Any]:
         flat.pop(key.removesuffix(".file"), None)
     if events := setup_of(scenario).system.events:  # their order matters
         flat["events"] = ", ".join(event.name for event in events)
+    setup = setup_of(scenario)
+    built_in = is_built_in(setup.system.model) and is_built_in(setup.method.scheme)
+    if setup.system.has_terms or not built_in:
+        flat["--plugin"] = f"code whose forms have the digest {fingerprint(setup)}"
     return flat | {"species": ", ".join(scenario.species)}
 
 

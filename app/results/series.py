@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import InputError
+from ecotone.formulas.densities import values_at
 from ecotone.parallel import largest, reduced
 from ecotone.space.operators.consistent import energies
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.harvest import Harvest
-from ecotone.space.operators.reactions import harvest_of, values_at
+from ecotone.space.operators.reactions import harvest_of
 from ecotone.space.probe import probe
 from ecotone.steppers.interface import Moment
 

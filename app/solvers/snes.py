@@ -52,8 +52,9 @@ class CoupledSolver:
         *_, self._assemble_jacobian = snes.getJacobian()
         snes.setFunction(self._residual, self.problem.b)
         snes.setJacobian(self._jacobian, self.problem.A)
-        snes.setConvergenceTest(self._test)
-        options.values = _NEWTON | options.values
+        if "snes_type" not in options.values:  # another method keeps PETSc's own test
+            snes.setConvergenceTest(self._test)
+            options.values = _NEWTON | options.values
         options.configure(snes)
 
     def _residual(self, snes: Any, x: Any, b: Any) -> None:

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ecotone.errors import InputError
+from ecotone.formulas.densities import without
 from ecotone.formulas.expression import DENSITY, TIME, Expr, density, number, substitute
 from ecotone.formulas.integrals import evenly
 from ecotone.formulas.timeline import SAME_TIME, Timeline, timed_parts, unscaled
@@ -23,8 +24,8 @@ from ecotone.space.operators.reactions import (
     manufactured,
     model_terms,
     reaction_of,
+    require_sound_model,
     with_limits,
-    without,
 )
 from ecotone.steppers.fixed.consistency import require_sound
 from ecotone.steppers.resolution import Resolution
@@ -44,6 +45,7 @@ class Adviser:
 
     def __init__(self, setup: Setup, machines: Machines = ALONE) -> None:
         require_sound(setup.method.scheme)
+        require_sound_model(setup.system)
         self.setup, self.habitat = setup, survey(setup, machines)
         inspect(setup, self.habitat)
         everywhere = at_vertices(self.habitat)

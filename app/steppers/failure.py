@@ -5,11 +5,12 @@ from functools import partial
 import numpy as np
 
 from ecotone.errors import ComputationError
+from ecotone.formulas.densities import values_at
 from ecotone.formulas.expression import density, is_zero
 from ecotone.formulas.spelling import spelt
 from ecotone.formulas.terms import expand
 from ecotone.space.operators.equations import Equations
-from ecotone.space.operators.reactions import reaction_of, values_at
+from ecotone.space.operators.reactions import reaction_of
 
 SHORTER_STEPS = 'Shorten time.step, or try scheme = "positive"'
 _AHEAD = 1e-3  # relative: a root's argument may be about to turn negative

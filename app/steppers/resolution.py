@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from ecotone.forms.schemes import DBDF2
+from ecotone.formulas.densities import slopes_at, without
 from ecotone.formulas.expression import (
     DENSITY,
     SPACE,
@@ -25,7 +26,7 @@ from ecotone.habitat.mesh.nodes import lattice
 from ecotone.habitat.sampling import Sampler
 from ecotone.habitat.survey import Habitat
 from ecotone.inputs.values import Setup, System
-from ecotone.space.operators.reactions import reaction_of, slopes_at, without
+from ecotone.space.operators.reactions import reaction_of
 
 _CELLS, _TIMES, _STATES = 2000, 7, 64  # how many of each are sampled
 _COARSE = 1.5  # node spacing over sqrt(D/r): a front is then 7% too fast

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import warn
+from ecotone.formulas.densities import slopes_at, values_at
 from ecotone.inputs.values import Setup
 from ecotone.parallel import largest, on_root
 from ecotone.space.operators.equations import Equations
-from ecotone.space.operators.reactions import reaction_of, slopes_at, values_at
+from ecotone.space.operators.reactions import reaction_of
 from ecotone.steppers.interface import Moment
 from ecotone.steppers.resolution import Resolution, coarseness, crowded_places
 

@@ -9,6 +9,7 @@ from helpers import LINE, SQUARE, assert_same_run, custom, last
 from zoo import ZOO
 
 import ecotone
+from ecotone.driver import Driver
 from ecotone.habitat.survey import survey
 from ecotone.inputs.scenario import setup_of
 from ecotone.kernels import pointwise
@@ -17,13 +18,34 @@ from ecotone.parallel import world
 from ecotone.space.space import Space
 
 
-@pytest.mark.parametrize("name", ZOO)
+# On a point, `adaptive` is LSODA whatever the solver.
+@pytest.mark.parametrize("name", [name for name in ZOO if name != "stiff point"])
 @pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_auto_agrees_with_lu(name):
     scenario = ZOO[name]()
     assert_same_run(
         ecotone.run(scenario), ecotone.run(scenario.replace({"method.solver": "lu"})), 1e-8
     )
+
+
+def test_the_stiff_point_follows_its_closed_form():
+    series, k = ecotone.run(ZOO["stiff point"]()).series, 1e4
+    forced = 2 + k * (k * np.cos(series["t"]) + np.sin(series["t"])) / (1 + k * k)
+    truth = forced + (1 - forced[0]) * np.exp(-k * series["t"])
+    np.testing.assert_allclose(series["u_mean"], truth, rtol=1e-6)
+
+
+def test_lu_runs_the_driver_and_auto_does_not(monkeypatch):
+    """Or their comparison could not fail."""
+    steps, step = [], Driver.step
+    monkeypatch.setattr(Driver, "step", lambda *given: steps.append(step(*given)))
+    for name in ("point", "line", "spiral", "seasons"):
+        scenario = ZOO[name]().replace({"time.end": 0.2})
+        ecotone.run(scenario)
+        assert not steps
+        assert ecotone.run(scenario.replace({"method.solver": "lu"})).info["steps"] <= len(steps)
+        assert steps
+        steps.clear()
 
 
 def test_errors_do_not_seed_empty_habitat():

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ecotone.formulas import zero
+from ecotone.formulas.densities import slopes_at, values_at
 from ecotone.formulas.expression import Expr, evaluate, leaf
 from ecotone.inputs.sections.events import just_after, together
 from ecotone.inputs.values import Clock
 from ecotone.parallel import largest, reduced
 from ecotone.space.operators.equations import Equations
-from ecotone.space.operators.reactions import reaction_of, slopes_at, unguarded_terms, values_at
+from ecotone.space.operators.reactions import reaction_of, unguarded_terms
 from ecotone.steppers.events import Actions, Occasion, occasion_after
 
 Group = tuple[int, ...]  # of species that are rare together

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import block_array, block_diag, csr_array, get_index_dtype
 
+from ecotone.formulas.densities import slopes_at
 from ecotone.formulas.expression import DENSITY, Expr, density, is_zero, number, substitute
 from ecotone.formulas.symbolic import derivative, trace
 from ecotone.kernels.native import LANES
@@ -15,13 +16,7 @@ from ecotone.parallel import largest
 from ecotone.space.operators.assembly import Assembler
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.extra import ExtraTerms
-from ecotone.space.operators.reactions import (
-    change_terms,
-    densities,
-    in_densities,
-    reaction_of,
-    slopes_at,
-)
+from ecotone.space.operators.reactions import change_terms, densities, in_densities, reaction_of
 from ecotone.space.operators.state import Stage
 from ecotone.space.operators.totals import Integrand
 

@@ -37,10 +37,15 @@ def extra_form(
     return form
 
 
-def linearised(
+def in_step(
     system: System, name: str, about: Mapping[str, Any], u: Any, v: ufl.Argument, lift: Lift
 ) -> tuple[ufl.Form, ufl.Form]:
-    """(J u, G - J u*): the terms G to first order in their own density u, `about` u*."""
+    """(J u, G - J u*): the terms G to first order in their own density u, `about` u*.
+
+    With no `u` they are taken as they stand, as (0, G).
+    """
+    if u is None:
+        return NOTHING, extra_form(system, name, about, v, lift)
     symbols = {other: ufl.Coefficient(v.ufl_function_space()) for other in system.species}
     direction = ufl.Coefficient(v.ufl_function_space())
     terms = extra_form(system, name, symbols, v, lift)

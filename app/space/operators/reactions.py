@@ -1,11 +1,9 @@
 """A scenario's model, put into the forms."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from ecotone.errors import InputError
 from ecotone.forms.custom import CUSTOM
@@ -19,20 +17,28 @@ from ecotone.formulas.expression import (
     Expr,
     T,
     density,
-    evaluate,
     leaf,
     substitute,
     total,
 )
 from ecotone.formulas.integrals import at_level, integrals
-from ecotone.formulas.symbolic import Builder, Lift, NotDifferentiable, derivative, to_ufl, trace
+from ecotone.formulas.symbolic import (
+    Builder,
+    Lift,
+    NotDifferentiable,
+    NotPointwise,
+    derivative,
+    placeholder,
+    to_ufl,
+    trace,
+)
 from ecotone.formulas.terms import MOST_TERMS, expand, per_capita
+from ecotone.inputs.plugins import blaming, is_built_in
 from ecotone.inputs.values import Species, System
 
 Kinetics = Callable[[Mapping[Any, Any]], Reaction]  # of the densities
 RARE = 1e-100  # not 0, where abs and max have no one slope
 _KEPT_SPECIES = 128  # whose traces are remembered: those of a few models
-_NUDGE = 1e-6  # of a size, for slopes that only steer choices
 
 
 def in_densities(expr: Expr, lift: Lift, u: Mapping[Any, Any]) -> Any:
@@ -91,6 +97,21 @@ def _stated(system: System, name: str, lift: Lift) -> Kinetics:
         return system.model.reaction(name, species, keys, own | with_totals)
 
     return reaction
+
+
+def require_sound_model(system: System) -> None:
+    """Refuses a model of the user's that does not give a reaction at a point."""
+    if is_built_in(system.model):
+        return
+    with blaming("model.kind", system.model.reaction):
+        for name in system.species:
+            lift = cache(lambda _: placeholder())
+            if not isinstance(_stated(system, name, lift)(densities(system, lift)), Reaction):
+                raise TypeError("the function must give an ecotone.Reaction")
+            try:
+                model_terms(system, name)
+            except NotPointwise as error:
+                raise TypeError(f"{error}, so it belongs in an ecotone.Term") from None
 
 
 def model_terms(system: System, name: str) -> Reaction:
@@ -285,39 +306,18 @@ def per_capita_of(system: System, name: str) -> list[Expr]:
     return trace(build)
 
 
-def values_at(
-    trees: Sequence[Expr], names: Iterable[str], steady: Callable[[Expr], Any], u: np.ndarray
-) -> np.ndarray:
-    """One row per tree, at densities `u` (species, ...). `steady` gives the parts with none.
-
-    Totals are only estimated, from the mean densities along the last axis.
-    """
-    known = dict(zip(names, u, strict=True))
-
-    def lookup(node: Expr) -> Any:
-        if not node.needs & DENSITY:
-            return steady(node)
-        if node.op == "integral":
-            means = u.sum(axis=-1, keepdims=True) / max(1, u.shape[-1]) + 0 * u
-            return values_at([node.value.even], known, steady, means)[0]
-        return known[node.value[0]] if node.op == "density" else None
-
-    return np.array([np.broadcast_to(evaluate(tree, lookup), u.shape[1:]) for tree in trees])
-
-
-def slopes_at(
-    trees: Sequence[Expr], names: Iterable[str], steady: Callable[[Expr], Any],
-    u: np.ndarray, sizes: np.ndarray,
-) -> np.ndarray:  # fmt: skip
-    """The reactions' Jacobians at `u` (species, places), by differences: (places, rows, columns).
-
-    Each species is measured against its size, which leaves the eigenvalues as they are.
-    """
-    nudges = _NUDGE * np.where(sizes > 1e-280, sizes, 1e-280)[:, None, None]
-    values = values_at(trees, names, steady, u[:, None] + nudges * np.eye(len(u) + 1)[:-1, :, None])
-    with np.errstate(all="ignore"):
-        slopes = (values[:, :-1] - values[:, -1:]) / nudges
-    return np.asarray(np.nan_to_num(slopes.transpose(2, 0, 1), posinf=0, neginf=0))
+def as_written(system: System) -> System:
+    """The same equations as a custom model, in which each reaction is a formula."""
+    if system.model is CUSTOM:
+        return system
+    unmanaged = {n: replace(s, effort=None, source=None) for n, s in system.species.items()}
+    bare, species = replace(system, species=unmanaged), {}
+    for name, each in system.species.items():
+        harvest = harvest_of(bare, name)
+        reaction = reaction_of(bare, name) + harvest * density(name)
+        effort = harvest + each.effort if each.effort else harvest
+        species[name] = replace(each, kinetics={"reaction": reaction}, effort=effort, limits=False)
+    return replace(system, model=CUSTOM, keys={}, species=species)
 
 
 def manufactured(system: System, dimension: int) -> System:
@@ -348,7 +348,3 @@ def manufactured(system: System, dimension: int) -> System:
             ) from None
         species[name] = replace(item, source=total(terms))
     return replace(system, species=species)
-
-
-def without(expr: Expr, names: Any, value: Expr = ZERO) -> Expr:
-    return substitute(expr, {density(name): value for name in names})

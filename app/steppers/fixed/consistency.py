@@ -40,11 +40,12 @@ class _ScalarStep(Step):
     def __init__(self, scheme: Scheme, forced: bool) -> None:
         self.forced = forced
         self.species = scheme.sequence or ("u", "w")
-        self.name, self.dt, self.ratio = self.species[-1], placeholder(), placeholder()
-        V = self.dt.ufl_function_space()
+        self.name = self.species[-1]
+        self.dt, self.ratio = placeholder(constant=True), placeholder(constant=True)
+        V = placeholder().ufl_function_space()
         self.dx = ufl.dx(V.ufl_domain())
         self._basis = ufl.exp(_WAVE * ufl.SpatialCoordinate(V.ufl_domain())[0])
-        self.amplitudes = [placeholder() for _ in range(scheme.levels + 1)]
+        self.amplitudes = [placeholder(constant=True) for _ in range(scheme.levels + 1)]
         new, *past = (self._level(k) for k in range(scheme.levels + 1))
         self.past = past
         self.u = new[self.name] if scheme.coupled else ufl.TrialFunction(V)

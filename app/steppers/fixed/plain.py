@@ -19,7 +19,7 @@ from ecotone.solvers.snes import NewtonFailed
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import harvest_of
 from ecotone.space.operators.state import Times
-from ecotone.space.operators.variational import VariationalProblem, harvest_form
+from ecotone.space.weak.variational import VariationalProblem, harvest_form
 from ecotone.steppers.failure import SHORTER_STEPS, blow_up
 from ecotone.steppers.fixed.history import History
 

@@ -7,7 +7,7 @@ event that step is kept, and a second short one leads back to the grid.
 
 import math
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -20,6 +20,10 @@ from ecotone.steppers.fixed import tuned
 from ecotone.steppers.fixed.consistency import difference_weights
 from ecotone.steppers.fixed.history import History, Steps
 from ecotone.steppers.interface import Moment, Restartable, Saved
+
+if TYPE_CHECKING:
+    from ecotone.driver import WeakForms
+    from ecotone.steppers.fixed.plain import DriverSteps
 
 _MOST_AT_ONCE = 2000  # steps whose formulas of time are worked out together
 
@@ -41,6 +45,10 @@ class FixedStepper(Restartable):
 
             self._by_scheme[scheme] = DriverSteps(self.equations, scheme)
         return self._by_scheme[scheme]
+
+    def starting_forms(self) -> "WeakForms":
+        """The driver's, as it left them after a step with too few levels behind."""
+        return cast("DriverSteps", self._steps_of(starter(self.scheme))).driver.forms
 
     def start(self, fields: np.ndarray) -> None:
         self.steps, self.t = 0, 0.0

@@ -19,7 +19,7 @@ from ecotone.formulas.expression import DENSITY, TIME, Expr, density, substitute
 from ecotone.inputs.sections.events import ACTIONS
 from ecotone.inputs.values import Clock, Setup, Species, System
 from ecotone.space.operators.equations import Equations
-from ecotone.space.operators.reactions import harvest_of, reaction_of
+from ecotone.space.operators.reactions import as_written
 from ecotone.space.operators.state import Times
 from ecotone.steppers.adaptive.stepper import AdaptiveStepper, Step
 from ecotone.steppers.events import EventStepper
@@ -144,8 +144,8 @@ def _stacked(setups: Sequence[Setup]) -> Setup:
                 return tuple(map(renamed, value))
             return value and substitute(value, leaves)
 
-        for name, new in names.items():
-            each = _written(setup.system, name)
+        for name, each in as_written(setup.system).species.items():
+            new = names[name]
             managed = {key: renamed(getattr(each, key)) for key in ("effort", "source", "quota")}
             reaction = renamed(each.kinetics["reaction"])
             species[new] = replace(each, kinetics={"reaction": reaction}, **managed)
@@ -160,16 +160,3 @@ def _stacked(setups: Sequence[Setup]) -> Setup:
                 formulas[f"{k}.{key}"] = tree
     system = System(CUSTOM, {}, species, tuple(events))
     return replace(setups[0], system=system, formulas=formulas)
-
-
-def _written(system: System, name: str) -> Species:
-    each = system.species[name]
-    if "reaction" in each.kinetics:
-        return each
-    bare = replace(
-        system, species={**system.species, name: replace(each, effort=None, source=None)}
-    )
-    harvest = harvest_of(bare, name)
-    reaction = reaction_of(bare, name) + harvest * density(name)
-    effort = harvest + each.effort if each.effort else harvest
-    return replace(each, kinetics={"reaction": reaction}, effort=effort)

@@ -15,7 +15,7 @@ from ecotone.formulas.expression import Expr, evaluate, leaf
 from ecotone.formulas.symbolic import from_ufl
 from ecotone.formulas.timeline import SAME_TIME
 from ecotone.space.operators.equations import Equations
-from ecotone.space.operators.extra import extra_form, linearised
+from ecotone.space.operators.extra import in_step
 from ecotone.space.operators.movement.coefficients import Coefficients
 from ecotone.space.operators.movement.crowding import Diffusion, mirrored
 from ecotone.space.operators.movement.functions import cell_degree
@@ -224,9 +224,10 @@ class _Step(Step):
         self, u: Scalar, densities: Mapping[str, Scalar], at: float
     ) -> tuple[ufl.Form, ufl.Form]:
         lift = self._problem.coefficients(at).at_nodes
-        if densities[self.name] is self.u:  # fully implicit, so there is nothing to linearise
-            return NOTHING, extra_form(self._system, self.name, densities, self.v, lift)
-        return linearised(self._system, self.name, densities, u, self.v, lift)
+        fully_implicit = densities[self.name] is self.u
+        return in_step(
+            self._system, self.name, densities, None if fully_implicit else u, self.v, lift
+        )
 
 
 class _HarvestOnly(_Step):
