@@ -187,7 +187,6 @@ def _replacing(scenario: ecotone.Scenario, *target: Any) -> Callable[[], Timed]:
     return lambda: run(scenario, patch.object(*target))
 
 
-BY_KSP = {"method.petsc": {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10}}
 LONGER = QUARTER.replace({"time.end": 40})
 # name: (ranks, scenario, the run with the counterpart, how near their means must be)
 PARTS: dict[str, tuple[int, ecotone.Scenario, Callable[[], Timed], float]] = {
@@ -210,7 +209,7 @@ PARTS: dict[str, tuple[int, ecotone.Scenario, Callable[[], Timed], float]] = {
         _replacing(SMALL, Assembly, "assembler", lambda *given: Forms(*given)),
         1e-8,
     ),
-    "sweeps": (1, SPIRAL, lambda: run(SPIRAL.replace(BY_KSP)), 1e-7),
+    "sweeps": (1, SPIRAL, _replacing(SPIRAL, sweeps.Sweeps, "march", lambda *_: []), 1e-7),
     "MPI from the sweeps": (
         2,
         LONGER,

@@ -64,8 +64,8 @@ class Term(Named):
     """`form(name, u, v, own)` is added to the right of (du/dt, v) = ... for the species `name`.
 
     `u` are all the densities, `v` is the test function, and `own` has this species' `keys`.
-    The form may be nonlinear and hold derivatives. A scheme takes it with the movement,
-    linearised in the species' own density.
+    The form is over dx and ds. It may be nonlinear and hold derivatives. A scheme takes it with
+    the movement, linearised in the species' own density.
     """
 
     form: Callable[[str, Densities, ufl.Argument, Keys], ufl.Form]

@@ -126,6 +126,19 @@ def test_a_faulty_model_is_bad_input(reaction, message):
         )
 
 
+@pytest.mark.parametrize(
+    ("form", "message"),
+    [
+        (lambda name, u, v, own: ufl.jump(u[name]) * ufl.jump(v) * ufl.dS, "dx and ds only"),
+        (lambda name, u, v, own: u[name] * ufl.dx, "the one argument v"),
+        (lambda name, u, v, own: u[name] * v * v * ufl.dx, "ArityMismatch"),
+    ],
+)
+def test_a_faulty_term_is_bad_input(form, message):
+    with pytest.raises(ecotone.InputError, match=rf"species\.u\.terms: .*{message}"):
+        ecotone.run(custom(LINE, u={"terms": [ecotone.Term(form)]}))
+
+
 def test_the_command_line_with_and_without_the_plugin():
     Path("mine.toml").write_text(avoiding("dbdf2", **{"output.report": True}).to_toml())
     assert "needs --plugin" in cli("check", "mine.toml", status=2).stderr

@@ -32,6 +32,8 @@ def extra_form(
             part = term.form(name, densities, v, lifted_keys(keys, lift))
             if not isinstance(part, ufl.Form) or (part.arguments() != (v,) and not part.empty()):
                 raise TypeError("a term gives a form with the one argument v, such as f * v * dx")
+            if {each.integral_type() for each in part.integrals()} - {"cell", "exterior_facet"}:
+                raise TypeError("a term may use dx and ds only, since no rank has ghost cells")
             ufl.algorithms.check_arities.check_form_arity(expand_derivatives(part), (v,))
         form += part
     return form
