@@ -48,7 +48,7 @@ def from_petsc(space: Any, values: np.ndarray, species: int) -> Any:
     return Preconditioners(space, values, [True] * species, fitting_kind(space))
 
 
-class Guessing(sequence.Sequel):
+class Guessing(sequence.SequenceSolver):
     """With KSPGuess's proper orthogonal decomposition in place of `Projection`."""
 
     def __init__(self, space: Any, symmetric: Any) -> None:
@@ -94,7 +94,7 @@ class _Inner:
         self.owner = owner
 
     def solve(self, ksp: Any, b: Any, x: Any) -> None:
-        self.owner.solved = sequence.Sequel.__dict__["solve"](self.owner, *self.owner.given)
+        self.owner.solved = sequence.SequenceSolver.__dict__["solve"](self.owner, *self.owner.given)
         x.array[:] = self.owner.x.ravel()
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
 
@@ -142,13 +142,13 @@ def by_ts(scenario: ecotone.Scenario, implicit: bool = False) -> Timed:
     moved, ts = dynamics.transport(dynamics.stage(0.0, u)), PETSc.TS().create()
     state = PETSc.Vec().createWithArray(u.ravel())
 
-    def force(_: Any, t: float, x: Any, out: Any) -> None:
-        found = dynamics.force(
+    def rhs(_: Any, t: float, x: Any, out: Any) -> None:
+        found = dynamics.rhs(
             dynamics.stage(t, x.array_r.reshape(u.shape)), 0 * u if implicit else None
         )
         out.array[:] = (found / space.mass).ravel()
 
-    ts.setRHSFunction(force, state.duplicate())
+    ts.setRHSFunction(rhs, state.duplicate())
     options: dict[str, Any] = {"ts_type": "rk", "ts_rk_type": "5dp"}
     if implicit:
         rates = (diags_array(np.tile(1 / space.mass, len(u))) @ moved).tocsr()
@@ -177,7 +177,7 @@ def by_ts(scenario: ecotone.Scenario, implicit: bool = False) -> Timed:
     ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
     ts.setTolerances(setup.clock.tolerance, setup.clock.tolerance)
     ts.setFromOptions()
-    dynamics.force(dynamics.stage(0.0, u))  # loads the compiled code
+    dynamics.rhs(dynamics.stage(0.0, u))  # loads the compiled code
     started = time.perf_counter()
     ts.solve(state)
     return time.perf_counter() - started, u @ space.mass / space.measure
@@ -200,7 +200,7 @@ PARTS: dict[str, tuple[int, ecotone.Scenario, Callable[[], Timed], float]] = {
     "first guess": (
         1,
         SMALL,
-        lambda: run(SMALL, patch("ecotone.steppers.fixed.assembled.Sequel", Guessing)),
+        lambda: run(SMALL, patch("ecotone.steppers.fixed.assembled.SequenceSolver", Guessing)),
         1e-8,
     ),
     "assembly": (

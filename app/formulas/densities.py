@@ -7,7 +7,7 @@ import numpy as np
 
 from ecotone.formulas.expression import DENSITY, ZERO, Expr, density, evaluate, substitute
 
-_NUDGE = 1e-6  # of a size, for slopes that only steer choices
+_NUDGE = 1e-6  # of a size, for derivatives that only steer choices
 
 
 def values_at(
@@ -30,7 +30,7 @@ def values_at(
     return np.array([np.broadcast_to(evaluate(tree, lookup), u.shape[1:]) for tree in trees])
 
 
-def slopes_at(
+def jacobians_at(
     trees: Sequence[Expr], names: Iterable[str], steady: Callable[[Expr], Any],
     u: np.ndarray, sizes: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
@@ -41,8 +41,8 @@ def slopes_at(
     nudges = _NUDGE * np.where(sizes > 1e-280, sizes, 1e-280)[:, None, None]
     values = values_at(trees, names, steady, u[:, None] + nudges * np.eye(len(u) + 1)[:-1, :, None])
     with np.errstate(all="ignore"):
-        slopes = (values[:, :-1] - values[:, -1:]) / nudges
-    return np.asarray(np.nan_to_num(slopes.transpose(2, 0, 1), posinf=0, neginf=0))
+        derivatives = (values[:, :-1] - values[:, -1:]) / nudges
+    return np.asarray(np.nan_to_num(derivatives.transpose(2, 0, 1), posinf=0, neginf=0))
 
 
 def without(expr: Expr, names: Any, value: Expr = ZERO) -> Expr:

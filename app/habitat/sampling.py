@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ecotone.formulas.expression import SPACE, TIME, Expr, evaluate, leaf
-from ecotone.habitat.data.maps import Map, Track
+from ecotone.habitat.data.maps import Map, Trajectory
 from ecotone.habitat.data.tables import TimeTable
 from ecotone.habitat.data.timing import Timing
 from ecotone.inputs.calendar import Calendar
@@ -91,7 +91,7 @@ class Sampler:
         self._lasting: dict[Expr, Any] = {}
         self._current: dict[Expr, Any] = {}
         self._when: Any = None
-        self._tracks: dict[str, Track] = {}
+        self._tracks: dict[str, Trajectory] = {}
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -113,16 +113,16 @@ class Sampler:
             )
         return self._current[expr]
 
-    def track(self, name: str) -> Track:
+    def track(self, name: str) -> Trajectory:
         if name not in self._tracks:
-            self._tracks[name] = Track(self.data.maps[name], self.points)
+            self._tracks[name] = Trajectory(self.data.maps[name], self.points)
         return self._tracks[name]
 
     def follow(self, node: Expr, chosen: np.ndarray) -> Callable[[Any, np.ndarray], Any]:
         """A table, or a changing map at the `chosen` points, for `Timeline`."""
         if node.op == "table":
             return partial(_everywhere, self.data.tables[node.value])
-        track = Track(self.data.maps[node.value], self.points[chosen])
+        track = Trajectory(self.data.maps[node.value], self.points[chosen])
         history = np.array([track.record(k) for k in range(len(track.timing.times))])
         return partial(_interpolated, track.timing, history)
 

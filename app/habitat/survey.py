@@ -10,7 +10,7 @@ from ecotone.errors import InputError, needed, suggest, warn
 from ecotone.formulas.expression import Expr
 from ecotone.habitat import features
 from ecotone.habitat.data import rasters, soundings
-from ecotone.habitat.data.maps import Fitting, Map
+from ecotone.habitat.data.maps import Map, MapReader
 from ecotone.habitat.data.netcdf import read_netcdf
 from ecotone.habitat.data.tables import TimeTable, read_table
 from ecotone.habitat.frame import (
@@ -102,7 +102,7 @@ def _build(setup: Setup, machines: Machines) -> Habitat:
         return built
 
     data = Data(
-        each("maps", lambda key, source: _map(Fitting(key, source, geometry), place.calendar)),
+        each("maps", lambda key, source: _map(MapReader(key, source, geometry), place.calendar)),
         each("tables", lambda key, source: read_table(key, source, place.calendar)),
         place.calendar,
     )
@@ -116,7 +116,7 @@ def _build(setup: Setup, machines: Machines) -> Habitat:
     return Habitat(geometry, data, regions, points, place)
 
 
-def _map(fit: Fitting, calendar: Calendar) -> Map:
+def _map(fit: MapReader, calendar: Calendar) -> Map:
     suffix = fit.source.file.suffix.lower()
     if fit.source.variable:
         return read_netcdf(fit, calendar)

@@ -13,8 +13,8 @@ from ecotone.formulas.timeline import timed_parts
 from ecotone.inputs.plugins import is_built_in
 from ecotone.inputs.sections.events import formulas_of, just_after, together
 from ecotone.inputs.values import Clock, Setup
-from ecotone.longrun.fate import State, fate
-from ecotone.longrun.flows.flow import Averages, Flow, Group, Rate, Track
+from ecotone.longrun.attractor import attractor
+from ecotone.longrun.flows.flow import Averages, Flow, Group, Rate, Trajectory
 from ecotone.longrun.flows.point import PointFlow
 from ecotone.longrun.flows.seasonal import Seasonal
 from ecotone.longrun.flows.spatial import Spatial
@@ -22,6 +22,7 @@ from ecotone.longrun.flows.spectra import NoEigenvalue
 from ecotone.longrun.flows.steady import Steady
 from ecotone.longrun.meshing import coarser, for_drift
 from ecotone.longrun.roles import Roles
+from ecotone.longrun.state import State
 from ecotone.parallel import Comm, largest
 from ecotone.solvers.petsc import BlowUp
 from ecotone.space.operators.equations import Equations
@@ -36,16 +37,18 @@ _RUNS = 5  # of doubling length, in which a rate along a cycle must settle
 
 
 class Community:
-    """Collective. `smeared`: drift forced upwinding on it, in a habitat that can be left."""
+    """Collective. `upwinded`: drift forced upwinding on it, in a habitat that can be left."""
 
-    def __init__(self, equations: Equations, clock: Clock, hasty: bool, smeared: bool) -> None:
+    def __init__(
+        self, equations: Equations, clock: Clock, approximate: bool, upwinded: bool
+    ) -> None:
         for name, species in equations.system.species.items():
             if species.terms:
                 raise InputError(
                     f"species.{name}.terms: the long run of an extra term cannot be analysed;"
                     " write it as a reaction or a movement, or use `ecotone run` or `sweep`"
                 )
-        self.clock, self.hasty, self.smeared = clock, hasty, smeared
+        self.clock, self.approximate, self.upwinded = clock, approximate, upwinded
         self.flow = self._new_flow(equations)
         self._flows: dict[Group, Flow] = {(): self.flow}
         self.names, self.roles = equations.names, Roles(self.flow)
@@ -81,7 +84,7 @@ class Community:
         key = tuple(i for i in self.roles.starting if i in chosen)
         if key not in self.states:
             start = self.flow.initial * np.isin(self.roles.everyone, key)[:, None]
-            self.states[key] = fate(self, start, budget)
+            self.states[key] = attractor(self, start, budget)
         return self.states[key]
 
     def averages(self, state: State) -> Averages | None:
@@ -112,7 +115,11 @@ class Community:
 
     def invaders(self, state: State, among: Group) -> list[int]:
         """Those of `among` that are absent, and grow when rare with no help from beyond it."""
-        absent = [i for i in among if i not in (*state.present, *state.drawn, *self.roles.supplied)]
+        absent = [
+            i
+            for i in among
+            if i not in (*state.present, *state.lost_together, *self.roles.supplied)
+        ]
         return [i for i in absent if (rate := self.rate(i, state, among)).value > rate.error]
 
     def rate(self, i: int, state: State, among: Group | None = None) -> Rate:
@@ -155,8 +162,8 @@ class Community:
 
     def _wiped_out(self, flow: Flow, group: Group, u: np.ndarray) -> bool:
         """Within as many seasons as it has stages to pass through."""
-        track = flow.follow(u, len(group) * (flow.period or 0), group, math.inf)
-        return not flow.sizes(track.end[list(group)]).any()
+        trajectory = flow.follow(u, len(group) * (flow.period or 0), group, math.inf)
+        return not flow.sizes(trajectory.end[list(group)]).any()
 
     def _unbounded(self, flow: Flow, group: Group, u: np.ndarray) -> Rate | None:
         """Where growth per capita changes as much from rarer to rarest as from rare to rarer."""
@@ -181,26 +188,26 @@ class Community:
             return Rate(-math.inf, reason="its loss per capita rises without bound as it gets rare")
         return None
 
-    def _growth(self, flow: Flow, group: Group, track: Track) -> float:
-        if track.trouble or len(track.times) < 2:
+    def _growth(self, flow: Flow, group: Group, trajectory: Trajectory) -> float:
+        if trajectory.trouble or len(trajectory.times) < 2:
             return math.nan
-        leader = max(group, key=lambda i: track.logs[-1, i] - math.log(flow.scales[i]))
-        return float(track.rate_of(track.logs)[leader])
+        leader = max(group, key=lambda i: trajectory.logs[-1, i] - math.log(flow.scales[i]))
+        return float(trajectory.rate_of(trajectory.logs)[leader])
 
     def _along(self, flow: Flow, group: Group, state: State) -> Rate:
         """The mean growth in a plain run among residents that never settle."""
         u, rates, left = flow.seeded(state.fields, group), [], 1.0
         for k in range(_RUNS):
-            track = flow.follow(u, flow.seasons(state.span / 2) * 2**k, group, max(left, 0.5))
-            u, left = track.end, left - track.cost
-            rates.append(self._growth(flow, group, track))
+            trajectory = flow.follow(u, flow.seasons(state.span / 2) * 2**k, group, max(left, 0.5))
+            u, left = trajectory.end, left - trajectory.cost
+            rates.append(self._growth(flow, group, trajectory))
             if k and (
                 left <= 0
                 or np.ptp(rates[-2:]) <= flow.agreement * (abs(rates[-1]) + 10 / state.span)
             ):
                 break
         if math.isnan(rates[-1]):
-            return Rate(math.nan, reason=track.trouble or "a plain run costs too many steps")
+            return Rate(math.nan, reason=trajectory.trouble or "a plain run costs too many steps")
         return Rate(rates[-1], abs(rates[-1] - rates[-2]) * (1 if state.kind == "cycle" else 3))
 
     def measured(self, i: int, state: State) -> tuple[float, float]:
@@ -209,8 +216,8 @@ class Community:
         flow = self.flow_for({*state.present, *group})
         speed = max(flow.speed(state.fields), abs(rate.value) if math.isfinite(rate.value) else 0)
         span = flow.seasons(1 / speed if state.kind == "steady" else 3 * state.span)
-        track = flow.follow(flow.seeded(state.fields, group, rate.shape), span, group)
-        return self._growth(flow, group, track), track.span
+        trajectory = flow.follow(flow.seeded(state.fields, group, rate.shape), span, group)
+        return self._growth(flow, group, trajectory), trajectory.span
 
     def contradiction(self, i: int, state: State) -> str | None:
         """What a plain run has against a rate, if anything."""
@@ -234,13 +241,15 @@ def community(setup: Setup, comm: Comm, rough: bool = False) -> Iterator[Communi
 
     A `rough` one, for estimates of error, keeps the mesh that it is given, and checks less.
     """
-    setup, smeared = for_drift(_with_season(setup), comm, refine=not rough)
+    setup, upwinded = for_drift(_with_season(setup), comm, refine=not rough)
     equations = discretise(setup, comm, advise=False)
     _require_seasons(setup, equations)
     equations.timeline = equations.timeline.until(setup.clock.period or setup.clock.end)
     clock = replace(setup.clock, tolerance=min(1e-3, (50 if rough else 10) * setup.clock.tolerance))
-    found = Community(equations, clock, rough, smeared)
-    if isinstance(found.flow, Spatial) and not found.roles.conserved:  # sketches would leak
+    found = Community(equations, clock, rough, upwinded)
+    if (
+        isinstance(found.flow, Spatial) and not found.roles.conserved
+    ):  # the coarse levels would leak
         _nest(found.flow, setup)
     try:
         yield found

@@ -8,10 +8,11 @@ import numpy as np
 from ecotone.forms.model import Model
 from ecotone.inputs.values import Setup
 from ecotone.longrun import wellmixed
+from ecotone.longrun.attractor import attractor
 from ecotone.longrun.community import Community
-from ecotone.longrun.fate import State, fate
 from ecotone.longrun.flows.spectra import NoEigenvalue
 from ecotone.longrun.roles import Roles
+from ecotone.longrun.state import State
 
 _BUDGET = 0.25  # of the search from the scenario's own start
 _MOST_STARTS = 24
@@ -41,45 +42,70 @@ class Ends:
 
     def __init__(self, setup: Setup, found: Community) -> None:
         self.found, self.flow, roles = found, found.flow, found.roles
-        own, self.roots = found.long_run(), None
-        states = [own, *found.states.values()]
-        uniform, count = wellmixed.is_uniform(setup) and not self.flow.events, len(found.names)
-        plain = _invasion_rates_decide_outcome(setup.system.model, roles)
-        roots: list[dict[str, Any]] = []
-        if count <= (wellmixed.MOST_SPECIES if uniform else _MOST_FOR_STARTS * (not plain)):
-            seen = [self.flow.means(state.fields) for state in states if state.known]
-            roots = wellmixed.WellMixed(roles).equilibria(seen)
-            self.roots = roots if uniform else None
-        for root in self.roots or () if self.flow.space.dimension else ():
-            if (root["turing"] or {}).get("wavelength"):
-                root["turing"]["fits"] = self._fits(root)
-        starts = [self._field(r) * _OFF_ROOT for r in roots if self._worth_a_start(r)]
-        starts = [] if roles.crowded else starts
-        searching = not plain and not roles.conserved and (not uniform or self.flow.singular)
-        if searching:  # from above, all together and each group alone; and from below
-            above = roles.ceilings[:, None] + 0 * self.flow.initial
-            alone = [
-                self._only({*group, *roles.supplied}, above)
-                for group in sorted({*roles.groups.values()})
-            ]
-            starts += [*alone[:_MOST_FOR_STARTS], above, _LOW * self.flow.initial]
-        for start in [] if roles.conserved else starts[-_MOST_STARTS:]:
-            means = self.flow.means(start := self._only(roles.starting, start)) / _OFF_ROOT
-            if not any(self._alike(means, state) for state in states):
-                states.append(fate(found, start, _BUDGET))
-        for state in self._distinct(states) if searching else ():  # and where each invasion leads
-            if (
-                state.known
-                and state.present
-                and (invaders := found.invaders(state, roles.starting))
-            ):
-                seeds = self._only(invaders, _LOW * self.flow.scales[:, None])
-                states.append(fate(found, state.fields + seeds, _BUDGET))
+        states = [found.long_run(), *found.states.values()]
+        uniform = wellmixed.is_uniform(setup) and not self.flow.events
+        decided = _invasion_rates_decide_outcome(setup.system.model, roles)
+        roots = self._equilibria(states, uniform, decided)
+        self.roots = roots if uniform else None
+        if self.roots and self.flow.space.dimension:
+            for root in self.roots:
+                if root["turing"] and root["turing"].get("wavelength"):
+                    root["turing"]["fits"] = self._fits(root)
+
+        # Another start would have another conserved total, and so be another problem.
+        if not roles.conserved:
+            # In a uniform habitat the roots are all the states, unless some are singular.
+            searching = not decided and (not uniform or self.flow.singular)
+            starts = [] if roles.crowded else self._starts_near(roots or [])
+            self._follow(starts + (self._extreme_starts() if searching else []), states)
+            if searching:
+                self._follow_invasions(states)
+
         self.states = sorted(self._distinct(states), key=lambda s: (len(s.present), s.present))
         self.stable = [state for state in self.states if self._holds(state)]
-        for root in (root for root in self.roots or () if root["type"] == "singular"):
-            means = np.array(list(root["densities"].values()))
-            root["stable"] = any(self._alike(means, state) for state in self.stable)
+        for root in self.roots or ():
+            if root["type"] == "singular":  # it has no Jacobian, so the runs must tell
+                means = np.array(list(root["densities"].values()))
+                root["stable"] = any(self._alike(means, state) for state in self.stable)
+
+    def _equilibria(
+        self, states: list[State], uniform: bool, decided: bool
+    ) -> list[dict[str, Any]] | None:
+        """Of the reactions alone. None if they would cost too much, or be of no use."""
+        if decided and not uniform:
+            return None
+        if len(self.found.names) > (wellmixed.MOST_SPECIES if uniform else _MOST_FOR_STARTS):
+            return None
+        seen = [self.flow.means(state.fields) for state in states if state.known]
+        return wellmixed.WellMixed(self.found.roles).equilibria(seen)
+
+    def _starts_near(self, roots: list[dict[str, Any]]) -> list[np.ndarray]:
+        return [self._field(root) * _OFF_ROOT for root in roots if self._worth_a_start(root)]
+
+    def _extreme_starts(self) -> list[np.ndarray]:
+        """From above, each group alone and all together; and from below."""
+        roles = self.found.roles
+        above = roles.ceilings[:, None] + np.zeros_like(self.flow.initial)
+        groups = sorted(set(roles.groups.values()))[:_MOST_FOR_STARTS]
+        alone = [self._only({*group, *roles.supplied}, above) for group in groups]
+        return [*alone, above, _LOW * self.flow.initial]
+
+    def _follow(self, starts: list[np.ndarray], states: list[State]) -> None:
+        """Adds to `states` where each start leads, unless it is one of them already."""
+        for given in starts[-_MOST_STARTS:]:
+            start = self._only(self.found.roles.starting, given)
+            means = self.flow.means(start) / _OFF_ROOT
+            if not any(self._alike(means, state) for state in states):
+                states.append(attractor(self.found, start, _BUDGET))
+
+    def _follow_invasions(self, states: list[State]) -> None:
+        """Adds to `states` where the invasion of each of them leads."""
+        for state in self._distinct(states):
+            if not (state.known and state.present):
+                continue
+            if invaders := self.found.invaders(state, self.found.roles.starting):
+                seeds = self._only(invaders, _LOW * self.flow.scales[:, None])
+                states.append(attractor(self.found, state.fields + seeds, _BUDGET))
 
     def _only(self, species: Iterable[int], fields: np.ndarray) -> np.ndarray:
         return np.asarray(fields * np.isin(self.found.roles.everyone, list(species))[:, None])
@@ -113,13 +139,13 @@ class Ends:
         return bool(np.allclose(means, theirs, _SAME, slack))
 
     def _same(self, a: State, b: State) -> bool:
-        if (a.present, bool(a.drawn)) != (b.present, bool(b.drawn)) or "steady" in {a.kind} ^ {
-            b.kind
-        }:
+        if a.present != b.present or bool(a.lost_together) != bool(b.lost_together):
             return False
-        if a.kind == "steady":
-            return self._alike(self.flow.means(a.fields), b)
-        return a.known == b.known and (a.known or (a.kind, a.entered) == (b.kind, b.entered))
+        if "steady" in (a.kind, b.kind):
+            return a.kind == b.kind and self._alike(self.flow.means(a.fields), b)
+        if a.known or b.known:  # oscillations of the same species count as one
+            return a.known == b.known
+        return a.kind == b.kind and a.entered == b.entered
 
     def _holds(self, state: State) -> bool:
         roles = self.found.roles
@@ -127,7 +153,7 @@ class Ends:
             return state.entered == roles.starting
         if not state.known or (roles.conserved and state is not self.found.long_run()):
             return False
-        absent = set(roles.starting) - {*state.present, *state.drawn, *roles.supplied}
+        absent = set(roles.starting) - {*state.present, *state.lost_together, *roles.supplied}
         rates = [self.found.rate(i, state, roles.starting) for i in sorted(absent)]
         if not all(rate.value <= rate.error for rate in rates):
             return False
@@ -135,4 +161,4 @@ class Ends:
         if not self.flow.singular or len(absent) < 2 or state.entered == roles.starting:
             return True
         seeds = self._only(absent, _LOW**3 * self.flow.scales[:, None])
-        return fate(self.found, state.fields + seeds, _BUDGET).present == state.present
+        return attractor(self.found, state.fields + seeds, _BUDGET).present == state.present

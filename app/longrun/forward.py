@@ -9,8 +9,8 @@ import numpy as np
 from ecotone.forms.schemes import ADAPTIVE
 from ecotone.inputs.values import Setup
 from ecotone.longrun.community import Community
-from ecotone.longrun.fate import State
-from ecotone.longrun.flows.flow import Averages, Track
+from ecotone.longrun.flows.flow import Averages, Trajectory
+from ecotone.longrun.state import State
 from ecotone.parallel import Comm, reduced
 from ecotone.steppers.failure import Diverged
 from ecotone.steppers.simulation import discretise, reach, stepping
@@ -54,11 +54,11 @@ def plain_run(setup: Setup, found: Community, state: State, comm: Comm, own: boo
     means, catch = np.swapaxes(rows[1:], 0, 1)
     harvest, earlier = (catch[-1] - catch[0]) / window, (catch[0] - rows[0][1]) / window
     if state.kind != "steady":
-        track = Track(
+        trajectory = Trajectory(
             times, means, means.cumsum(axis=0) * times[1], catch, means.min(axis=0), means, 0
         )
         spread = abs(harvest.sum() - earlier.sum()) * (state.kind != "cycle")
-        return PlainRun(track.averages(), end, float(2 * spread))
+        return PlainRun(trajectory.averages(), end, float(2 * spread))
     # What it still gains from one stretch to the next falls off by the slowest exponent.
     left = abs(harvest.sum() - earlier.sum()) / -math.expm1(-slowest * window)
     return PlainRun(

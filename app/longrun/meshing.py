@@ -54,11 +54,11 @@ def for_drift(setup: Setup, comm: Comm, refine: bool) -> tuple[Setup, bool]:
 
 
 def coarser(setup: Setup, space: Space) -> Setup | None:
-    """On a mesh twice as coarse, if sketches there would save time."""
+    """On a mesh twice as coarse, if working there would save time."""
     worth = (
         space.dimension > 1 and _FEW_NODES < space.node_count <= _MOST_GATHERED / space.comm.size
     )
-    worth &= not space.periodic  # a sketch would count the loads on a seam twice
+    worth &= not space.periodic  # restriction would count the loads on a seam twice
     return refined(setup, 0.5) if worth and min(setup.place.domain.cells, default=4) >= 4 else None
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.optimize import NonlinearConstraint, minimize, minimize_scalar
 
 Point = tuple[float, ...]
-Cliff = tuple[int, float, float]  # the axis, the last safe value on it, and the objective beyond
 
 _SCAN, _CHEAP_SCAN = 9, 17  # values along a line
 _ZOOM, _ZOOMS = 4, 20  # each step towards the low end, and how many at most: 12 powers of ten
@@ -20,7 +19,15 @@ _SHARP = 1e-4  # relative: how closely a cliff is placed
 _AT_FLOOR = 1e-5  # relative: this little below a floor still counts as on it
 
 
-class Trial(NamedTuple):
+class Cliff(NamedTuple):
+    """Where the objective falls by a jump."""
+
+    axis: int
+    edge: float  # the last safe value
+    beyond: float  # the objective just past it
+
+
+class Evaluation(NamedTuple):
     scores: np.ndarray  # the objective is the smallest
     margins: np.ndarray  # over the floor, relative to it
     regime: tuple[int, ...]  # who is left: while that stays, the objective is usually smooth
@@ -36,30 +43,36 @@ class Trial(NamedTuple):
 
 
 class Search:
-    """`box` has a row (low, high) per axis. If trials are `cheap`, more are made."""
+    """`box` has a row (low, high) per axis. If evaluations are `cheap`, more are made."""
 
-    def __init__(self, trial: Callable[[Point], Trial], box: np.ndarray, cheap: bool) -> None:
-        self._trial, self.box, self.cheap = trial, box, cheap
-        self.trials: dict[Point, Trial] = {}
+    def __init__(
+        self, evaluate: Callable[[Point], Evaluation], box: np.ndarray, cheap: bool
+    ) -> None:
+        self._evaluate, self.box, self.cheap = evaluate, box, cheap
+        self.evaluations: dict[Point, Evaluation] = {}
         self.cliffs, self.doubt = False, ""
 
-    def __call__(self, point: Point | np.ndarray) -> Trial:
+    def __call__(self, point: Point | np.ndarray) -> Evaluation:
         point = tuple(np.clip(point, *self.box.T).tolist())
-        if point not in self.trials:
-            self.trials[point] = self._trial(point)
-        return self.trials[point]
+        if point not in self.evaluations:
+            self.evaluations[point] = self._evaluate(point)
+        return self.evaluations[point]
 
     def merit(self, point: Point) -> float:
         """Below the floor, only getting nearer to it counts."""
-        trial = self(point)
-        return trial.objective if trial.allowed else float(trial.margins.min()) * self.scale
+        evaluation = self(point)
+        return (
+            evaluation.objective
+            if evaluation.allowed
+            else float(evaluation.margins.min()) * self.scale
+        )
 
     @property
     def scale(self) -> float:
-        return max(abs(trial.objective) for trial in self.trials.values()) or 1.0
+        return max(abs(evaluation.objective) for evaluation in self.evaluations.values()) or 1.0
 
     def leader(self) -> Point:
-        return max(self.trials, key=self.merit)
+        return max(self.evaluations, key=self.merit)
 
     def explore(self, cliffs: bool) -> None:
         """A scan of the box, then local searches from its peaks."""
@@ -73,7 +86,7 @@ class Search:
             self(low + share * (high - low))
         if cliffs:
             self._zoom(low, high)
-        for start in sorted(self.trials, key=self.merit)[::-1][: _PEAKS if self.cheap else 1]:
+        for start in sorted(self.evaluations, key=self.merit)[::-1][: _PEAKS if self.cheap else 1]:
             self._climb(np.array(start))
         # A line through the best may cross a peak of another scale, or reach further along a cliff.
         for _ in range(_PEAKS * cliffs):
@@ -88,19 +101,19 @@ class Search:
         """Towards `near`, until the objective runs straight from there, with nobody lost."""
         start, last = self(near), self(far)
         for k in range(1, _ZOOMS):
-            trial = self(near + (far - near) / _ZOOM**k)
-            rise = trial.objective - start.objective
+            evaluation = self(near + (far - near) / _ZOOM**k)
+            rise = evaluation.objective - start.objective
             bend = abs(last.objective - start.objective - _ZOOM * rise)
             if (
-                last.regime == trial.regime == start.regime
+                last.regime == evaluation.regime == start.regime
                 and k > 1
                 and bend <= _STRAIGHT * abs(_ZOOM * rise)
             ):
                 break
-            last = trial
+            last = evaluation
 
     def _line(self, through: Point, axis: int) -> list[Point]:
-        return sorted(p for p in self.trials if _moved(p, axis, through[axis]) == through)
+        return sorted(p for p in self.evaluations if _moved(p, axis, through[axis]) == through)
 
     def _along(self, through: Point, axis: int) -> None:
         low, high = self.box[axis]
@@ -144,7 +157,7 @@ class Search:
         unit = (high - low) * min(8 * ((start - low) / (high - low)).max() or 1, 1)
         bounds, x = [(0, end) for end in (high - low) / unit], (start - low) / unit
 
-        def at(x: np.ndarray) -> Trial:
+        def at(x: np.ndarray) -> Evaluation:
             return self(low + unit * x[: len(low)])
 
         if len(at(x).scores) > 1:
@@ -177,7 +190,7 @@ class Search:
             ):
                 break
             # A value with a cliff on both sides is no place to stay.
-            self.trials[best] = self(best)._replace(scores=self(point).scores)
+            self.evaluations[best] = self(best)._replace(scores=self(point).scores)
         else:
             self.doubt = "the best yields lie between cliffs, too narrowly to keep to"
         return point, cliffs
@@ -190,9 +203,9 @@ class Search:
                 if not (cliff := self._cliff(side, axis)):
                     continue
                 cliffs.append(cliff)
-                room = margin * (abs(cliff[1]) or float(np.ptp(self.box[axis])))
-                back = _moved(point, axis, float(np.clip(cliff[1] - way * room, *self.box[axis])))
-                if way * (cliff[1] - point[axis]) < room and self(back).allowed:
+                room = margin * (abs(cliff.edge) or float(np.ptp(self.box[axis])))
+                back = _moved(point, axis, float(np.clip(cliff.edge - way * room, *self.box[axis])))
+                if way * (cliff.edge - point[axis]) < room and self(back).allowed:
                     point = back
         return point, cliffs
 
@@ -209,7 +222,7 @@ class Search:
             least = _SHARP**3 * np.ptp(self.box[axis])
             while fall(a, b) > step > 0:
                 if abs(a[axis] - b[axis]) <= max(_SHARP * abs(a[axis]), least):
-                    return axis, a[axis], self(b).objective
+                    return Cliff(axis, a[axis], self(b).objective)
                 middle = _moved(a, axis, (a[axis] + b[axis]) / 2)
                 a, b = (a, middle) if fall(a, middle) > fall(middle, b) else (middle, b)
         return None

@@ -48,7 +48,9 @@ class WellMixed:
         self.reactions = [evenly(reaction_of(self.system, name)) for name in self.names]
         if not self.system.model.signed:  # moduli of densities would only mirror the roots
             self.reactions = list(map(_without_moduli, self.reactions))
-        self.slopes = [derivative(f, density(name)) for f in self.reactions for name in self.names]
+        self._derivatives = [
+            derivative(f, density(name)) for f in self.reactions for name in self.names
+        ]
         self.fed = np.array([not is_zero(per_capita_of(self.system, n)[1]) for n in self.names])
 
     def _values(self, trees: Sequence[Expr], u: np.ndarray) -> np.ndarray:
@@ -56,7 +58,7 @@ class WellMixed:
         return values_at(trees, self.names, self.flow.typical, u.T).T
 
     def jacobians(self, u: np.ndarray) -> np.ndarray:
-        return self._values(self.slopes, u).reshape(len(u), *[len(self.names)] * 2)
+        return self._values(self._derivatives, u).reshape(len(u), *[len(self.names)] * 2)
 
     def equilibria(self, seen: Sequence[np.ndarray] = ()) -> list[dict[str, Any]]:
         """Newton's method also starts from the densities `seen`."""
@@ -94,14 +96,14 @@ class WellMixed:
                 units = np.abs(own) + units / 4  # a memory, so that a density can pass through 0
                 below = units if self.flow.signed else own
                 f = self._values(self.reactions, u)[:, present] / below
-                slopes = self.jacobians(u)[:, present][:, :, present]
-                slopes = slopes - identity * f[:, None] * (not self.flow.signed)
-                slopes = np.nan_to_num(
-                    slopes * units[:, None] / below[..., None], posinf=0, neginf=0
+                jacobians = self.jacobians(u)[:, present][:, :, present]
+                jacobians = jacobians - identity * f[:, None] * (not self.flow.signed)
+                jacobians = np.nan_to_num(
+                    jacobians * units[:, None] / below[..., None], posinf=0, neginf=0
                 )
-                rows = np.abs(slopes).max(axis=2) + 1e-300
-                slopes, f = slopes / rows[..., None], f / rows
-                step = -(np.linalg.pinv(slopes, rcond=1e-10) @ f[..., None])[..., 0]
+                rows = np.abs(jacobians).max(axis=2) + 1e-300
+                jacobians, f = jacobians / rows[..., None], f / rows
+                step = -(np.linalg.pinv(jacobians, rcond=1e-10) @ f[..., None])[..., 0]
                 reach = np.abs(step).max(axis=1, keepdims=True)
                 new = own + units * step / np.maximum(1, reach / 2)
                 u[:, present] = np.where(keeps_sign & (new / own < 0.1), own / 10, new)
@@ -112,7 +114,7 @@ class WellMixed:
             good &= (np.abs(u[:, present]) > np.sqrt(SCARCE) * self.scales[present]).all(axis=1)
         roots: list[tuple[np.ndarray, bool]] = []
         for k in sorted(np.flatnonzero(good), key=lambda k: (u[k].min() < 0, *u[k])):
-            continuum = bool(np.linalg.matrix_rank(slopes[k], rtol=_CONVERGED) < len(present))
+            continuum = bool(np.linalg.matrix_rank(jacobians[k], rtol=_CONVERGED) < len(present))
             slack = _CONVERGED * self.scales * self.flow.signed
             same = (np.allclose(u[k], root, _SAME, slack) for root, _ in roots)
             if not any(same) and not (continuum and any(flag for _, flag in roots)):

@@ -12,16 +12,16 @@ from ecotone.inputs.scenario import ScenarioLike, load, setup_of
 from ecotone.inputs.values import Setup
 from ecotone.longrun.community import Community, community
 from ecotone.longrun.ends import Ends
-from ecotone.longrun.fate import State
 from ecotone.longrun.flows.flow import Rate
 from ecotone.longrun.meshing import rougher
+from ecotone.longrun.state import State
 from ecotone.longrun.verdict import verdict
 from ecotone.parallel import Comm, on_root, world
 from ecotone.questions.answering import answering
 from ecotone.results.folder import PathLike
 
 KINDS = "persistence", "invasion"
-SMEARED = (
+UPWINDED = (
     "drift dominates the cells, and the diffusion that upwinding adds may be all that keeps a"
     " species from washing out; use a finer mesh"
 )
@@ -93,8 +93,8 @@ def _answer(setup: Setup, found: Community, comm: Comm) -> dict[str, Any]:
                     f" {error:.2g}"
                 )
     ends = Ends(setup, found)
-    if found.smeared and any(set(end.present) - set(roles.supplied) for end in ends.stable):
-        doubts.append(SMEARED)
+    if found.upwinded and any(set(end.present) - set(roles.supplied) for end in ends.stable):
+        doubts.append(UPWINDED)
     answer |= {
         "groups": [[names[i] for i in g] for g in dict.fromkeys(roles.groups.values()) if g[1:]],
         "period": found.flow.period,

@@ -11,10 +11,10 @@ from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.inputs.values import Setup
 from ecotone.longrun.branches.accuracy import mesh_errors
 from ecotone.longrun.branches.diagram import Diagram, Point, Row
-from ecotone.longrun.branches.family import MOST_MODES, Family, changing
-from ecotone.longrun.branches.tipping import Story, period, uncovered
+from ecotone.longrun.branches.problem import MOST_MODES, SteadyProblem, changing
+from ecotone.longrun.branches.tipping import TippingPoints, period, uncovered
 from ecotone.parallel import Comm, on_root, world
-from ecotone.questions.analyse import SMEARED, finite
+from ecotone.questions.analyse import UPWINDED, finite
 from ecotone.questions.answering import answering, checked_range, ranges
 from ecotone.results.folder import PathLike
 
@@ -55,13 +55,13 @@ def branch(
         )
     options = {"--vary": ranges(vary)}
     with answering(comm, out, "branch", loaded, options, _FILES, overwrite) as record:
-        diagram = Diagram(Family(setup_at, low, high, comm, _own_value(loaded, key)))
+        diagram = Diagram(SteadyProblem(setup_at, low, high, comm, _own_value(loaded, key)))
         _require_effect(diagram, key)
         diagram.explore()
-        story = Story(diagram, key)
+        story = TippingPoints(diagram, key)
         if diagram.seeds:  # its plain runs have ended in states that were not known
             diagram.grow()
-            story = Story(diagram, key)
+            story = TippingPoints(diagram, key)
         answer = _answer(diagram, story, key)
         for warning in answer["warnings"]:
             warn(warning)
@@ -79,11 +79,11 @@ def _own_value(scenario: Scenario, key: str) -> float:
 
 
 def _require_effect(diagram: Diagram, key: str) -> None:
-    family, flow = diagram.family, diagram.family.roles.flow
+    problem, flow = diagram.problem, diagram.problem.roles.flow
     field = flow.space.gathered(flow.scales[:, None] * (0.5 + flow.noise_field(0)))
     for value, level in ((v, s) for s in (1, 1e-3, 1e3) for v in diagram.stops):
-        nudged = value + 1e-7 * diagram.walker.unit(value)
-        here, there = (family.force(np.append(level * field, v))[:, :-1] for v in (value, nudged))
+        nudged = value + 1e-7 * diagram.continuation.unit(value)
+        here, there = (problem.rhs(np.append(level * field, v))[:, :-1] for v in (value, nudged))
         if not np.array_equal(here, there, equal_nan=True):
             return
     raise InputError(
@@ -95,7 +95,7 @@ def _require_effect(diagram: Diagram, key: str) -> None:
 def _rows(diagram: Diagram) -> Iterator[dict[str, Any]]:
     for number, each in enumerate((b for b in diagram.branches if b.rows), start=1):
         for row in each.rows:
-            columns = zip(diagram.family.names, row.shape.T.tolist(), row.harvest, strict=True)
+            columns = zip(diagram.problem.names, row.shape.T.tolist(), row.harvest, strict=True)
             yield {
                 "branch": number,
                 "value": row.value,
@@ -112,7 +112,7 @@ def _rows(diagram: Diagram) -> Iterator[dict[str, Any]]:
 
 def _point(diagram: Diagram, point: Point, error: float) -> dict[str, Any]:
     tests = {k for other in diagram.points if diagram.leader(other) is point for k in other.tests}
-    row, names = point.row, diagram.family.names
+    row, names = point.row, diagram.problem.names
     return {
         "type": point.type,
         "value": row.value,
@@ -124,19 +124,19 @@ def _point(diagram: Diagram, point: Point, error: float) -> dict[str, Any]:
     }
 
 
-def _answer(diagram: Diagram, story: Story, key: str) -> dict[str, Any]:
-    family = diagram.family
+def _answer(diagram: Diagram, story: TippingPoints, key: str) -> dict[str, Any]:
+    problem = diagram.problem
     leaders = sorted(dict.fromkeys(map(diagram.leader, diagram.points)), key=lambda p: p.row.value)
-    errors = mesh_errors(diagram.walker, leaders)
+    errors = mesh_errors(diagram.continuation, leaders)
     everything: list[list[Row]] = [each.rows for each in diagram.branches]
     sentences, bare = story.sentences, uncovered(diagram, everything)
     if not diagram.points and any(everything):
         sentences.append(
-            f"No fold, Hopf or branching point was found for {key} from {family.low:g} to"
-            f" {family.high:g}."
+            f"No fold, Hopf or branching point was found for {key} from {problem.low:g} to"
+            f" {problem.high:g}."
         )
         for present in dict.fromkeys(stretch[0].present for stretch in story.stable):
-            who = " and ".join(family.names[i] for i in present) or "nobody"
+            who = " and ".join(problem.names[i] for i in present) or "nobody"
             sentences.append(f"There is a stable state with {who} in it.")
     for gaps, what in ((bare, "steady"), (uncovered(diagram, story.stable), "stable steady")):
         if spans := [
@@ -150,14 +150,14 @@ def _answer(diagram: Diagram, story: Story, key: str) -> dict[str, Any]:
     shares = [e / abs(p.row.value) for p, e in zip(leaders, errors, strict=True) if p.row.value]
     if (worst := np.nanmax([0, *shares])) > _SLIGHT:
         sentences.append(f"On a coarser mesh, the points move by up to {100 * worst:.2g}%.")
-    warnings = [f"{SMEARED.capitalize()}."] * family.smeared
+    warnings = [f"{UPWINDED.capitalize()}."] * problem.upwinded
     if diagram.seeds or any(p.open for p in diagram.points) or any(w == "frail" for w, _ in ends):
         warnings.append("There are more branches than were followed to their ends.")
     if diagram.crowded:
         warnings.append(f"Points were not sought where over {MOST_MODES} modes are unstable.")
     return {
         "key": key,
-        "range": [family.low, family.high],
+        "range": [problem.low, problem.high],
         "points": [_point(diagram, *pair) for pair in zip(leaders, errors, strict=True)],
         "tipping": story.tips,
         "sentence": " ".join(sentences) or "No stable state is lost at any of the points.",

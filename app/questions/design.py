@@ -11,16 +11,16 @@ from ecotone.errors import ComputationError, InputError, suggest, warn
 from ecotone.inputs.reader import same_name
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.inputs.values import Setup
-from ecotone.longrun.branches.family import changing
+from ecotone.longrun.branches.problem import changing
 from ecotone.longrun.design import ascent
 from ecotone.longrun.design.checks import checked
-from ecotone.longrun.design.draft import DRAWN, MAP, Draft, harvests
+from ecotone.longrun.design.designed import DRAWN, MAP, DesignedScenario, harvests
 from ecotone.longrun.design.fishery import Fishery, Outcome, from_start, whole_mesh
 from ecotone.longrun.design.pieces import Pieces
 from ecotone.longrun.design.reserves import best_reserve
 from ecotone.parallel import Comm, on_root, reduced, world
 from ecotone.progress import doing
-from ecotone.questions.analyse import SMEARED, finite
+from ecotone.questions.analyse import UPWINDED, finite
 from ecotone.questions.answering import Files, answering
 from ecotone.results import atlas
 from ecotone.results.folder import PathLike
@@ -116,8 +116,11 @@ class _Design:
     ) -> None:
         self.scenario, self.species, self.closing, self.comm = scenario, species, closing, comm
         with doing("Setting up the habitat"):
-            self.draft, self.goal = Draft(scenario, species, closing, comm), ascent.Goal(floor)
-            self.fishery = self.draft.fishery()
+            self.designed, self.goal = (
+                DesignedScenario(scenario, species, closing, comm),
+                ascent.Goal(floor),
+            )
+            self.fishery = self.designed.fishery()
         self.facts: dict[str, Any] = {}
         self.notes: list[str] = []
 
@@ -163,32 +166,32 @@ class _Design:
         self.closed = self.best.values[fishery.tied] <= _CLOSED * self.uniform.values[0]
 
     def find_reserve(self, share: float, width: float) -> None:
-        fishery, draft = self.fishery, self.draft
+        fishery, designed = self.fishery, self.designed
         with doing("Laying out the pieces"):
             pieces = Pieces(fishery, share, width)
-            even = Draft(self.scenario, self.species, False, self.comm).fishery()
+            even = DesignedScenario(self.scenario, self.species, False, self.comm).fishery()
         self.find_uniform(even, _BOUNDLESS * even.speed)
         self.facts["open_yield"] = _steady_yield(fishery.settle(0 * fishery.shares))
         self.best, self.facts["iterations"] = best_reserve(fishery, self.goal, pieces)
         self.closed = self.best.values[fishery.tied] > 0
-        if draft.redrawn:
-            space = draft.given.space
+        if designed.redrawn:
+            space = designed.given.space
             area = reduced(self.comm, space.volumes @ space.regions[DRAWN])
             self.facts["drawn_share"] = float(area / space.measure)
 
     def answer(self) -> dict[str, Any]:
-        best, draft, goal = self.best, self.draft, self.goal
+        best, designed, goal = self.best, self.designed, self.goal
         if goal.rank(best) <= 0:
             lacking = f"keeps every species above {goal.floor:g}" if goal.floor else "has a yield"
             remedies = ["lower --floor"] * bool(goal.floor) + ["raise --reserve"] * self.closing
             raise ComputationError(
                 f"no design was found whose steady state {lacking}; {' or '.join(remedies)}"
             )
-        self.checks = seen, finer, _ = checked(draft, best)
+        self.checks = seen, finer, _ = checked(designed, best)
         self.warn_of_mesh(finer)
         own = None
-        if not changing(draft.setup):
-            own = _steady_yield(from_start(draft.given, draft.setup.clock, self.species))
+        if not changing(designed.setup):
+            own = _steady_yield(from_start(designed.given, designed.setup.clock, self.species))
         confirmed = abs(seen / best.harvest - 1) <= _AGREE
         allowed = goal.rank(self.uniform) > 0
         facts = {
@@ -200,13 +203,13 @@ class _Design:
             "forward_yield": finite(seen),
             "finer_yield": finite(finer),
             "means": dict(zip(self.scenario.species, best.means.tolist(), strict=True)),
-            "unit": draft.frame.unit,
+            "unit": designed.frame.unit,
         } | self.facts
         return facts | {"sentence": " ".join(self.sentences(facts))}
 
     def warn_of_mesh(self, finer: float) -> None:
-        if self.draft.smeared:
-            warn(SMEARED)
+        if self.designed.upwinded:
+            warn(UPWINDED)
         if math.isnan(finer):
             warn("domain: there is no room for a finer mesh, so the mesh's error is unknown")
         elif abs(change := finer / self.best.harvest - 1) > _COARSE:
@@ -216,7 +219,7 @@ class _Design:
             )
 
     def sentences(self, facts: dict[str, Any]) -> list[str]:
-        species, setup, harvest = self.species, self.draft.setup, self.best.harvest
+        species, setup, harvest = self.species, self.designed.setup, self.best.harvest
         forward, end = self.checks.forward, self.checks.setup.clock.end
         run = f"plain run of designed.toml to {setup.place.calendar.spelt(end)}"
         seen = "blows up" if math.isnan(forward) else f"gives {forward:.5g}"
@@ -252,24 +255,24 @@ class _Design:
         return [*said, *self.notes, f"The state is stable, and a {run} {seen}."]
 
     def files(self) -> Files:
-        fishery, draft, best = self.fishery, self.draft, self.best
+        fishery, designed, best = self.fishery, self.designed, self.best
         space = fishery.space
-        mesh = replace(whole_mesh(space, space.nodes.linear_cells()), frame=draft.frame)
+        mesh = replace(whole_mesh(space, space.nodes.linear_cells()), frame=designed.frame)
         densities = dict(zip(self.scenario.species, space.gathered(best.state.fields), strict=True))
         at, values = partial(fishery.sampled, best.values), best.values[fishery.tied]
 
         def written() -> Files:
             files: dict[str, str | bytes] = {
-                "designed.toml": draft.toml(),
-                MAP: draft.sheet(best.values),
-                atlas.XDMF: atlas.xdmf(mesh, {draft.name: at(mesh.points)} | densities),
+                "designed.toml": designed.toml(),
+                MAP: designed.sheet(best.values),
+                atlas.XDMF: atlas.xdmf(mesh, {designed.name: at(mesh.points)} | densities),
             }
             if mesh.frame.crs:
                 facts, levels = {"closed": self.closed}, 1 * ~self.closed
                 if not self.closing:
                     edges = np.quantile(values[~self.closed], np.arange(_CLASSES) / _CLASSES)
                     facts["effort"], levels = values, np.searchsorted(edges, values, "right")
-                files[atlas.GEOTIFF] = atlas.image(mesh, draft.name, at, densities)
+                files[atlas.GEOTIFF] = atlas.image(mesh, designed.name, at, densities)
                 files[atlas.GEOJSON] = atlas.zones(mesh, fishery.sites, levels, facts)
             return files
 

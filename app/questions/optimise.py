@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,11 +11,12 @@ from ecotone.errors import ComputationError, InputError, suggest
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.inputs.values import Setup
 from ecotone.longrun.community import Community, community
-from ecotone.longrun.forward import plain_run
-from ecotone.longrun.search import Point, Search, Trial
+from ecotone.longrun.forward import PlainRun, plain_run
+from ecotone.longrun.search import Cliff, Evaluation, Point, Search
+from ecotone.longrun.state import State
 from ecotone.parallel import Comm, on_root, reduced, world
 from ecotone.progress import Task, doing
-from ecotone.questions.analyse import SMEARED, finite
+from ecotone.questions.analyse import UPWINDED, finite
 from ecotone.questions.answering import answering, checked_range, ranges
 from ecotone.questions.threshold import required_invasion
 from ecotone.results.folder import PathLike
@@ -24,6 +25,7 @@ _GOALS = ("yield", "coexistence")
 _AGREE = 0.01  # relative, between an optimum and its forward run
 _MARGINS = 0.003, 0.015, 0.06  # of a key's value, kept from a cliff; each if the last did not hold
 _BUDGET = 0.25  # of the usual search, for a cycle's mean; the forward run checks the best of them
+_UNBOUNDED = 1e30  # stands for an infinite rate
 _NEAR = 0.5  # of a key's value: a cliff within this is worth a sentence
 
 
@@ -78,6 +80,16 @@ def optimise(
         return record.keep(answer)
 
 
+class _Confirmation(NamedTuple):
+    """What a plain run makes of an optimum."""
+
+    objective: float | None
+    end: float  # of the run
+    by_species: dict[str, dict[str, float | None]]  # further results, by their key in the answer
+    doubt: str | None
+    note: str = ""
+
+
 class _Problem:
     """Every rank takes the same decisions from the same numbers."""
 
@@ -93,8 +105,8 @@ class _Problem:
         self.scenario, self.goal, self.floor, self.comm = scenario, goal, floor, comm
         self.keys, self.tick = list(vary), tick
         box = np.array([checked_range(ends, f"--vary {key}") for key, ends in vary.items()])
-        setups = [self.setup(tuple(corner)) for corner in box.T.tolist()]
-        self.search = Search(self.trial, box, cheap=setups[0].place.domain.shape == "point")
+        lowest, _ = (self.setup(tuple(corner)) for corner in box.T.tolist())  # both must be valid
+        self.search = Search(self.evaluate, box, cheap=lowest.place.domain.shape == "point")
 
     def values(self, point: Point) -> dict[str, float]:
         return dict(zip(self.keys, point, strict=True))
@@ -105,13 +117,15 @@ class _Problem:
     def setup(self, point: Point) -> Setup:
         return setup_of(self.scenario.replace(self.values(point)))
 
-    def trial(self, point: Point) -> Trial:
+    def evaluate(self, point: Point) -> Evaluation:
+        objective = self.long_run_yield if self.goal == "yield" else self.invasion_rates
         with doing(f"At {self.at(point)}"), community(self.setup(point), self.comm) as found:
-            trial = (self.harvest if self.goal == "yield" else self.rates)(found, point)
+            evaluation = objective(found, point)
         self.tick()
-        return Trial(*self.comm.bcast(trial))
+        return Evaluation(*self.comm.bcast(evaluation))
 
-    def rates(self, found: Community, point: Point) -> Trial:
+    def invasion_rates(self, found: Community, point: Point) -> Evaluation:
+        # If all species are supplied from outside, asking for the first gives the refusal.
         rates = {i: required_invasion(found, i) for i in found.roles.groups or [0]}
         for i, rate in rates.items():
             if math.isnan(rate.value):
@@ -119,131 +133,149 @@ class _Problem:
                     f"at {self.at(point)}, {found.names[i]} has no invasion rate: {rate.reason};"
                     " narrow the range, or use `ecotone sweep`"
                 )
-        scores = np.nan_to_num([rate.value for rate in rates.values()], posinf=1e30, neginf=-1e30)
-        return Trial(scores, np.zeros(0), ())
+        values = [rate.value for rate in rates.values()]
+        scores = np.nan_to_num(values, posinf=_UNBOUNDED, neginf=-_UNBOUNDED)
+        return Evaluation(scores, np.zeros(0), ())
 
-    def harvest(self, found: Community, point: Point) -> Trial:
+    def long_run_yield(self, found: Community, point: Point) -> Evaluation:
         state = found.long_run(budget=_BUDGET if self.search.cheap else 1.0)
-        if state.kind == "unbounded":
-            harvest = found.flow.equations.harvest
-            taken = reduced(
-                found.flow.space.comm, [harvest(t, state.fields) for t in found.flow.moments]
+        if state.kind == "unbounded" and _is_harvested(found, state):
+            raise ComputationError(
+                f"at {self.at(point)}, {state.reason}, so the yield has no largest value;"
+                " give the model a capacity, or narrow --vary"
             )
-            if taken.max() > 0:
-                raise ComputationError(
-                    f"at {self.at(point)}, {state.reason}, so the yield has no largest value;"
-                    " give the model a capacity, or narrow --vary"
-                )
-        if not (averages := found.averages(state)):
-            unknown = -np.ones(len(found.names) * bool(self.floor))
-            return Trial(
-                np.zeros(1),
-                unknown,
-                state.present,
-                "" if state.kind == "unbounded" else state.reason,
-            )
-        margins = averages.lowest / self.floor - 1 if self.floor else np.zeros(0)
-        return Trial(averages.harvest.sum(keepdims=True), margins, state.present, state.reason)
+        averages = found.averages(state)
+        harvest = averages.harvest.sum(keepdims=True) if averages else np.zeros(1)
+        lowest = averages.lowest if averages else np.zeros(len(found.names))
+        margins = lowest / self.floor - 1 if self.floor else np.zeros(0)
+        doubt = "" if state.kind == "unbounded" else state.reason
+        return Evaluation(harvest, margins, state.present, doubt)
 
     def answer(self) -> dict[str, Any]:
-        search = self.search
-        search.explore(cliffs=self.goal == "yield")
-        if not any(trial.scores.any() for trial in search.trials.values()):
+        self.search.explore(cliffs=self.goal == "yield")
+        self.require_an_optimum()
+        point, best, cliffs, run = self.confirmed_optimum()
+        doubt = run.doubt or self.search.doubt
+        tried = self.search.evaluations
+        return {
+            "maximise": self.goal,
+            "values": None if doubt else self.values(point),
+            "objective": None if doubt else best.objective,
+            "floor": self.floor,
+            "forward": {"objective": run.objective, "end": run.end, **run.by_species},
+            "cliffs": [
+                {"key": self.keys[cliff.axis], "value": cliff.edge, "objective": cliff.beyond}
+                for cliff in cliffs
+            ],
+            "tried": [
+                {"values": self.values(at), "objective": each.objective, "allowed": each.allowed}
+                for at, each in tried.items()
+            ],
+            "sentence": f"Undecided: {doubt}."
+            if doubt
+            else self.sentence(point, best, cliffs, run),
+        }
+
+    def require_an_optimum(self) -> None:
+        tried = self.search.evaluations
+        if not any(each.scores.any() for each in tried.values()):
             raise InputError(
                 f"--maximise {self.goal}: it is 0 everywhere that was tried; give a species"
                 " `effort`, `quota` or `harvesting`, or narrow --vary to where the species persist"
             )
-        if not search.trials[search.leader()].allowed:
+        if not tried[self.search.leader()].allowed:
             raise ComputationError(
-                f"none of the {len(search.trials)} values tried keeps every species above"
+                f"none of the {len(tried)} values tried keeps every species above"
                 f" {self.floor:g}; lower --floor, or widen --vary"
             )
+
+    def confirmed_optimum(self) -> tuple[Point, Evaluation, list[Cliff], _Confirmation]:
+        """While a plain run does not bear it out, it moves further from any cliff."""
+        search = self.search
+        confirm = self.confirm_yield if self.goal == "yield" else self.confirm_invasions
         for margin in _MARGINS:
             point, cliffs = search.safe(margin)
-            trial = search(point)
-            confirm = self.run if self.goal == "yield" else self.invade
+            best = search(point)
             with doing(f"Confirming {self.at(point)} by a plain run"):
-                forward, doubt, note = confirm(point, trial)
-            if not doubt or forward["objective"] is None:
+                run = confirm(point, best)
+            if not run.doubt or run.objective is None:
                 break
-            if not cliffs:  # the run is the better witness: search on with its word
-                search.trials[point] = trial._replace(scores=np.array([forward["objective"]]))
-        doubt = doubt or search.doubt
-        unsure = [
-            t.doubt for t in search.trials.values() if t.doubt and t.objective > trial.objective / 2
-        ]
-        note += f" At {len(unsure)} of the values tried, {unsure[0]}." if unsure else ""
-        return {
-            "maximise": self.goal,
-            "values": None if doubt else self.values(point),
-            "objective": None if doubt else trial.objective,
-            "floor": self.floor,
-            "forward": forward,
-            "cliffs": [
-                {"key": self.keys[k], "value": at, "objective": beyond} for k, at, beyond in cliffs
-            ],
-            "tried": [
-                {"values": self.values(p), "objective": t.objective, "allowed": t.allowed}
-                for p, t in search.trials.items()
-            ],
-            "sentence": f"Undecided: {doubt}."
-            if doubt
-            else self.sentence(point, cliffs, forward) + note,
-        }
+            if not cliffs:  # the run is the better witness, so the search goes on with its value
+                search.evaluations[point] = best._replace(scores=np.array([run.objective]))
+        return point, best, cliffs, run
 
-    def sentence(self, point: Point, cliffs: list[Any], forward: dict[str, Any]) -> str:
-        objective, at = self.search(point).objective, self.at(point)
-        text = f"The largest long-run yield is {objective:.5g} per unit time, at {at}."
-        if self.goal == "coexistence":
-            text = f"The smallest invasion rate is at best {objective:.4g}, at {at}: "
-            text += (
-                "every species can invade." if objective > 0 else "no values tried let all invade."
-            )
-        box = zip(self.keys, point, self.search.box, strict=True)
-        if edges := [key for key, value, ends in box if value in ends]:
-            text += f" That is at the edge of the range of {', '.join(edges)}."
-        for k, edge, beyond in cliffs:
-            if (gap := abs(edge - point[k])) < _NEAR * abs(point[k]):
-                text += (
-                    f" A cliff is {gap / abs(point[k]):.1%} away: past {self.keys[k]} = {edge:.5g},"
-                    f" the yield falls to {beyond:.3g}."
-                )
-        end = self.setup(point).place.calendar.spelt(forward["end"])
-        return f"{text} A forward run to {end} gives {forward['objective']:.5g}."
-
-    def run(self, point: Point, trial: Trial) -> tuple[dict[str, Any], str | None, str]:
-        """The yield by a plain run: what to report of it, any doubt, and any note."""
+    def confirm_yield(self, point: Point, best: Evaluation) -> _Confirmation:
         setup, note = self.setup(point), ""
+
+        def agrees(run: PlainRun) -> bool:
+            gap = abs(run.averages.harvest.sum() - best.objective)
+            return bool(gap <= _AGREE * abs(best.objective) + run.unsettled)
+
         with community(setup, self.comm) as found:
             state = found.long_run()
-            for own in (True, False)[: 1 + (not setup.method.scheme.adaptive)]:
-                run = plain_run(setup, found, state, self.comm, own)
-                seen = float(run.averages.harvest.sum())
-                slack = _AGREE * abs(trial.objective) + run.unsettled
-                if agrees := abs(seen - trial.objective) <= slack:
-                    break
-                note = f" That is with `adaptive`: the scenario's own steps give {seen:.5g}."
-            forward = {"objective": finite(seen), "end": run.end} | {
-                key: dict(zip(found.names, map(finite, values), strict=True))
-                for key, values in (("mean", run.averages.mean), ("yield", run.averages.harvest))
-            }
-            if agrees and run.unsettled > _AGREE * abs(trial.objective):
-                note += " It has not settled by then, so it confirms this only roughly."
-            doubt = SMEARED if found.smeared else state.reason or None
-        if not agrees:
+            run = plain_run(setup, found, state, self.comm, own=True)
+            if not agrees(run) and not setup.method.scheme.adaptive:  # long steps may be to blame
+                by_own_steps = run.averages.harvest.sum()
+                note = (
+                    f" That is with `adaptive`: the scenario's own steps give {by_own_steps:.5g}."
+                )
+                run = plain_run(setup, found, state, self.comm, own=False)
+            doubt = UPWINDED if found.upwinded else state.reason or None
+        if not agrees(run):
             doubt = (
                 f"the best yield found, at {self.at(point)}, is not what a plain run gives there"
             )
-        return forward, doubt, note
+        elif run.unsettled > _AGREE * abs(best.objective):
+            note += " It has not settled by then, so it confirms this only roughly."
+        by_species = {
+            "mean": dict(zip(found.names, map(finite, run.averages.mean), strict=True)),
+            "yield": dict(zip(found.names, map(finite, run.averages.harvest), strict=True)),
+        }
+        harvest = finite(float(run.averages.harvest.sum()))
+        return _Confirmation(harvest, run.end, by_species, doubt, note)
 
-    def invade(self, point: Point, trial: Trial) -> tuple[dict[str, Any], str | None, str]:
+    def confirm_invasions(self, point: Point, best: Evaluation) -> _Confirmation:
         with community(self.setup(point), self.comm) as found:
-            free = [i for i in found.roles.groups if math.isfinite(found.invasion(i).value)]
-            against = [found.contradiction(i, found.residents(i)) for i in free]
-            runs = {found.names[i]: found.invasion(i).seen or (math.nan, 0.0) for i in free}
-            doubt = SMEARED if found.smeared else next(filter(None, against), None)
-        seen, end = min(runs.values(), default=(math.nan, 0.0))
-        if not doubt and not abs(trial.objective) < 1e30:
+            bounded = [i for i in found.roles.groups if math.isfinite(found.invasion(i).value)]
+            objections = [found.contradiction(i, found.residents(i)) for i in bounded]
+            runs = {found.names[i]: found.invasion(i).seen or (math.nan, 0.0) for i in bounded}
+            doubt = UPWINDED if found.upwinded else next(filter(None, objections), None)
+        smallest, end = min(runs.values(), default=(math.nan, 0.0))
+        if not doubt and not abs(best.objective) < _UNBOUNDED:
             doubt = "the smallest invasion rate has no bound"
         rates = {name: finite(rate) for name, (rate, _) in runs.items()}
-        return {"objective": finite(seen), "end": end, "invasion": rates}, doubt, ""
+        return _Confirmation(finite(smallest), end, {"invasion": rates}, doubt)
+
+    def sentence(
+        self, point: Point, best: Evaluation, cliffs: list[Cliff], run: _Confirmation
+    ) -> str:
+        objective, at = best.objective, self.at(point)
+        if self.goal == "yield":
+            text = f"The largest long-run yield is {objective:.5g} per unit time, at {at}."
+        else:
+            who = "every species can invade" if objective > 0 else "no values tried let all invade"
+            text = f"The smallest invasion rate is at best {objective:.4g}, at {at}: {who}."
+        box = zip(self.keys, point, self.search.box, strict=True)
+        if edges := [key for key, value, ends in box if value in ends]:
+            text += f" That is at the edge of the range of {', '.join(edges)}."
+        for axis, edge, beyond in cliffs:
+            gap, size = abs(edge - point[axis]), abs(point[axis])
+            if gap < _NEAR * size:
+                text += (
+                    f" A cliff is {gap / size:.1%} away: past {self.keys[axis]} = {edge:.5g},"
+                    f" the yield falls to {beyond:.3g}."
+                )
+        end = self.setup(point).place.calendar.spelt(run.end)
+        text += f" A forward run to {end} gives {run.objective:.5g}.{run.note}"
+        rivals = (
+            each for each in self.search.evaluations.values() if each.objective > objective / 2
+        )
+        if doubts := [each.doubt for each in rivals if each.doubt]:
+            text += f" At {len(doubts)} of the values tried, {doubts[0]}."
+        return text
+
+
+def _is_harvested(found: Community, state: State) -> bool:
+    flow = found.flow
+    taken = [flow.equations.harvest(t, state.fields) for t in flow.moments]
+    return bool(reduced(flow.space.comm, taken).max() > 0)

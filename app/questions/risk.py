@@ -76,7 +76,7 @@ def require_sound(draws: Any, seed: Any) -> None:
 
 
 def usual_draws(ensemble: Ensemble) -> int:
-    return _QUICK_DRAWS if ensemble.together else _SLOW_DRAWS
+    return _QUICK_DRAWS if ensemble.batch else _SLOW_DRAWS
 
 
 def period(ensemble: Ensemble) -> str:

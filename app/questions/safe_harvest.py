@@ -17,7 +17,7 @@ from scipy.stats import binom
 
 from ecotone.errors import ComputationError, InputError
 from ecotone.inputs.scenario import Scenario
-from ecotone.longrun.search import Point, Search, Trial
+from ecotone.longrun.search import Evaluation, Point, Search
 from ecotone.parallel import Comm
 from ecotone.progress import doing
 from ecotone.questions.answering import checked_range
@@ -64,7 +64,7 @@ class SafeHarvest:
         self.floor, self.since, self.risk, self.seed = floor, since, float(risk), seed
         self.box = np.array([checked_range(ends, f"--vary {key}") for key, ends in vary.items()])
         corner, _ = (self.ensemble(tuple(corner)) for corner in self.box.T.tolist())
-        self.cheap = bool(corner.together)
+        self.cheap = bool(corner.batch)
         self.draws = draws or max(usual_draws(corner), math.ceil(_FALLS / self.risk))
         self.may_fall = int(binom.ppf(_DOUBT, self.draws, self.risk)) - 1
         if self.may_fall < 0:
@@ -100,7 +100,7 @@ class SafeHarvest:
         """Of the worst draw that must not fall. More draws can only lower it."""
         return float(np.sort(self.results[point].margins)[self.may_fall])
 
-    def trial(self, point: Point) -> Trial:
+    def evaluation(self, point: Point) -> Evaluation:
         results = self.run(point, self.pilot)
         if not len(self.worst):
             margin = np.sort(results.margins[self.pilot])[
@@ -110,12 +110,12 @@ class SafeHarvest:
             if not self.margin(point) < 0:
                 self.run(point, self.worst)
             margin = self.margin(point)
-        return Trial(results.yields[self.pilot].mean(keepdims=True), np.array([margin]), ())
+        return Evaluation(results.yields[self.pilot].mean(keepdims=True), np.array([margin]), ())
 
     def best(self, last: list[Point]) -> tuple[Search, Point]:
         """`last` gains the values that have met all the draws."""
         while True:
-            search, sure = Search(self.trial, self.box, cheap=False), bool(len(self.worst))
+            search, sure = Search(self.evaluation, self.box, cheap=False), bool(len(self.worst))
             for point in last:
                 search(point)
             if len(self.keys) == 1:
@@ -128,11 +128,15 @@ class SafeHarvest:
             self.worst = np.union1d(
                 self.worst, np.argsort(results.margins)[: 2 * self.may_fall + _SPARE]
             )
-            unsafe = [trial.objective for trial in search.trials.values() if not trial.allowed]
+            unsafe = [
+                evaluation.objective
+                for evaluation in search.evaluations.values()
+                if not evaluation.allowed
+            ]
             # Along one key, the search has looked just past each limit.
             tempting = found.objective * (_TEMPTING if len(self.keys) > 1 else 1)
             free = max(unsafe, default=-1) < tempting
-            if self.trial(point).allowed and (sure or free):
+            if self.evaluation(point).allowed and (sure or free):
                 return search, point
             if sure and not found.allowed:
                 raise self.none_safe(point)
@@ -151,7 +155,7 @@ class SafeHarvest:
         with doing("Runs in all, roughly", _PASSES * self.draws) as self.tick:
             for check in range(1, _CHECKS + 1):
                 search, point = self.best(last)
-                if not any(trial.objective for trial in search.trials.values()):
+                if not any(evaluation.objective for evaluation in search.evaluations.values()):
                     raise InputError(
                         "--maximise yield: it is 0 everywhere that was tried; give a species"
                         " `effort`, `quota` or `harvesting`, or an event a `take`"
@@ -189,7 +193,7 @@ class SafeHarvest:
             "tried": [
                 {"values": self.values(p), "objective": t.objective, "allowed": t.allowed}
                 | {"margin": float(t.margins[0])}
-                for p, t in search.trials.items()
+                for p, t in search.evaluations.items()
             ],
             "sentence": sentence,
         }
@@ -202,10 +206,12 @@ def _along(search: Search, scan: int, precision: float) -> None:
     def margin(x: float) -> float:
         return float(search((x,)).margins[0])
 
-    for a, b in pairwise(np.union1d(np.linspace(low, high, scan), [x for (x,) in search.trials])):
+    for a, b in pairwise(
+        np.union1d(np.linspace(low, high, scan), [x for (x,) in search.evaluations])
+    ):
         if (margin(a) < 0) != (margin(b) < 0):
             brentq(margin, a, b, xtol=precision**3 * (high - low), rtol=precision)
-    (best,), line = search.leader(), sorted(x for (x,) in search.trials)
+    (best,), line = search.leader(), sorted(x for (x,) in search.evaluations)
     # The neighbours in the scan or, where those are not safe, the last values that are.
     near = [x for x in line if abs(x - best) <= 1.01 * (high - low) / (scan - 1) and margin(x) >= 0]
     if len(near) < 2:

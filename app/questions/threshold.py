@@ -16,7 +16,7 @@ from ecotone.inputs.values import Setup
 from ecotone.longrun.community import Community, community
 from ecotone.longrun.flows.flow import Rate
 from ecotone.parallel import Comm, on_root, world
-from ecotone.questions.analyse import SMEARED, finite, on_rougher_mesh
+from ecotone.questions.analyse import UPWINDED, finite, on_rougher_mesh
 from ecotone.questions.answering import answering, checked_range
 from ecotone.questions.branch import branch
 from ecotone.results.folder import PathLike
@@ -157,8 +157,8 @@ class _Search:
             checks: list[Any] = []
             for at in (max(self.low, value - step), min(self.high, value + step)):
                 with community(self.setup(at), self.comm) as found:
-                    if found.smeared:
-                        return [], SMEARED, ""
+                    if found.upwinded:
+                        return [], UPWINDED, ""
                     self.tried[at], state = found.invasion(self.index), found.residents(self.index)
                     seen = self.tried[at].value
                     if math.isfinite(seen):

@@ -15,13 +15,35 @@ _FACTORED = np.inf, np.inf, 400_000, 20_000  # unknowns, by dimension: about a g
 _TOLERANCE = 1e-10
 
 
+def drift_weights(logs: np.ndarray) -> np.ndarray:
+    """exp(logs), but never so small that a quotient by it overflows."""
+    return np.asarray(np.exp(np.maximum(logs, -300)))
+
+
+def rescaled(matrix: csr_array, logs: np.ndarray) -> csr_array:
+    """`logs` are (species, nodes), ghosts included; `matrix` has this rank's rows of those."""
+    if not logs.any():
+        return matrix
+    own = logs[:, : matrix.shape[0] // len(logs)].ravel()
+    exponents = logs.ravel()[matrix.indices] - np.repeat(own, np.diff(matrix.indptr))
+    data = matrix.data * np.exp(np.minimum(exponents, 700))
+    return csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 class Coupled:
     """The unknowns are the free nodes of `species`, each in units of its own size in `u`.
 
-    Without `u`, they are all the nodes, as they stand.
+    Without `u`, they are all the nodes, as they stand. An `adjoint` one is transposed.
     """
 
-    def __init__(self, dynamics: Dynamics, species: Sequence[int], u: np.ndarray | None) -> None:
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        species: Sequence[int],
+        u: np.ndarray | None,
+        adjoint: bool = False,
+    ) -> None:
+        self.dynamics, self._adjoint = dynamics, adjoint
         self.space = space = dynamics.space
         self.species = list(species)
         free = ~dynamics.equations.fixed[self.species] | (u is None)
@@ -59,7 +81,8 @@ class Coupled:
         scaled = csr_array((data, chosen.indices, chosen.indptr), shape=chosen.shape)
         if not largest(self.space.comm, abs(scaled.data.sum())) < np.inf:
             raise BlowUp
-        return distributed(self.space.comm, scaled, self._numbers, self.count)
+        matrix = distributed(self.space.comm, scaled, self._numbers, self.count)
+        return matrix.transpose() if self._adjoint else matrix
 
     @property
     def iterative(self) -> bool:
@@ -104,12 +127,39 @@ class Coupled:
         self._vectors = matrix.createVecs()
         matrix.destroy()
 
-    def subtract(self, correction: Correction | None, weight: float = 1.0) -> None:
-        """From the matrix just factored, by Woodbury's formula: one more solve for each total."""
-        if correction is None:
+    def factor_shifted(
+        self,
+        shift: float,
+        t: float,
+        u: np.ndarray,
+        *,
+        tolerance: float = _TOLERANCE,
+        logs: np.ndarray | None = None,
+        constraints: Sequence[Correction] = (),
+    ) -> None:
+        """shift M - dF/du at `u`, with the dense part that totals add, and any `constraints`.
+
+        With `logs` the unknowns are the densities times exp(-logs), which takes out a drift.
+        """
+        dynamics, weights = self.dynamics, None
+        matrix = shift * self.mass - dynamics.jacobian(t, u, self.species)
+        if logs is not None:
+            matrix, weights = rescaled(csr_array(matrix), logs), drift_weights(logs)
+        self.factor(matrix, tolerance)
+        parts = [*filter(None, [dynamics.correction(t, u, self.species)]), *constraints]
+        if not parts:
             return
-        columns, rows = correction
-        solved = np.array([self.solve(weight * column) for column in columns])
+        columns, rows = (np.concatenate(each) for each in zip(*parts, strict=True))
+        if weights is not None:
+            columns, rows = columns / weights[:, : self.space.owned], rows * weights
+        if self._adjoint:
+            ghosts = [(0, 0), (0, 0), (0, self.space.size - self.space.owned)]
+            columns, rows = self.space.collected(rows), np.pad(columns, ghosts)
+        self._subtract(columns, rows)
+
+    def _subtract(self, columns: np.ndarray, rows: np.ndarray) -> None:
+        """From the matrix just factored, by Woodbury's formula: one more solve for each column."""
+        solved = np.array([self.solve(column) for column in columns])
         small = np.eye(len(rows)) - reduced(self.space.comm, np.einsum("kij,lij->kl", rows, solved))
         try:
             self._update = np.tensordot(np.linalg.inv(small).T, solved, 1), rows
@@ -119,14 +169,16 @@ class Coupled:
     def solve(self, b: np.ndarray) -> np.ndarray:
         """(these species, nodes), with 0 on the fixed nodes."""
         x, right = self._vectors
-        right.array[:] = self.pack(b)
+        # The matrix is scaled for densities, and an adjoint's units are their inverse.
+        squares = self._sizes**2 if self._adjoint else 1.0
+        right.array[:] = self.pack(b * squares)
         try:
             self._ksp.solve(right, x)
         except PETSc.Error:
             raise BlowUp from None
         if self._ksp.getConvergedReason() < 0:
             raise BlowUp
-        found = self.unpack(x.array_r)
+        found = self.unpack(x.array_r) / squares
         if self._update:
             columns, rows = self._update
             found += np.tensordot(reduced(self.space.comm, np.tensordot(rows, found)), columns, 1)

@@ -34,7 +34,7 @@ def starts_with_factors(space: Space) -> bool:
     return fitting_kind(space) == "factor" and not shared
 
 
-class Sequel:
+class SequenceSolver:
     """Multigrid is sped up by conjugate gradients if all lanes are symmetric."""
 
     def __init__(self, space: Space, symmetric: Sequence[bool]) -> None:

@@ -31,7 +31,7 @@ class Quadrature:
         if dimension:
             table = element(dimension, space.degree).tabulate(1, reference.copy())[..., 0]
         self.basis = np.ascontiguousarray(table[0])  # (points, nodes)
-        self.slopes = table[1:]  # (reference axes, points, nodes)
+        self.derivatives = table[1:]  # (reference axes, points, nodes)
         self.cell_count = len(space.cells)
         self.blocks = -(-self.cell_count // BLOCK)
         self.shape = self.blocks, len(weights), BLOCK
@@ -126,7 +126,7 @@ class Quadrature:
 
     def gradient(self, u: np.ndarray) -> list[np.ndarray]:
         local = u[self.cells]
-        along = [slopes @ local for slopes in self.slopes]
+        along = [derivatives @ local for derivatives in self.derivatives]
         axes = range(len(along))
         return [
             np.ravel(sum(self._inverse_jacobians[:, axis, k, None] * along[k] for k in axes))

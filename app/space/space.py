@@ -41,7 +41,7 @@ class Space:
 
     `nodes` are those of this rank's patch of cells, and `node_ids` their numbers in the whole.
     `corners` are each cell's rows of `places`. Unlike `points`, those do not wrap round along the
-    axes that are `periodic`.
+    axes that are `periodic`. `cell_order` has DOLFINx's number of each of the `cells`.
     """
 
     def __init__(self, comm: Comm, habitat: Habitat | None, degree: int) -> None:
@@ -51,37 +51,39 @@ class Space:
         self.nodes, self.node_ids, self.node_count, _ = with_nodes(comm, patch, degree)
         self.dimension, self.vertex_count = self.nodes.dimension, patch.count
         self.cell_count: int = comm.allreduce(len(self.nodes.cells))
-        shared = habitat and (
-            habitat.data,
-            habitat.geometry.frame.unit,
-            habitat.points,
-            habitat.whole,
-        )
-        self.data: Data
-        self.data, self.unit, self.named_points, self.surveyed = comm.bcast(shared)
         self.sides = comm.bcast(patch.sides)
-        if self.node_count > _MOST_NODES:
-            raise InputError(f"domain: has more than {_MOST_NODES:,} nodes; use a coarser mesh")
-        if self.cell_count < comm.size:
-            raise InputError(
-                f"domain: {self.cell_count} cell(s) cannot be shared by {comm.size} ranks;"
-                " use fewer ranks or more cells"
-            )
+        self.data: Data = comm.bcast(habitat and habitat.data)
+        self.unit = comm.bcast(habitat and habitat.geometry.frame.unit)
+        self.named_points = comm.bcast(habitat and habitat.points)
+        self.surveyed = comm.bcast(habitat and habitat.whole)  # rank 0 has seen every cell
+        self._require_size()
+
         domain = comm.bcast(habitat and habitat.place.domain)
         self.periodic: tuple[int, ...] = domain.periodic
         self._seams = Seams(comm, domain, self.nodes, self.node_ids) if self.periodic else None
-        original = self._distribute(patch) if self.dimension else self._single_node()
-        self.places, self.corners = self.points, self.cells[:, : self.dimension + 1]
+        own_cells = self._distribute(patch) if self.dimension else self._single_node()
+        self.size, self.owned = self.pattern.size, self.pattern.owned
+        self.regions = {name: fetch(comm, mask, own_cells) for name, mask in patch.regions.items()}
+
         if self.periodic:
             self.places = self.mesh.geometry.x[:, : self.dimension]
             self.corners = self.mesh.geometry.dofmaps[0][self.cell_order]
-        self.size, self.owned = self.pattern.size, self.pattern.owned
+        else:
+            self.places, self.corners = self.points, self.cells[:, : self.dimension + 1]
         self.volumes = volumes(self.places, self.corners)
         self.measure = float(reduced(comm, self.volumes.sum()))
-        self.regions = {name: fetch(comm, mask, original) for name, mask in patch.regions.items()}
         self._quadratures: dict[int | None, Quadrature] = {}
         self._shares: dict[Any, np.ndarray] = {}
         self._side_tags: dict[tuple[str, ...], Any] = {}
+
+    def _require_size(self) -> None:
+        if self.node_count > _MOST_NODES:
+            raise InputError(f"domain: has more than {_MOST_NODES:,} nodes; use a coarser mesh")
+        if self.cell_count < self.comm.size:
+            raise InputError(
+                f"domain: {self.cell_count} cell(s) cannot be shared by {self.comm.size} ranks;"
+                " use fewer ranks or more cells"
+            )
 
     def _single_node(self) -> np.ndarray:
         zero, none = np.zeros(1, dtype=np.int32), np.zeros(0, dtype=int)
@@ -94,56 +96,73 @@ class Space:
 
     def _distribute(self, patch: Patch) -> np.ndarray:
         """Returns the habitat's numbers of this rank's cells."""
-        comm, dimension, nodes = self.comm, self.dimension, self.nodes
-        joined = self._seams.originals if self._seams else self.node_ids
-        corners = joined[nodes.cells[:, : dimension + 1]]
-        vertices = evened(comm, patch.ids, patch.geometry.points, patch.count)
-        shape = basix.ufl.element("P", CELLS[dimension], 1, shape=(dimension,))
-        self.mesh = dolfinx_mesh.create_mesh(comm, corners, shape, vertices, _partitioner(patch))
-        del corners, vertices
-        original = np.asarray(self.mesh.topology.original_cell_index)
-        if self._seams:
-            corners = fetch(comm, self.node_ids[nodes.cells[:, : dimension + 1]], original)
-            self.mesh = self._seams.unwrapped(self.mesh, corners)
-        self.V = fem.functionspace(
-            self.mesh, basix.ufl.wrap_element(element(dimension, self.degree))
-        )
+        joined = self._seams.originals if self._seams else self.node_ids  # one id across a seam
+        own_cells = self._create_mesh(patch, joined)
+        lagrange = basix.ufl.wrap_element(element(self.dimension, self.degree))
+        self.V = fem.functionspace(self.mesh, lagrange)
         self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         dx = measure("dx", self.mesh, 2 * self.degree)
-        self.mass_form = compile_form(self.u * self.v * dx, comm)
+        self.mass_form = compile_form(self.u * self.v * dx, self.comm)
         self._matrix = fem.create_matrix(self.mass_form)
-        layout, dofs = self._matrix.index_map(1), self.V.dofmap.list
-        owned, size = layout.size_local, layout.size_local + layout.num_ghosts
+        self._order_nodes(fetch(self.comm, joined[self.nodes.cells], own_cells))
+        self._order_entries()
+        dofs = self.V.dofmap.list
+        self.cell_order: np.ndarray = np.argsort(self.node_of_dof[dofs[:, 0]], kind="stable")
+        self.cells = self.node_of_dof[dofs[self.cell_order]]
+        return np.asarray(own_cells[self.cell_order])
 
+    def _create_mesh(self, patch: Patch, joined: np.ndarray) -> np.ndarray:
+        """Returns the habitat's numbers of this rank's cells, in DOLFINx's order."""
+        comm, dimension = self.comm, self.dimension
+        corners = self.nodes.cells[:, : dimension + 1]
+        vertices = evened(comm, patch.ids, patch.geometry.points, patch.count)
+        shape = basix.ufl.element("P", CELLS[dimension], 1, shape=(dimension,))
+        partitioner = _partitioner(patch)
+        self.mesh = dolfinx_mesh.create_mesh(comm, joined[corners], shape, vertices, partitioner)
+        own_cells = np.asarray(self.mesh.topology.original_cell_index)
+        if self._seams:
+            unjoined = fetch(comm, self.node_ids[corners], own_cells)
+            self.mesh = self._seams.unwrapped(self.mesh, unjoined)
+        return own_cells
+
+    def _order_nodes(self, ids_by_cell: np.ndarray) -> None:
+        """Own nodes by position, then the ghosts. Some ghosts are columns of the matrix only."""
+        comm, columns = self.comm, self._matrix.index_map(1)
+        owned, size = columns.size_local, columns.size_local + columns.num_ghosts
         ids = np.zeros(size, dtype=np.int64)
-        ids[dofs] = fetch(comm, joined[nodes.cells], original)
-        points = fetch(
-            comm, evened(comm, self.node_ids, nodes.points, self.node_count), ids[:owned]
-        )
+        ids[self.V.dofmap.list] = ids_by_cell
+        all_points = evened(comm, self.node_ids, self.nodes.points, self.node_count)
+        points = fetch(comm, all_points, ids[:owned])
+        del all_points
         # Lines of nodes run along the axis that has most of them.
         axes = sorted(points.T, key=lambda axis: -len(np.unique(axis)))
         order = np.concatenate([np.lexsort(axes), np.arange(owned, size)]).astype(np.int32)
-        rank_of = np.argsort(order).astype(np.int32)
-        first, owners = layout.local_range[0], np.array(layout.owners)
-        self.halo = Halo(comm, owned, owners, layout.ghosts, lambda n: rank_of[n - first])
-        self.ids, numbers = ids[order], first + np.arange(size)
-        coordinates = np.zeros((dimension, size))
+        self.dofs = order[: len(self._matrix.indptr) - 1]  # DOLFINx's number of each node
+        self.node_of_dof = node_of_dof = np.argsort(order).astype(np.int32)
+
+        first, owners = columns.local_range[0], np.array(columns.owners)
+        self.halo = Halo(comm, owned, owners, columns.ghosts, lambda n: node_of_dof[n - first])
+        self.ids, coordinates = ids[order], np.zeros((self.dimension, size))
         coordinates[:, :owned] = points[order[:owned]].T
-        for array in (self.ids, numbers, coordinates):
-            self.halo.forward(array)
+        self.halo.forward(self.ids)
+        self.halo.forward(coordinates)
         self.points = coordinates.T
 
-        indptr, indices = self._matrix.indptr, self._matrix.indices
-        self.dofs = order[: len(indptr) - 1]  # DOLFINx's number of each node
-        slots = np.arange(len(indices), dtype=np.int32)
-        entries = csr_array((slots, rank_of[indices], indptr), (len(self.dofs), size))[self.dofs]
+    def _order_entries(self) -> None:
+        """The sparsity pattern in the order of the nodes, and where DOLFINx has each entry."""
+        matrix, columns, size = self._matrix, self._matrix.index_map(1), len(self.ids)
+        global_numbers = columns.local_range[0] + np.arange(size)
+        self.halo.forward(global_numbers)
+        places = np.arange(len(matrix.indices), dtype=np.int32)
+        by_dof = csr_array(
+            (places, self.node_of_dof[matrix.indices], matrix.indptr), (len(self.dofs), size)
+        )
+        entries = by_dof[self.dofs]
+        del by_dof
         entries.sort_indices()
-        self.pattern = Pattern(comm, entries.indptr, entries.indices, numbers, owners)
+        owners = np.array(columns.owners)
+        self.pattern = Pattern(self.comm, entries.indptr, entries.indices, global_numbers, owners)
         self._entries = entries.data[: self.pattern.count]
-        self.cell_order = np.argsort(rank_of[dofs[:, 0]], kind="stable")  # DOLFINx's numbers
-        self.cells = rank_of[dofs[self.cell_order]]
-        self.rank_of = rank_of
-        return np.asarray(original[self.cell_order])
 
     def assemble_matrix(self, form: Any) -> np.ndarray:
         self._matrix.data[:] = 0
@@ -248,7 +267,7 @@ class Space:
 
     def nodes_on(self, facets: np.ndarray) -> np.ndarray:
         marks = np.zeros(self.size)
-        marks[self.rank_of[fem.locate_dofs_topological(self.V, self.dimension - 1, facets)]] = 1
+        marks[self.node_of_dof[fem.locate_dofs_topological(self.V, self.dimension - 1, facets)]] = 1
         return np.flatnonzero(self.collected(marks))
 
     @cached_property

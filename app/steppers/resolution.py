@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from ecotone.forms.schemes import DBDF2
-from ecotone.formulas.densities import slopes_at, without
+from ecotone.formulas.densities import jacobians_at, without
 from ecotone.formulas.expression import (
     DENSITY,
     SPACE,
@@ -164,9 +164,9 @@ class Resolution:
                 [reaction_of(system, n) for n in self.species],
             )
             steady = partial(sampler, t=rng.choice(self.times[:, 0], _STATES))
-            slopes = slopes_at(trees, self.species, steady, sizes[:, None] * shares, sizes)
+            jacobians = jacobians_at(trees, self.species, steady, sizes[:, None] * shares, sizes)
             ratios = [
-                coarseness(system, steady, slopes, decay=False, axis=axis) * spacing
+                coarseness(system, steady, jacobians, decay=False, axis=axis) * spacing
                 for axis, spacing in self._spacings.items()
             ]
             yield from self.too_coarse(np.max(ratios, axis=0) * (invading | rippled))
@@ -265,9 +265,9 @@ class Resolution:
     def _added(self, points: np.ndarray) -> float:
         geometry = self.geometry
         corners = points[geometry.cells]
-        slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-        slopes = np.concatenate([-slopes.sum(axis=2, keepdims=True), slopes], axis=2)
-        entries = geometry.volumes[:, None, None] * (slopes.mT @ slopes)
+        gradients = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        gradients = np.concatenate([-gradients.sum(axis=2, keepdims=True), gradients], axis=2)
+        entries = geometry.volumes[:, None, None] * (gradients.mT @ gradients)
         places = np.broadcast_arrays(geometry.cells[:, :, None], geometry.cells[:, None])
         matrix = coo_array((entries.ravel(), tuple(p.ravel() for p in places))).tocsr().tocoo()
         squares = np.square(points[matrix.row] - points[matrix.col]).sum(axis=1)
@@ -281,16 +281,16 @@ def crowded_places(u: np.ndarray) -> np.ndarray:
 
 
 def coarseness(
-    system: System, steady: Any, slopes: np.ndarray, decay: bool, axis: int | None = None
+    system: System, steady: Any, jacobians: np.ndarray, decay: bool, axis: int | None = None
 ) -> np.ndarray:
-    """Per species, the largest sqrt(rate / diffusion) over the places of `slopes`.
+    """Per species, the largest sqrt(rate / diffusion) over the places of `jacobians`.
 
     The rate is its own growth, or that of a pair that feed each other, as stages do.
     The diffusion is that at the tip of a front, where all are rare, along `axis` or the fastest.
     """
-    own = np.diagonal(slopes, axis1=1, axis2=2)
+    own = np.diagonal(jacobians, axis1=1, axis2=2)
     with np.errstate(all="ignore"):
-        loops = np.where((slopes > 0) & (slopes.mT > 0), slopes * slopes.mT, np.nan)
+        loops = np.where((jacobians > 0) & (jacobians.mT > 0), jacobians * jacobians.mT, np.nan)
         loops[:, *np.diag_indices(own.shape[1])] = 0
         mean, gap = (own[:, :, None] + own[:, None]) / 2, (own[:, :, None] - own[:, None]) / 2
         rates = np.fmax.reduce(mean + np.sqrt(gap**2 + loops), axis=2)

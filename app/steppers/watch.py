@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import warn
-from ecotone.formulas.densities import slopes_at, values_at
+from ecotone.formulas.densities import jacobians_at, values_at
 from ecotone.inputs.values import Setup
 from ecotone.parallel import largest, on_root
 from ecotone.space.operators.equations import Equations
@@ -150,8 +150,8 @@ class Watch:
             nodes = np.flatnonzero(jagged.any(axis=0))
             nodes, system = nodes[:: 1 + len(nodes) // _NODES], self.equations.system
             steady = partial(space.sampler(nodes), t=moment.t)
-            slopes = slopes_at(self._reactions, system.species, steady, u[:, nodes], sizes)
-            found = coarseness(system, lambda f: steady(space.blended(f)), slopes, decay=True)
+            jacobians = jacobians_at(self._reactions, system.species, steady, u[:, nodes], sizes)
+            found = coarseness(system, lambda f: steady(space.blended(f)), jacobians, decay=True)
             found = largest(space.comm, found) * rough
             self._object("coarse", self._ask(lambda r: next(r.too_coarse(found * r.spacing), None)))
 

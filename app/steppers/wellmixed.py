@@ -31,11 +31,11 @@ _LEG = 2000  # steps: starting afresh costs about 40
 _DEPTH = 1e-12  # errors are relative down to this share of a density at the leg's start
 _FALLEN = 1e-5  # a leg ends when a density has fallen to this share, to renew its tolerance
 _CAUGHT = 1e-6  # share of a density down to which errors in its catch are relative
-_FIRST_LOOK = 1024  # numbers that a leap sees before they are checked, and then twice as many
+_FIRST_LOOK = 1024  # numbers that are worked out ahead before a check; then twice as many
 _GLANCE = 1e-3  # of the shortest time scale: how far ahead a species at 0 is sized up
 
 
-class _Leap(NamedTuple):
+class _Ahead(NamedTuple):
     """A whole leg, which stands in for the solver that has finished it."""
 
     t: float
@@ -84,9 +84,9 @@ class WellMixedStepper(Restartable):
                         return None
                     self._step(target)
         count, solver = len(self.equations.names), self._solver
-        if isinstance(solver, _Leap) and target == self.barrier:
+        if isinstance(solver, _Ahead) and target == self.barrier:
             return Moment(target, solver.y[:count, None], solver.y[count:])
-        if isinstance(solver, _Leap):
+        if isinstance(solver, _Ahead):
             states = solver.states[:, solver.times >= target]
             return Moment(solver.times[solver.times >= target], states[:count], states[count:])
         state = self._state if self.t >= target else solver.dense_output()(target - self.t)
@@ -141,8 +141,8 @@ class WellMixedStepper(Restartable):
             t += start
             return self._change(first if t < first else last if t > last else t, state.tolist())
 
-        sizes, slopes = np.abs(self._state[:count]), np.abs(change(0.0, self._state))[:count]
-        if not np.isfinite(slopes).all():
+        sizes, rates = np.abs(self._state[:count]), np.abs(change(0.0, self._state))[:count]
+        if not np.isfinite(rates).all():
             raise self._failure()
         glance = _GLANCE / max(1 / span, self._speed(change))
         self._peaks, present = sizes.tolist(), sizes > 0
@@ -153,7 +153,7 @@ class WellMixedStepper(Restartable):
         sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
         rtol = max(_STRICTER * self.clock.tolerance, _FINEST)
         # A species that dies out in finite time gets there once its error is time's own.
-        atol = rtol * _DEPTH * sizes + SAME_TIME * start * slopes * present
+        atol = rtol * _DEPTH * sizes + SAME_TIME * start * rates * present
         atol = np.append(atol, rtol * _CAUGHT * sizes) + 1e-300
         first_step = glance * (_GLANCE if present.all() else _GLANCE**3)
         longest = self.clock.longest_step
@@ -162,7 +162,7 @@ class WellMixedStepper(Restartable):
         if method is LSODA and short and self._expected is not None:
             options = {"h0": first_step, "hmax": longest or 0.0, "rtol": rtol, "atol": atol}
             with suppress(_Eventful):
-                self._solver = self._leap(change, self._expected, options)
+                self._solver = self._ahead(change, self._expected, options)
                 self.steps += self._solver.steps
         self._ended = self._solver is not None
         self._solver = self._solver or method(
@@ -170,7 +170,7 @@ class WellMixedStepper(Restartable):
             first_step=first_step, max_step=longest or math.inf, rtol=rtol, atol=atol,
         )  # fmt: skip
 
-    def _leap(self, change: Any, times: np.ndarray, options: Any) -> _Leap:
+    def _ahead(self, change: Any, times: np.ndarray, options: Any) -> _Ahead:
         """Raises _Eventful where `_step` might end the leg early, or count an implicit step."""
         start, span = self.t, self._until - self.t
         times = times[(times > start) & (times - start <= span)]
@@ -204,7 +204,7 @@ class WellMixedStepper(Restartable):
         if "success" not in facts["message"] or facts["nst"][-1] >= _LEG:
             raise _Eventful
         look()
-        return _Leap(span, states[-1], times, states[1:-1].T, int(facts["nst"][-1]))
+        return _Ahead(span, states[-1], times, states[1:-1].T, int(facts["nst"][-1]))
 
     def _speed(self, change: Any) -> float:
         """Of the fastest species that is there, from how its own change answers a nudge."""

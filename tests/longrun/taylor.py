@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 import ecotone
-from ecotone.longrun.design.draft import Draft
+from ecotone.longrun.design.designed import DesignedScenario
 
 SCENARIO = {
     "model": {"kind": "custom"},
@@ -27,7 +27,7 @@ SCENARIO = {
 
 
 def orders(closing):
-    fishery = Draft(ecotone.load(SCENARIO), "prey", closing, MPI.COMM_WORLD).fishery()
+    fishery = DesignedScenario(ecotone.load(SCENARIO), "prey", closing, MPI.COMM_WORLD).fishery()
     x, y = fishery.sites.T
     values, way, prices = 0.3 + 0.2 * x * y, np.cos(3 * x + y), np.array([0.3, 2.0])
     start = fishery.settle(values, fishery.settle(values))

@@ -152,9 +152,9 @@ def test_together_as_alone(tmp_path):
     }
     scenario = custom(POINT, end=6, changes=changes, u=prey, v=predator)
     ensemble = Ensemble(scenario, 0.5, 1.5, MPI.COMM_SELF)
-    assert ensemble.together
+    assert ensemble.batch
     together = ensemble(np.arange(12), [0], fan=True)
-    ensemble.together = None
+    ensemble.batch = None
     alone = ensemble(np.arange(12), [0], fan=True)
     assert 0 < (alone.margins[:, 0] < 1e-9 - 1).sum() < 12
     for part in ("means", "margins", "yields", "fell"):

@@ -76,7 +76,7 @@ def test_the_jacobian_agrees_with_differences():
     dynamics = Dynamics(discretise(setup_of(scenario), MPI.COMM_WORLD, advise=False))
     u = dynamics.equations.initial()
     nudge = 1e-6 * np.random.default_rng(0).normal(size=u.shape)
-    above, below = (dynamics.force(dynamics.stage(0, u + sign * nudge)) for sign in (1, -1))
+    above, below = (dynamics.rhs(dynamics.stage(0, u + sign * nudge)) for sign in (1, -1))
     expected = (above - below).ravel() / 2
     found = dynamics.jacobian(0, u, [0, 1]) @ nudge.ravel()
     np.testing.assert_allclose(found, expected, atol=1e-7 * np.abs(expected).max())

@@ -41,7 +41,7 @@ class Map:
         return directions(self.axes, points, _NUDGE * self.size)
 
 
-class Track:
+class Trajectory:
     """A changing map at some points. It holds the two records in use."""
 
     def __init__(self, source: Map, points: np.ndarray) -> None:
@@ -74,7 +74,7 @@ class Track:
 
 
 @dataclass
-class Fitting:
+class MapReader:
     """The steps that every kind of file takes on its way to a `Map` of this habitat."""
 
     key: str

@@ -12,7 +12,7 @@ from ecotone.errors import InputError, needed, suggest, warn
 from ecotone.habitat.data.gaps import fill_values, warn_of_fill
 from ecotone.habitat.data.layouts import Curvilinear, Grid, Rectilinear, Scatter
 from ecotone.habitat.data.levels import level_weights, record_times
-from ecotone.habitat.data.maps import Fitting, Map
+from ecotone.habitat.data.maps import Map, MapReader
 from ecotone.habitat.data.spool import Spool
 from ecotone.habitat.data.timing import SLACK, Timing, ordered
 from ecotone.habitat.frame import DEGREES, earthly, is_geographic, read_crs
@@ -25,7 +25,7 @@ _SAME_PLACE = 1e-3  # of a cell: a last longitude this near the first repeats it
 _OPEN = 1.5  # times any other step between longitudes: such a gap lacks a column, and is the edge
 
 
-def read_netcdf(fit: Fitting, calendar: Calendar) -> Map:
+def read_netcdf(fit: MapReader, calendar: Calendar) -> Map:
     spool = Spool(partial(_write, fit, calendar))
     try:
         found, spool.order, spool.length = spool.fill()
@@ -34,7 +34,7 @@ def read_netcdf(fit: Fitting, calendar: Calendar) -> Map:
     return replace(found, records=spool if found.timing else [spool[0]])
 
 
-def _write(fit: Fitting, calendar: Calendar, path: str) -> tuple[Map, np.ndarray, int]:
+def _write(fit: MapReader, calendar: Calendar, path: str) -> tuple[Map, np.ndarray, int]:
     """Returns the map without its records, their order in the file, and their length."""
     key, source, place = fit.key, fit.source, f"{fit.key}: {fit.source.file.name}"
     with opened(source.file, key) as file, open(path, "wb") as out:
@@ -88,7 +88,7 @@ class _Field:
 
     layout: Grid | Scatter
 
-    def __init__(self, fit: Fitting, file: Any) -> None:
+    def __init__(self, fit: MapReader, file: Any) -> None:
         self.fit, self.file, self.name = fit, file, str(fit.source.variable)
         self.empty, self._warned = 0, False
         self.time = coordinate(file, self.name, "time", rank=1)

@@ -12,7 +12,7 @@ import numpy as np
 from ecotone.errors import InputError, needed
 from ecotone.habitat.data.gaps import MISSING, without_fills
 from ecotone.habitat.data.layouts import Affine
-from ecotone.habitat.data.maps import Fitting, Map
+from ecotone.habitat.data.maps import Map, MapReader
 from ecotone.habitat.frame import earthly, read_crs
 from ecotone.inputs import limits
 from ecotone.inputs.formats.text import read_text
@@ -31,7 +31,7 @@ def is_ascii_grid(path: Path) -> bool:
 
 
 def _fitted(
-    fit: Fitting, transform: np.ndarray, shape: Any, crs: str | None, read: Read,
+    fit: MapReader, transform: np.ndarray, shape: Any, crs: str | None, read: Read,
     scale: float = 1.0, offset: float = 0.0,
 ) -> Map:  # fmt: skip
     """`transform` (3, 3) takes (column, row, 1), counted from the corner, to x and y."""
@@ -52,7 +52,7 @@ def _fitted(
     return fit.map(grid, list(fit.filled(grid, [values])), crs, projected)
 
 
-def read_geotiff(fit: Fitting) -> Map:
+def read_geotiff(fit: MapReader) -> Map:
     key, source, rasterio = fit.key, fit.source, needed("rasterio", fit.key)
     band = 1 if source.band is None else source.band
 
@@ -84,7 +84,7 @@ def read_geotiff(fit: Fitting) -> Map:
         ) from None
 
 
-def read_ascii_grid(fit: Fitting) -> Map:
+def read_ascii_grid(fit: MapReader) -> Map:
     """GDAL reads text as 0 and lets a short row shift all later ones, so the numbers are ours."""
     key, path = fit.key, fit.source.file
     if fit.source.band not in (None, 1):

@@ -7,7 +7,7 @@ import numpy as np
 from ecotone.errors import InputError, needed, suggest
 from ecotone.habitat.data.gaps import without_fills
 from ecotone.habitat.data.layouts import Scatter
-from ecotone.habitat.data.maps import Fitting, Map
+from ecotone.habitat.data.maps import Map, MapReader
 from ecotone.habitat.data.sheets import Sheet, read_sheet
 from ecotone.habitat.features import read_features
 from ecotone.habitat.frame import DEGREES, earthly, plausible_crs, read_crs
@@ -20,7 +20,7 @@ GLOBE = (
 )
 
 
-def read_soundings(fit: Fitting) -> Map:
+def read_soundings(fit: MapReader) -> Map:
     key, source, frame = fit.key, fit.source, fit.geometry.frame
     read = _from_sheet if source.file.suffix.lower() in SHEETS else _from_features
     sites, values, crs = read(fit)
@@ -59,7 +59,7 @@ def _commonest(numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.asarray(pairs[np.unique(pairs[:, 0], return_index=True)[1], 1])
 
 
-def _from_sheet(fit: Fitting) -> tuple[np.ndarray, np.ndarray, str | None]:
+def _from_sheet(fit: MapReader) -> tuple[np.ndarray, np.ndarray, str | None]:
     key, source, dimension = fit.key, fit.source, fit.geometry.dimension
     sheet, name = read_sheet(key, source.file, source.sheet), source.sheet.column
     value = sheet.chosen("column", name) if name else sheet.named(key.partition(".")[2])
@@ -88,7 +88,7 @@ def axis_columns(sheet: Sheet, names: tuple[tuple[str, ...], ...]) -> list[int]:
     return [each[0] for each in found] if all(found) else []
 
 
-def _from_features(fit: Fitting) -> tuple[np.ndarray, np.ndarray, str | None]:
+def _from_features(fit: MapReader) -> tuple[np.ndarray, np.ndarray, str | None]:
     key, source, shapely = fit.key, fit.source, needed("shapely", fit.key)
     shapes, fields, crs = read_features(source.file, source.layer, key, dimension=0)
     fields = {name: each for name, each in fields.items() if each.dtype.kind in "fiu"}

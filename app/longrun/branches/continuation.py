@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from ecotone.longrun.branches.family import MOST_MODES, Family, Kind
-from ecotone.longrun.fate import State
+from ecotone.longrun.branches.problem import MOST_MODES, BranchType, SteadyProblem
 from ecotone.longrun.flows.flow import Rate
 from ecotone.longrun.flows.spectra import NoEigenvalue
+from ecotone.longrun.state import State
 from ecotone.solvers.petsc import BlowUp
 
 _LONGEST = 0.035, 0.07  # step: on a point, and in space
@@ -26,7 +26,7 @@ _BRINK = 2e-5  # relative: so near an end of the range, a branch may run off and
 _NUDGE = 1e-6  # of the key's unit, for dF/dp
 _ITERATIONS, _SOLVED = 8, 3e-7  # Newton's, and the length of the last
 _BEND = 0.25  # radians: the most that a step may turn
-_CORNER = 30  # times the shortest step: the leap round a corner, such as a rule's min() makes
+_CORNER = 30  # times the shortest step: the jump round a corner, such as a rule's min() makes
 _NOISE = 1e-8  # of the speed: a rate that has no sign
 _UPRIGHT = 1e-6  # of the tangent: a change in the key that has none
 _DIP = 1e-3, 1e-2  # of its peak, how far a density may stray below 0: with lumped mass, and without
@@ -35,7 +35,7 @@ _PLACED = 1e-6  # of a step: how closely a point is placed
 
 
 @dataclass(eq=False)
-class Spot:
+class BranchState:
     """A steady state on a branch.
 
     `tests` change sign at its special points. They are the largest real parts among those present,
@@ -43,7 +43,7 @@ class Spot:
     """
 
     x: np.ndarray
-    kind: Kind
+    kind: BranchType
     tangent: np.ndarray
     tests: np.ndarray
     signs: np.ndarray  # of the tests; one within its noise keeps the sign that it had
@@ -60,30 +60,30 @@ class Spot:
         return int(np.sum(self.signs[:MOST_MODES] > 0))
 
 
-class Lost(Exception):
+class ContinuationFailed(Exception):
     """The branch cannot be followed further. `negative`: it goes on, but below 0."""
 
     def __init__(self, negative: bool = False) -> None:
         self.negative = negative
 
 
-class Walker:
+class Continuation:
     """Collective. `peaks` are the largest densities that are known."""
 
-    def __init__(self, family: Family) -> None:
-        self.family, self.peaks = family, family.roles.flow.scales.copy()
+    def __init__(self, problem: SteadyProblem) -> None:
+        self.problem, self.peaks = problem, problem.roles.flow.scales.copy()
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(np.abs(self.family.fields(x)).max(axis=1))
+        return np.asarray(np.abs(self.problem.fields(x)).max(axis=1))
 
     def unit(self, value: float) -> float:
-        low, high = self.family.low, self.family.high
-        least = min(_NEAR_ZERO * (high - low), abs(self.family.own) or np.inf)
+        low, high = self.problem.low, self.problem.high
+        least = min(_NEAR_ZERO * (high - low), abs(self.problem.own) or np.inf)
         return min(high - low, _OWN * (abs(value) + least * (low <= 0 <= high)))
 
     def units(self, x: np.ndarray) -> np.ndarray:
         sizes, peaks = self.sizes(x), self.peaks
-        sizes = np.maximum(sizes, peaks * (self.family.signed | (sizes == 0)))
+        sizes = np.maximum(sizes, peaks * (self.problem.signed | (sizes == 0)))
         each = sizes * np.minimum(_OWN, np.maximum(sizes / peaks, peaks / sizes))
         return np.append(np.repeat(each, len(x[:-1]) // len(each)), self.unit(x[-1]))
 
@@ -93,57 +93,65 @@ class Walker:
     def dual(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """Its product with a change is the length of that change along this direction."""
         weights = self.units(x) ** -2.0
-        weights[:-1] /= self.family.fields(x).shape[1]
+        weights[:-1] /= self.problem.fields(x).shape[1]
         return np.asarray(weights * direction / np.sqrt(weights @ direction**2))
 
     def cosine(self, x: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:
         return float(self.dual(x, a) @ b / (self.dual(x, b) @ b))
 
     def solve(
-        self, guess: np.ndarray, kind: Kind, normal: np.ndarray | None = None, far: bool = False
+        self,
+        guess: np.ndarray,
+        kind: BranchType,
+        normal: np.ndarray | None = None,
+        far: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The state in the plane through `guess`, or else at its value of the key; and du/dp."""
-        family, x, last = self.family, guess, np.inf
+        problem, x, last = self.problem, guess, np.inf
         aside = self._aside(guess[-1], _NUDGE)  # one for all iterations: each costs its equations
         with np.errstate(all="ignore"), suppress(BlowUp):
             for _ in range(_ITERATIONS * (4 if far else 1)):
-                if not family.low <= x[-1] <= family.high:
+                if not problem.low <= x[-1] <= problem.high:
                     break
-                step, slope = family.newton(x, kind, aside)
+                step, slope = problem.newton(x, kind, aside)
                 if normal is not None:
                     step -= slope * (normal @ step) / (normal @ slope)
                 size, x = self.length(x, step), x + step
-                if size < _SOLVED and family.low <= x[-1] <= family.high:
+                if size < _SOLVED and problem.low <= x[-1] <= problem.high:
                     return self._feasible(x, kind), slope
                 if not size < (np.inf if far else last):
                     break
                 last = size
-        raise Lost
+        raise ContinuationFailed
 
     def _aside(self, value: float, share: float) -> float:
         nudge = share * self.unit(value)
-        return float(value + nudge if value + nudge <= self.family.high else value - nudge)
+        return float(value + nudge if value + nudge <= self.problem.high else value - nudge)
 
-    def _feasible(self, x: np.ndarray, kind: Kind) -> np.ndarray:
-        fields, dip = self.family.fields(x), _DIP[not self.family.finest.method.lumped]
-        if not self.family.signed and (fields.min(axis=1) < -dip * fields.max(axis=1)).any():
-            raise Lost(negative=True)
+    def _feasible(self, x: np.ndarray, kind: BranchType) -> np.ndarray:
+        fields, dip = self.problem.fields(x), _DIP[not self.problem.finest.method.lumped]
+        if not self.problem.signed and (fields.min(axis=1) < -dip * fields.max(axis=1)).any():
+            raise ContinuationFailed(negative=True)
         return x
 
     def examined(
-        self, x: np.ndarray, kind: Kind, tangent: np.ndarray, before: Spot | None = None
-    ) -> Spot:
-        family, rates = self.family, {}
+        self,
+        x: np.ndarray,
+        kind: BranchType,
+        tangent: np.ndarray,
+        before: BranchState | None = None,
+    ) -> BranchState:
+        problem, rates = self.problem, {}
         try:
-            values, modes = family.spectrum(x, kind, before.unstable if before else 0)
+            values, modes = problem.spectrum(x, kind, before.unstable if before else 0)
         except (NoEigenvalue, BlowUp):
-            raise Lost from None
-        tests = np.full(MOST_MODES + len(family.names) + 1, -family.speed)
+            raise ContinuationFailed from None
+        tests = np.full(MOST_MODES + len(problem.names) + 1, -problem.speed)
         tests[: min(len(values), MOST_MODES)] = np.real(values[:MOST_MODES])
-        noise = np.full(len(tests), _NOISE * family.speed)
-        if absent := [i for i in family.roles.everyone if i not in kind.present]:
-            state = State("steady", family.local(x)[1], kind.present)
-            with family.community(x[-1]) as found:
+        noise = np.full(len(tests), _NOISE * problem.speed)
+        if absent := [i for i in problem.roles.everyone if i not in kind.present]:
+            state = State("steady", problem.local(x)[1], kind.present)
+            with problem.community(x[-1]) as found:
                 for i in absent:
                     group = [j for j in found.roles.groups.get(i, ()) if j in absent]
                     if group[:1] == [i]:
@@ -153,16 +161,18 @@ class Walker:
         tangent = tangent / self.length(x, tangent)
         tests[-1], noise[-1] = tangent[-1] / self.unit(x[-1]), _UPRIGHT
         signs = np.where(np.abs(tests) > noise, np.sign(tests), before.signs if before else 0)
-        return Spot(x, kind, tangent, tests, signs, values, modes, rates)
+        return BranchState(x, kind, tangent, tests, signs, values, modes, rates)
 
-    def walk(self, a: Spot, stops: Sequence[float]) -> Iterator[tuple[Spot, Spot]]:
+    def follow(
+        self, a: BranchState, stops: Sequence[float]
+    ) -> Iterator[tuple[BranchState, BranchState]]:
         """Step by step to the end of the range, landing on each of the `stops`."""
-        edges, h = (self.family.low, self.family.high), _SHORT
-        longest = _LONGEST[self.family.roles.flow.space.dimension > 0]
+        edges, h = (self.problem.low, self.problem.high), _SHORT
+        longest = _LONGEST[self.problem.roles.flow.space.dimension > 0]
         while a.value != (edge := edges[bool(a.tangent[-1] > 0)]):
             try:
                 b, bend = self._step(a, h, [*stops, *edges])
-            except Lost as lost:
+            except ContinuationFailed as lost:
                 if abs(a.value - edge) < _BRINK * min(np.ptp(edges), abs(edge) or np.inf):
                     return
                 if h > _SHORTEST:
@@ -179,11 +189,11 @@ class Walker:
             h *= min(3, _BEND / 2 / max(bend, _NUDGE))
             a, h = b, min(h, longest, max(1.2 * room, _SHORT))
 
-    def _normal(self, a: Spot) -> np.ndarray | None:
+    def _normal(self, a: BranchState) -> np.ndarray | None:
         """Where the key leads the way it is simply held, which saves building its equations."""
         return None if abs(a.tests[-1]) > 0.4 else self.dual(a.x, a.tangent)
 
-    def _step(self, a: Spot, h: float, stops: Sequence[float]) -> tuple[Spot, float]:
+    def _step(self, a: BranchState, h: float, stops: Sequence[float]) -> tuple[BranchState, float]:
         def landing(x: np.ndarray) -> np.ndarray | None:
             passed = [s for s in stops if s != a.value and (s - a.value) * (x[-1] - s) >= 0]
             if (stop := min(passed, key=lambda s: abs(s - a.value), default=None)) is None:
@@ -204,27 +214,27 @@ class Walker:
         slope *= np.sign(self.cosine(a.x, x - a.x, slope))
         bend = np.arccos(min(1, *(self.cosine(a.x, a.tangent, v) for v in (slope, x - a.x))))
         if not bend < _BEND or self.length(a.x, x - a.x) > 2 * h:
-            raise Lost
+            raise ContinuationFailed
         return self.examined(x, a.kind, slope, a), float(bend)
 
-    def _round_corner(self, a: Spot) -> Spot:
+    def _round_corner(self, a: BranchState) -> BranchState:
         """Just beyond a kink, the Jacobian shows the new direction, but not which way is on."""
-        leap = _CORNER * _SHORTEST
-        beyond = a.x + leap / 10 * a.tangent
+        jump = _CORNER * _SHORTEST
+        beyond = a.x + jump / 10 * a.tangent
         with np.errstate(all="ignore"), suppress(BlowUp):
-            if self.family.low <= beyond[-1] <= self.family.high:
-                way = self.family.newton(beyond, a.kind, self._aside(beyond[-1], _NUDGE / 100))[1]
-                way *= leap / self.length(a.x, way)
+            if self.problem.low <= beyond[-1] <= self.problem.high:
+                way = self.problem.newton(beyond, a.kind, self._aside(beyond[-1], _NUDGE / 100))[1]
+                way *= jump / self.length(a.x, way)
                 for guess in (beyond + way, beyond - way):
-                    with suppress(Lost):
+                    with suppress(ContinuationFailed):
                         x, slope = self.solve(guess, a.kind, self.dual(a.x, way))
                         slope *= np.sign(self.cosine(a.x, x - a.x, slope))
                         back = self.cosine(a.x, a.tangent, slope) < _NUDGE * 100 - 1
-                        if not back and self.length(a.x, x - guess) < leap:
+                        if not back and self.length(a.x, x - guess) < jump:
                             return self.examined(x, a.kind, slope, a)
-        raise Lost
+        raise ContinuationFailed
 
-    def located(self, a: Spot, b: Spot, k: int) -> Spot:
+    def located(self, a: BranchState, b: BranchState, k: int) -> BranchState:
         """Where test `k` is 0, by Brent's method."""
         known = {0.0: a, 1.0: b}
         normal = None if self._normal(a) is None else self.dual(a.x, b.x - a.x)
@@ -240,7 +250,7 @@ class Walker:
                 x, slope = guess, b.x - a.x
                 # All but on a branching point, Newton's method is lost in rounding, and the slope
                 # could be that of either branch. The chord is right to second order there.
-                with suppress(Lost):
+                with suppress(ContinuationFailed):
                     x, slope = self.solve(guess, a.kind, normal)
                 along = self.cosine(a.x, b.x - a.x, slope)
                 tangent = slope * along if abs(along) > np.cos(_BEND) else b.x - a.x
@@ -250,4 +260,4 @@ class Walker:
             return float(known[share].tests[k])
 
         brentq(test, 0, 1, xtol=_PLACED, disp=False, maxiter=30)
-        return min(known.values(), key=lambda spot: abs(spot.tests[k]))
+        return min(known.values(), key=lambda state: abs(state.tests[k]))

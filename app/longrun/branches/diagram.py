@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ecotone.longrun.branches.continuation import Lost, Spot, Walker
-from ecotone.longrun.branches.family import MOST_MODES, Family
+from ecotone.longrun.branches.continuation import BranchState, Continuation, ContinuationFailed
+from ecotone.longrun.branches.problem import MOST_MODES, SteadyProblem
 from ecotone.longrun.branches.starts import departures, kind_of, states_at, stops
 from ecotone.longrun.flows.flow import Group
 from ecotone.parallel import reduced
@@ -39,7 +39,7 @@ class Row:
 @dataclass(eq=False)
 class Point:
     type: str
-    spot: Spot
+    state: BranchState
     row: Row
     tests: list[int]  # that are 0 there
     pace: float = math.nan  # the change of the key per unit of the first of those
@@ -55,8 +55,8 @@ class Branch:
 class Diagram:
     """Collective."""
 
-    def __init__(self, family: Family) -> None:
-        self.family, self.walker, self.stops = family, Walker(family), stops(family)
+    def __init__(self, problem: SteadyProblem) -> None:
+        self.problem, self.continuation, self.stops = problem, Continuation(problem), stops(problem)
         self.branches: list[Branch] = []
         self.points: list[Point] = []
         self.crowded = False  # some state had more unstable modes than are counted
@@ -64,14 +64,14 @@ class Diagram:
         self._patterns = 0
 
     def explore(self) -> None:
-        walker = self.walker
+        continuation = self.continuation
         with doing("Looking for steady states", len(self.stops)) as tick:
             for value in self.stops:
-                self.seeds += states_at(walker, value)
+                self.seeds += states_at(continuation, value)
                 tick()
-        seen = np.max([0 * walker.peaks, *map(walker.sizes, self.seeds)], axis=0)
-        walker.peaks = np.where(
-            seen > _SAME**4 * walker.peaks * self.family.signed, seen, walker.peaks
+        seen = np.max([0 * continuation.peaks, *map(continuation.sizes, self.seeds)], axis=0)
+        continuation.peaks = np.where(
+            seen > _SAME**4 * continuation.peaks * self.problem.signed, seen, continuation.peaks
         )
         self.grow()
 
@@ -80,7 +80,7 @@ class Diagram:
         while len(self.branches) < _MOST_BRANCHES:
             # Fewer species first: where a branch loses one, the point is then known already.
             if self.seeds:
-                self.seeds.sort(key=lambda x: np.count_nonzero(self.walker.sizes(x)))
+                self.seeds.sort(key=lambda x: np.count_nonzero(self.continuation.sizes(x)))
                 self.through(self.seeds.pop(0))
             elif waiting := [p for p in self.points if p.open and self._worth_leaving(p)]:
                 self._leave(min(waiting, key=lambda p: (p.tests[0] < MOST_MODES, p.tests[0])))
@@ -91,27 +91,30 @@ class Diagram:
         k = point.tests[0]
         return k >= MOST_MODES or (k < _FRAIL and self._patterns < _MOST_PATTERNS)
 
-    def row(self, x: np.ndarray, spot: Spot | None = None) -> Row:
-        dynamics, u = self.family.local(x)
-        space, fields = dynamics.space, self.family.fields(x)
+    def row(self, x: np.ndarray, state: BranchState | None = None) -> Row:
+        dynamics, u = self.problem.local(x)
+        space, fields = dynamics.space, self.problem.fields(x)
 
         def mean(u: np.ndarray) -> np.ndarray:
             return reduced(space.comm, (u * space.mass)[:, : space.owned].sum(1)) / space.measure
 
         spread = np.sqrt(np.abs(mean((u - mean(u)[:, None]) ** 2)))
         return Row(
-            float(x[-1]) if abs(x[-1]) > _SAME**3 * self.walker.unit(x[-1]) else 0.0,
-            (spot.kind if spot else kind_of(self.family, x)).present,
-            bool(spot and (spot.signs[:-1] < 0).all()),
+            float(x[-1]) if abs(x[-1]) > _SAME**3 * self.continuation.unit(x[-1]) else 0.0,
+            (state.kind if state else kind_of(self.problem, x)).present,
+            bool(state and (state.signs[:-1] < 0).all()),
             np.array([mean(u), spread, fields.min(axis=1), fields.max(axis=1)]),
             reduced(space.comm, dynamics.equations.harvest(0.0, u)),
         )
 
     def gap(self, a: Row, b: Row) -> float:
         """Between two states, in units."""
-        sizes = np.abs([a.shape, b.shape]).max(axis=(0, 1)) + self.walker.peaks * self.family.signed
+        sizes = (
+            np.abs([a.shape, b.shape]).max(axis=(0, 1))
+            + self.continuation.peaks * self.problem.signed
+        )
         apart = np.abs(a.shape - b.shape)[:2] / np.maximum(sizes, 1e-300)
-        return max(abs(a.value - b.value) / self.walker.unit(a.value), float(apart.max()))
+        return max(abs(a.value - b.value) / self.continuation.unit(a.value), float(apart.max()))
 
     def _visited(self, row: Row) -> bool:
         rows = (r for branch in self.branches for r in branch.rows if r.value == row.value)
@@ -121,47 +124,47 @@ class Diagram:
         """Follows the branch through a state, both ways."""
         if self._visited(self.row(x)):
             return
-        with suppress(Lost):
-            x, slope = self.walker.solve(x, kind := kind_of(self.family, x))
-            spot = self.walker.examined(x, kind, slope)
-            self.branches.append(branch := Branch([self.row(x, spot)]))
-            if self._trace(branch, spot) != "known":
+        with suppress(ContinuationFailed):
+            x, slope = self.continuation.solve(x, kind := kind_of(self.problem, x))
+            state = self.continuation.examined(x, kind, slope)
+            self.branches.append(branch := Branch([self.row(x, state)]))
+            if self._trace(branch, state) != "known":
                 branch.rows.reverse()
-                turned = np.append(np.ones(len(spot.tests) - 1), -1)
-                tests, signs = turned * spot.tests, turned * spot.signs
-                back = replace(spot, tangent=-spot.tangent, tests=tests, signs=signs)
+                turned = np.append(np.ones(len(state.tests) - 1), -1)
+                tests, signs = turned * state.tests, turned * state.signs
+                back = replace(state, tangent=-state.tangent, tests=tests, signs=signs)
                 self._trace(branch, back)
                 branch.rows.reverse()
 
     def _leave(self, point: Point) -> None:
         firsts: list[Row] = []
-        for spot in departures(self.walker, point.spot, point.tests):
-            row = self.row(spot.x, spot)
+        for state in departures(self.continuation, point.state, point.tests):
+            row = self.row(state.x, state)
             if point.open and not any(self.gap(row, other) < _SAME / 100 for other in firsts):
                 firsts.append(row)
                 self.branches.append(branch := Branch([point.row, row]))
                 patterned = point.tests[0] < MOST_MODES
                 self._patterns += patterned
-                self._trace(branch, spot, patterned)
+                self._trace(branch, state, patterned)
         if not firsts:
             self.branches.append(Branch([], [("closed", point.row)]))
         point.open = False
 
-    def _trace(self, branch: Branch, spot: Spot, patterned: bool = False) -> str:
+    def _trace(self, branch: Branch, state: BranchState, patterned: bool = False) -> str:
         """Adds rows until the branch ends, and says why it does."""
-        walker, end, most = self.walker, "", self.walker.sizes(spot.x)
+        continuation, end, most = self.continuation, "", self.continuation.sizes(state.x)
         with doing(f"Steps along branch {len(self.branches)}") as tick:
             try:
-                for a, b in walker.walk(spot, self.stops):
+                for a, b in continuation.follow(state, self.stops):
                     tick()
-                    most = np.maximum(most, walker.sizes(b.x))
+                    most = np.maximum(most, continuation.sizes(b.x))
                     self.crowded |= b.unstable == MOST_MODES
                     if end := self._passed(branch, a, b):
                         break
                     row = self.row(b.x, b if self.inside(b.value) else replace(b, signs=a.signs))
                     limits = {
                         "known": b.value in self.stops and self._visited(row),
-                        "boundless": (most > _BOUNDLESS * walker.peaks).any(),
+                        "boundless": (most > _BOUNDLESS * continuation.peaks).any(),
                         "frail": patterned and b.unstable > _FRAIL,
                         "long": tick.done > _MOST_STEPS,
                     }
@@ -169,7 +172,7 @@ class Diagram:
                     met = (why for why, reached in limits.items() if reached)
                     if end := next(met, "") or self._emptied(branch, b, most):
                         break
-            except Lost as lost:
+            except ContinuationFailed as lost:
                 end = "negative" if lost.negative else "lost"
         if end not in ("", "known", "joined") and self.inside(branch.rows[-1].value, _SAME):
             branch.ends.append((end, branch.rows[-1]))
@@ -177,7 +180,7 @@ class Diagram:
 
     def leader(self, point: Point) -> Point:
         """What stands for a point. Triangles part those that a square's symmetry makes one."""
-        space = self.family.roles.flow.space
+        space = self.problem.roles.flow.space
         if space.dimension < 2 or point.tests[0] >= MOST_MODES:
             return point
         blur = min(2 / space.node_count ** (2 / space.dimension), _BLUR) * abs(point.row.value)
@@ -191,10 +194,10 @@ class Diagram:
         return min(alike, key=lambda other: other.tests[0])
 
     def inside(self, value: float, margin: float = _SAME / 10) -> bool:
-        room = margin * self.walker.unit(value)
-        return self.family.low + room < value < self.family.high - room
+        room = margin * self.continuation.unit(value)
+        return self.problem.low + room < value < self.problem.high - room
 
-    def _passed(self, branch: Branch, a: Spot, b: Spot) -> str:
+    def _passed(self, branch: Branch, a: BranchState, b: BranchState) -> str:
         """Adds the points between two states. The branch may end at one that is known."""
         for found in self._between(a, b):
             known = self._known(found, _SAME * 10)
@@ -213,7 +216,7 @@ class Diagram:
         return ""
 
     def _known(self, found: Point, gap: float) -> Point | None:
-        unit = self.walker.unit(found.row.value)
+        unit = self.continuation.unit(found.row.value)
         near = (
             point
             for point in self.points
@@ -224,38 +227,38 @@ class Diagram:
         )
         return min(near, key=lambda point: self.gap(point.row, found.row), default=None)
 
-    def _between(self, a: Spot, b: Spot) -> Iterator[Point]:
-        walker, points = self.walker, list[Point]()
+    def _between(self, a: BranchState, b: BranchState) -> Iterator[Point]:
+        continuation, points = self.continuation, list[Point]()
         crossing = np.flatnonzero((a.signs * b.signs)[:-1] < 0).tolist()
         while crossing:
-            spot, slight = walker.located(a, b, k := crossing[0]), _REAL * self.family.speed
+            state, slight = continuation.located(a, b, k := crossing[0]), _REAL * self.problem.speed
             twins = [
                 j
                 for j in crossing
-                if j < MOST_MODES and abs(spot.tests[j] - spot.tests[k]) < slight / 100
+                if j < MOST_MODES and abs(state.tests[j] - state.tests[k]) < slight / 100
             ]
             tests = twins if k < MOST_MODES else [k]
             crossing = [j for j in crossing if j not in tests]
-            swinging = k < len(spot.values[:MOST_MODES]) and abs(spot.values[k].imag) > slight
-            row = replace(self.row(spot.x, spot), stable=False)
-            if self.inside(spot.value):
+            swinging = k < len(state.values[:MOST_MODES]) and abs(state.values[k].imag) > slight
+            row = replace(self.row(state.x, state), stable=False)
+            if self.inside(state.value):
                 pace = (b.value - a.value) / (b.tests[k] - a.tests[k])
                 kind = "hopf" if swinging else "branching"
-                points.append(Point(kind, spot, row, tests, pace, open=not swinging))
+                points.append(Point(kind, state, row, tests, pace, open=not swinging))
         real = [p for p in points if p.open and p.tests[0] < MOST_MODES]
         if real and a.signs[-1] * b.signs[-1] < 0:
             fold = max(real, key=lambda point: a.signs[-1] * point.row.value)
             fold.type, fold.pace, fold.open = "fold", 0.0, False
-        along = walker.dual(a.x, b.x - a.x)
-        return iter(sorted(points, key=lambda point: along @ point.spot.x))
+        along = continuation.dual(a.x, b.x - a.x)
+        return iter(sorted(points, key=lambda point: along @ point.state.x))
 
-    def _rejoined(self, branch: Branch, a: Spot, b: Spot) -> str:
+    def _rejoined(self, branch: Branch, a: BranchState, b: BranchState) -> str:
         """It turns back with no change of stability: at a pitchfork, on to its mirror image."""
-        spot = self.walker.located(a, b, -1)
-        k = int(np.abs(spot.tests[:MOST_MODES]).argmin())
-        if a.unstable == MOST_MODES or not self.inside(spot.value):
+        state = self.continuation.located(a, b, -1)
+        k = int(np.abs(state.tests[:MOST_MODES]).argmin())
+        if a.unstable == MOST_MODES or not self.inside(state.value):
             return ""
-        return self._join(branch, Point("branching", spot, self.row(spot.x), [k]), _ALIKE)
+        return self._join(branch, Point("branching", state, self.row(state.x), [k]), _ALIKE)
 
     def _join(self, branch: Branch, found: Point, gap: float) -> str:
         if not (point := self._known(found, gap)):
@@ -265,23 +268,23 @@ class Diagram:
         branch.rows.append(point.row)
         return "joined"
 
-    def _emptied(self, branch: Branch, b: Spot, most: np.ndarray) -> str:
+    def _emptied(self, branch: Branch, b: BranchState, most: np.ndarray) -> str:
         """Where species are about to reach 0, the branch ends on one that is without them."""
-        family, walker = self.family, self.walker
-        means, falls = (family.fields(v).mean(axis=1) for v in (b.x, -b.tangent))
-        fading = (walker.sizes(b.x) < _SCARCE * most) & (falls > 0) & (not family.signed)
+        problem, continuation = self.problem, self.continuation
+        means, falls = (problem.fields(v).mean(axis=1) for v in (b.x, -b.tangent))
+        fading = (continuation.sizes(b.x) < _SCARCE * most) & (falls > 0) & (not problem.signed)
         if not fading.any():
             return ""
         x = b.x + b.tangent * (means[fading] / falls[fading]).min()
-        family.fields(x)[fading] = family.fields(b.x)[fading]
-        if walker.length(b.x, x - b.x) > _ARRIVED:
+        problem.fields(x)[fading] = problem.fields(b.x)[fading]
+        if continuation.length(b.x, x - b.x) > _ARRIVED:
             return ""
-        family.fields(x)[fading] = 0
-        kind, gone = kind_of(family, x), np.flatnonzero(fading).tolist()
-        if not self.inside(x[-1]) or set(gone) & {*kind.present, *family.roles.drained}:
+        problem.fields(x)[fading] = 0
+        kind, gone = kind_of(problem, x), np.flatnonzero(fading).tolist()
+        if not self.inside(x[-1]) or set(gone) & {*kind.present, *problem.roles.drained}:
             return "negative"
-        spot = replace(b, x=x, kind=kind)
-        found = Point("branching", spot, self.row(x), [MOST_MODES + gone[0]])
+        state = replace(b, x=x, kind=kind)
+        found = Point("branching", state, self.row(x), [MOST_MODES + gone[0]])
         if not self._known(found, _SAME * 10):
             self.seeds.append(x)
         return self._join(branch, found, _SAME * 10)

@@ -6,9 +6,9 @@ from contextlib import suppress
 import numpy as np
 
 from ecotone.longrun import wellmixed
-from ecotone.longrun.branches.continuation import Lost, Spot, Walker
-from ecotone.longrun.branches.family import MOST_MODES, Family, Kind
-from ecotone.longrun.fate import fate
+from ecotone.longrun.attractor import attractor
+from ecotone.longrun.branches.continuation import BranchState, Continuation, ContinuationFailed
+from ecotone.longrun.branches.problem import MOST_MODES, BranchType, SteadyProblem
 
 # Shares of the range. None is round, or at an end, since that is where special points often lie.
 _SHARES = 0.47137, 0.999863, 0.017137, 1.137e-5
@@ -22,12 +22,12 @@ _FIRST = 3e-3  # the length of the first step from a branching point
 _TRIES = 6  # each with a tenth of the last
 
 
-def stops(family: Family) -> list[float]:
+def stops(problem: SteadyProblem) -> list[float]:
     """The values of the key at which states are sought."""
-    low, high, own = family.low, family.high, family.own
-    cheap = len(family.names) <= _FEW and wellmixed.is_uniform(family.finest)
+    low, high, own = problem.low, problem.high, problem.own
+    cheap = len(problem.names) <= _FEW and wellmixed.is_uniform(problem.finest)
     shares = (
-        np.union1d(_SHARES, _MORE.round(5)) if cheap and not family.roles.conserved else _SHARES
+        np.union1d(_SHARES, _MORE.round(5)) if cheap and not problem.roles.conserved else _SHARES
     )
     wide = 0 < _DECADES * low < high
     values = [
@@ -37,37 +37,40 @@ def stops(family: Family) -> list[float]:
     return values + [value for value in (own + near, own - near) if low < value < high][:1]
 
 
-def kind_of(family: Family, x: np.ndarray) -> Kind:
-    fields, roles = family.fields(x), family.roles
-    there = np.flatnonzero(fields.any(axis=1) | family.signed).tolist()
+def kind_of(problem: SteadyProblem, x: np.ndarray) -> BranchType:
+    fields, roles = problem.fields(x), problem.roles
+    there = np.flatnonzero(fields.any(axis=1) | problem.signed).tolist()
     sums = [row for row in roles.sums if row[there].any()]
     pins = tuple(row[:, None] + 0 * fields for row in sums)
-    return Kind(roles.closure({*there, *roles.supplied}), pins, len(pins))
+    return BranchType(roles.closure({*there, *roles.supplied}), pins, len(pins))
 
 
-def states_at(walker: Walker, value: float) -> Iterator[np.ndarray]:
+def states_at(continuation: Continuation, value: float) -> Iterator[np.ndarray]:
     """From the equilibria of the reactions alone; and, where those are only guesses, plain runs."""
-    family = walker.family
-    with family.community(value) as found:
+    problem = continuation.problem
+    with problem.community(value) as found:
         roles, zero = found.roles, 0 * found.flow.initial
         guesses, starts = [zero], [found.flow.initial]
         if roles.conserved:  # its total, with each group absent in turn
             rests = (_without(starts[0], group, roles.sums) for group in {*roles.groups.values()})
             starts += [rest for rest in rests if rest.any()]
-        elif len(family.names) <= wellmixed.MOST_SPECIES:
+        elif len(problem.names) <= wellmixed.MOST_SPECIES:
             roots = [r for r in wellmixed.WellMixed(roles).equilibria() if r["feasible"]]
             starts.append(roles.ceilings[:, None] + zero)
-            if wellmixed.is_uniform(family.setup(value)):  # the roots are the states
+            if wellmixed.is_uniform(problem.setup(value)):  # the roots are the states
                 guesses, starts = [], []
             guesses += [np.array([*root["densities"].values()])[:, None] + zero for root in roots]
-        ends = (fate(found, start, _BUDGET) for start in starts)
+        ends = (attractor(found, start, _BUDGET) for start in starts)
         guesses += [end.fields for end in ends if end.known]
-    for guess in (family.whole(value, u, value) for u in guesses[bool(roles.conserved) :]):
-        kind = kind_of(family, guess)
-        with suppress(Lost):
-            x = walker.solve(guess, kind, far=True)[0]
-            whole = family.signed or (walker.sizes(x) >= _FADED * walker.sizes(guess)).all()
-            if whole and set(family.roles.drained) <= set(kind.present):
+    for guess in (problem.whole(value, u, value) for u in guesses[bool(roles.conserved) :]):
+        kind = kind_of(problem, guess)
+        with suppress(ContinuationFailed):
+            x = continuation.solve(guess, kind, far=True)[0]
+            whole = (
+                problem.signed
+                or (continuation.sizes(x) >= _FADED * continuation.sizes(guess)).all()
+            )
+            if whole and set(problem.roles.drained) <= set(kind.present):
                 yield x
 
 
@@ -77,41 +80,47 @@ def _without(u: np.ndarray, group: tuple[int, ...], sums: np.ndarray) -> np.ndar
     return np.asarray(rest * (sums[0] @ u) / np.where(left, left, np.inf))
 
 
-def departures(walker: Walker, spot: Spot, tests: list[int]) -> Iterator[Spot]:
+def departures(
+    continuation: Continuation, state: BranchState, tests: list[int]
+) -> Iterator[BranchState]:
     """A first state on each branch that leaves a branching point, where these `tests` are 0."""
-    family, x = walker.family, spot.x
+    problem, x = continuation.problem, state.x
     if tests[0] >= MOST_MODES:  # a group invades: only its one-signed mode is a density
-        i, u = tests[0] - MOST_MODES, 0 * family.local(x)[1]
-        u[[j for j in family.roles.groups[i] if j not in spot.kind.present]] = spot.rates[i].shape
-        way = family.whole(spot.value, np.abs(u), 0)
-        yield from _first(walker, spot, kind_of(family, x + way), way)
+        i, u = tests[0] - MOST_MODES, 0 * problem.local(x)[1]
+        u[[j for j in problem.roles.groups[i] if j not in state.kind.present]] = state.rates[
+            i
+        ].shape
+        way = problem.whole(state.value, np.abs(u), 0)
+        yield from _first(continuation, state, kind_of(problem, x + way), way)
         return
-    modes = np.array([family.whole(spot.value, spot.modes[k], 0) for k in tests])
-    units, kind = walker.units(x), spot.kind
+    modes = np.array([problem.whole(state.value, state.modes[k], 0) for k in tests])
+    units, kind = continuation.units(x), state.kind
     basis = np.linalg.qr((modes / units).T)[0].T
     # The mode that peaks at one node shares that node's symmetries, which Newton's method keeps.
     heights = np.sum(basis**2, axis=0)
     peaked = basis[:, np.flatnonzero(heights > (1 - 1e-6) * heights.max())[0]]
     ways = [peaked @ basis * units]
     others = np.linalg.svd(peaked[None])[2][1:] @ basis
-    if sliding := min(len(tests) // 2, len(family.finest.place.domain.periodic)):
-        pins = tuple(family.fields(other / units) for other in others)
-        kind = Kind(kind.present, kind.pins + pins, kind.neutral + sliding)
+    if sliding := min(len(tests) // 2, len(problem.finest.place.domain.periodic)):
+        pins = tuple(problem.fields(other / units) for other in others)
+        kind = BranchType(kind.present, kind.pins + pins, kind.neutral + sliding)
     else:
         ways += list(others * units)
     for way in (sign * way for way in ways for sign in (1, -1)):
-        along = walker.dual(x, spot.tangent)
-        across = way - spot.tangent * (along @ way) / (along @ spot.tangent)
-        yield from _first(walker, spot, kind, across)
+        along = continuation.dual(x, state.tangent)
+        across = way - state.tangent * (along @ way) / (along @ state.tangent)
+        yield from _first(continuation, state, kind, across)
 
 
-def _first(walker: Walker, spot: Spot, kind: Kind, way: np.ndarray) -> Iterator[Spot]:
-    way = _FIRST * way / walker.length(spot.x, way)
+def _first(
+    continuation: Continuation, state: BranchState, kind: BranchType, way: np.ndarray
+) -> Iterator[BranchState]:
+    way = _FIRST * way / continuation.length(state.x, way)
     for _ in range(_TRIES):
-        with suppress(Lost):
-            normal = walker.dual(spot.x + way, way)
-            x, slope = walker.solve(spot.x + way, kind, normal)
-            if walker.length(spot.x, x - spot.x) < 2 * _FIRST:
-                yield walker.examined(x, kind, slope * np.sign(normal @ slope))
+        with suppress(ContinuationFailed):
+            normal = continuation.dual(state.x + way, way)
+            x, slope = continuation.solve(state.x + way, kind, normal)
+            if continuation.length(state.x, x - state.x) < 2 * _FIRST:
+                yield continuation.examined(x, kind, slope * np.sign(normal @ slope))
                 return
         way = way / 10

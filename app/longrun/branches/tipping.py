@@ -6,8 +6,9 @@ from itertools import groupby
 
 import numpy as np
 
+from ecotone.longrun.attractor import attractor
 from ecotone.longrun.branches.diagram import Diagram, Point, Row
-from ecotone.longrun.fate import State, fate
+from ecotone.longrun.state import State
 
 Stretch = list[Row]  # of stable states, by rising value of the key, with the points at its ends
 
@@ -33,19 +34,19 @@ def uncovered(diagram: Diagram, parts: list[list[Row]]) -> list[tuple[float, flo
     spans = sorted(
         (min(r.value for r in rows), max(r.value for r in rows)) for rows in parts if rows
     )
-    gaps, reached = [], diagram.family.low
-    for low, high in [*spans, (diagram.family.high, math.inf)]:
-        if low - reached > 1e-3 * diagram.walker.unit(low):
+    gaps, reached = [], diagram.problem.low
+    for low, high in [*spans, (diagram.problem.high, math.inf)]:
+        if low - reached > 1e-3 * diagram.continuation.unit(low):
             gaps.append((reached, low))
         reached = max(reached, high)
     return gaps
 
 
-class Story:
+class TippingPoints:
     """Collective. `tips` are the points at which the densities jump."""
 
     def __init__(self, diagram: Diagram, key: str) -> None:
-        self.diagram, self.family, self.key = diagram, diagram.family, key
+        self.diagram, self.problem, self.key = diagram, diagram.problem, key
         self.stable = list(stretches(diagram))
         self.tips: list[dict[str, float | str | None]] = []
         self.sentences: list[str] = []
@@ -90,33 +91,35 @@ class Story:
         before, later = (rows[len(rows) // 2] for rows in (stretch, after))
         if set(before.present) < set(later.present):
             before, later, way = later, before, -way
-        if lost := [self.family.names[i] for i in before.present if i not in later.present]:
+        if lost := [self.problem.names[i] for i in before.present if i not in later.present]:
             return (
                 f"{self._passing(way, point)}, {' and '.join(lost)} dwindle{'s' * (len(lost) == 1)}"
                 f" to nothing, and can return as soon as {self.key} is back"
                 f" {'below' if way > 0 else 'above'} that."
             )
-        spreads = [(row.shape[1] / self.diagram.walker.peaks).max() for row in (before, later)]
+        spreads = [
+            (row.shape[1] / self.diagram.continuation.peaks).max() for row in (before, later)
+        ]
         way *= 1 if spreads[1] >= spreads[0] else -1
         what = "a pattern" if min(spreads) < _TRACE < max(spreads) else "another state"
         return f"{self._passing(way, point)} (a branching point), {what} takes over gradually."
 
     def _run(self, point: Point, value: float) -> tuple[State, np.ndarray | None]:
         """Where the state at a point leads, once the key has this value; and its mean densities."""
-        family = self.family
-        u = family.local(np.append(point.spot.x[:-1], value))[1]
-        absent = [i for i in family.roles.everyone if i not in point.row.present]
-        u[absent] = _TRACE * self.diagram.walker.peaks[absent, None]
-        with family.community(value) as found:
-            state = fate(found, u, _BUDGET)
+        problem = self.problem
+        u = problem.local(np.append(point.state.x[:-1], value))[1]
+        absent = [i for i in problem.roles.everyone if i not in point.row.present]
+        u[absent] = _TRACE * self.diagram.continuation.peaks[absent, None]
+        with problem.community(value) as found:
+            state = attractor(found, u, _BUDGET)
             averages = found.averages(state) if state.known else None
         return state, averages and averages.mean
 
     def _sudden(self, way: int, point: Point) -> tuple[str, Point | None]:
         """Also gives the point at which the densities jump back."""
-        family, key, at, before = self.family, self.key, point.row.value, point.row.shape[0]
-        room = min(abs(at) or math.inf, self.diagram.walker.unit(at))
-        value = float(np.clip(at + way * _BEYOND * room, family.low, family.high))
+        problem, key, at, before = self.problem, self.key, point.row.value, point.row.shape[0]
+        room = min(abs(at) or math.inf, self.diagram.continuation.unit(at))
+        value = float(np.clip(at + way * _BEYOND * room, problem.low, problem.high))
         state, after = self._run(point, value)
         tip = {"value": at, "direction": "rising" if way > 0 else "falling", "recovery": None}
         self.tips.append(tip)
@@ -125,9 +128,9 @@ class Story:
             reason = state.reason.partition(", at t")[0]
             return f"{text}the stable state is lost: in a plain run, {reason}.", None
         moved = np.abs(after - before) > _CHANGED * np.maximum(np.abs(after), np.abs(before))
-        falling = (after < before) & (not family.signed)
+        falling = (after < before) & (not problem.signed)
         jumps = [
-            f"{family.names[i]} {'collapses' if falling[i] else 'jumps'} from a mean of"
+            f"{problem.names[i]} {'collapses' if falling[i] else 'jumps'} from a mean of"
             f" {before[i]:.4g} to {after[i]:.4g}"
             for i in sorted(np.flatnonzero(moved), key=lambda i: not falling[i])
         ]
@@ -135,10 +138,10 @@ class Story:
         if state.kind != "steady":
             return f"{text}, and never settle{'s' * (len(jumps) == 1)}.", None
         verb = "recover" if (falling & moved).any() else "return"
-        if set(family.roles.drained) - set(state.present):
+        if set(problem.roles.drained) - set(state.present):
             return f"{text}. It does not recover by itself, wherever {key} goes back to.", None
-        if not (stretch := self._landing(x := family.whole(value, state.fields, value))):
-            self.diagram.seeds += [] if family.finest.place.domain.periodic else [x]
+        if not (stretch := self._landing(x := problem.whole(value, state.fields, value))):
+            self.diagram.seeds += [] if problem.finest.place.domain.periodic else [x]
             return f"{text}, to a state on none of the branches that were followed.", None
         while following := self._next(stretch, -way):
             stretch = following
@@ -161,7 +164,7 @@ class Story:
             there = np.reshape(
                 [np.interp(x[-1], values, each) for each in table.T], row.shape.shape
             )
-            sizes = np.abs(row.shape).max(axis=0) + self.diagram.walker.peaks * _TRACE
+            sizes = np.abs(row.shape).max(axis=0) + self.diagram.continuation.peaks * _TRACE
             inside = values[0] <= x[-1] <= values[-1]
             return float(np.max(np.abs(there - row.shape) / sizes)) if inside else math.inf
 
@@ -175,4 +178,4 @@ def _end(stretch: Stretch, way: int) -> Row:
 
 def period(point: Point) -> float:
     """Of the oscillation that starts at a Hopf point."""
-    return 2 * math.pi / abs(point.spot.values[point.tests[0]].imag)
+    return 2 * math.pi / abs(point.state.values[point.tests[0]].imag)

@@ -7,10 +7,8 @@ Every derivative is UFL's, of the model's own terms. One solve gives it for the 
 
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ecotone.formulas.expression import Expr, density
 from ecotone.formulas.symbolic import derivative
@@ -25,7 +23,7 @@ _STEPS, _SETTLED = 25, 1e-7  # of Newton's method; and the last, whose square is
 
 
 @dataclass
-class Trickle:
+class Regularisation:
     """A slow exchange with the start, rate (start - u), that is added to F during the search.
 
     The best map often just drives a rival out, and the yield has a ridge there that would stop an
@@ -36,36 +34,33 @@ class Trickle:
     start: np.ndarray
 
 
-class _Transposed(Coupled):
-    def matrix(self, local: csr_array) -> Any:
-        return super().matrix(local).transpose()
-
-
 def _sizes(dynamics: Dynamics, u: np.ndarray) -> np.ndarray:
     return largest(dynamics.space.comm, np.abs(u).max(axis=1, initial=0))[:, None] + 1e-300
 
 
-def _factor(system: Coupled, dynamics: Dynamics, u: np.ndarray, trickle: Trickle) -> None:
-    system.factor(trickle.rate * system.mass - dynamics.jacobian(0.0, u, system.species))
-
-
-def steady(dynamics: Dynamics, u: np.ndarray, present: Group, trickle: Trickle) -> Any:
+def steady(
+    dynamics: Dynamics, u: np.ndarray, present: Group, regularisation: Regularisation
+) -> np.ndarray | None:
     """Collective. The state that Newton's method finds from `u`, stable or not; or None."""
     u, members = u.copy(), list(present)
     with closing(Coupled(dynamics, present, u)) as system, suppress(BlowUp):
         for _ in range(_STEPS):
-            _factor(system, dynamics, u, trickle)
-            system.subtract(dynamics.correction(0.0, u, present))
-            exchange = trickle.rate * (dynamics.mass @ (trickle.start - u).T).T
-            step = system.solve((dynamics.force(dynamics.stage(0.0, u)) + exchange)[members])
+            system.factor_shifted(regularisation.rate, 0.0, u)
+            exchange = regularisation.rate * (dynamics.mass @ (regularisation.start - u).T).T
+            step = system.solve((dynamics.rhs(dynamics.stage(0.0, u)) + exchange)[members])
             u[members] += step
             if (_sizes(dynamics, step) < _SETTLED * _sizes(dynamics, u[members])).all():
                 return u
     return None
 
 
-def slopes(
-    dynamics: Dynamics, u: np.ndarray, present: Group, trickle: Trickle, summed: Expr, control: Expr
+def gradient(
+    dynamics: Dynamics,
+    u: np.ndarray,
+    present: Group,
+    regularisation: Regularisation,
+    summed: Expr,
+    control: Expr,
 ) -> np.ndarray:
     """Collective. dG/dc per unit area at the points of the rule, for G = total(`summed`)."""
     equations, space = dynamics.equations, dynamics.space
@@ -83,14 +78,9 @@ def slopes(
         for node in equations.totals.nodes
     }
     loads = space.collected(np.array([pulled(density(equations.names[i])) for i in present]))
-    # The system is scaled for densities, and the adjoint's units are their inverse.
-    squares = _sizes(dynamics, u[list(present)]) ** 2
-    with closing(_Transposed(dynamics, present, u)) as system:
-        _factor(system, dynamics, u, trickle)
-        if correction := dynamics.correction(0.0, u, present):
-            columns = np.pad(correction[0], [(0, 0), (0, 0), (0, space.size - space.owned)])
-            system.subtract((space.collected(correction[1]) * squares, columns / squares))
-        adjoint = system.solve(loads * squares) / squares
+    with closing(Coupled(dynamics, present, u, adjoint=True)) as system:
+        system.factor_shifted(regularisation.rate, 0.0, u)
+        adjoint = system.solve(loads)
     weights = {i: rule.interpolate(p) for i, p in zip(present, adjoint, strict=True)}
 
     def felt(by: Expr) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ecotone.errors import InputError
 from ecotone.inputs.values import Setup
-from ecotone.longrun.design.draft import Draft
+from ecotone.longrun.design.designed import DesignedScenario
 from ecotone.longrun.design.fishery import Outcome, from_start
 from ecotone.parallel import Comm, reduced
 from ecotone.progress import doing
@@ -27,20 +27,20 @@ class Checks(NamedTuple):
     setup: Setup  # of the run
 
 
-def checked(draft: Draft, best: Outcome) -> Checks:
-    """Collective. The draft's time.end is put off until its run has settled."""
-    with draft.filled(best.values) as read:
+def checked(designed: DesignedScenario, best: Outcome) -> Checks:
+    """Collective. The designed scenario's time.end is put off until its run has settled."""
+    with designed.filled(best.values) as read:
         with doing("Confirming it by a plain run"):
             for left in reversed(range(_RUNS)):
-                seen = _at_the_end(setup := read(), draft.species, draft.comm)
+                seen = _at_the_end(setup := read(), designed.species, designed.comm)
                 if abs(seen / best.harvest - 1) < _SETTLED or not left:
                     break
                 end, step = _LONGER * setup.clock.end, setup.clock.longest_step or setup.clock.step
-                draft.prolong(end, math.isnan(seen) or end > _MOST_STEPS * (step or end))
+                designed.prolong(end, math.isnan(seen) or end > _MOST_STEPS * (step or end))
         finer = math.nan
         with doing("Checking it on a finer mesh"), suppress(InputError):
-            equations = discretise(refined(setup, 2) or setup, draft.comm, advise=False)
-            finer = from_start(equations, draft.setup.clock, draft.species).harvest
+            equations = discretise(refined(setup, 2) or setup, designed.comm, advise=False)
+            finer = from_start(equations, designed.setup.clock, designed.species).harvest
     return Checks(seen, finer, setup)
 
 

@@ -13,7 +13,7 @@ from ecotone.habitat.mesh.geometry import Geometry
 from ecotone.inputs.values import Clock, Species, System
 from ecotone.longrun.community import Community
 from ecotone.longrun.design import adjoint
-from ecotone.longrun.fate import State
+from ecotone.longrun.state import State
 from ecotone.parallel import largest, reduced
 from ecotone.space.operators.dynamics import Dynamics
 from ecotone.space.operators.equations import Equations
@@ -21,7 +21,7 @@ from ecotone.space.operators.reactions import harvest_of
 from ecotone.space.space import Space
 
 _BUDGET = 0.25  # of the usual search for a state: what has not settled by then is of no use here
-_TRICKLE = 100  # times a rate that counts as 0: a ridge is then rounded by 0.1% of the yield
+_REGULARISATION = 100  # times a rate that counts as 0: a ridge is then rounded by 0.1% of the yield
 _RARE = 1e-6  # of its highest density: the first guess for a species that was absent
 _TRACE = 0.01  # of its highest mean density: a species with less is as good as lost
 _DIPS = 1e-10, 0.25  # of its peak: how far below 0 rounding may take a density, and a coarse mesh
@@ -46,7 +46,7 @@ def _outcome(equations: Equations, state: State, species: str, values: np.ndarra
 
 
 def _community(equations: Equations, clock: Clock) -> closing[Community]:
-    return closing(Community(equations, clock, hasty=False, smeared=False))
+    return closing(Community(equations, clock, approximate=False, upwinded=False))
 
 
 def from_start(equations: Equations, clock: Clock, species: str, values: Any = None) -> Outcome:
@@ -131,7 +131,9 @@ class Fishery:
         with _community(equations, clock) as found:
             flow = found.flow
             self._ample, self._ample_means = flow.initial.copy(), flow.means(flow.initial)
-            self.trickle = adjoint.Trickle(_TRICKLE * flow.negligible, flow.initial.copy())
+            self.regularisation = adjoint.Regularisation(
+                _REGULARISATION * flow.negligible, flow.initial.copy()
+            )
             self.speed = flow.speed(flow.initial)
         equations.impose(0.0, self._ample)
 
@@ -167,7 +169,7 @@ class Fishery:
         absent = sorted(set(entered) - set(near.state.present))
         guess[absent] = _RARE * self._ample[absent]
         for allowed in _DIPS:
-            if (u := adjoint.steady(dynamics, guess, entered, self.trickle)) is None:
+            if (u := adjoint.steady(dynamics, guess, entered, self.regularisation)) is None:
                 break
             peak, dip = largest(self.space.comm, np.max([u, -u], axis=2, initial=0))
             if equations.signed or not (sunk := dip > allowed * peak).any():
@@ -185,5 +187,7 @@ class Fishery:
         summed += harvest_of(self.system, self.species) * density(self.species)
         self._map.values = at.values
         u, present, dynamics = at.state.fields, at.state.present, Dynamics(at.equations)
-        slopes = adjoint.slopes(dynamics, u, present, self.trickle, summed, self._control)
-        return reduced(self.space.comm, self._summing @ slopes * self.space.measure)
+        gradient = adjoint.gradient(
+            dynamics, u, present, self.regularisation, summed, self._control
+        )
+        return reduced(self.space.comm, self._summing @ gradient * self.space.measure)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecotone.formulas import zero
-from ecotone.formulas.densities import slopes_at, values_at
+from ecotone.formulas.densities import jacobians_at, values_at
 from ecotone.formulas.expression import Expr, evaluate, leaf
 from ecotone.inputs.sections.events import just_after, together
 from ecotone.inputs.values import Clock
@@ -48,7 +48,7 @@ class Averages(NamedTuple):
 
 
 @dataclass
-class Track:
+class Trajectory:
     """A plain run, seen once a season or else along the way. Tables are (times, species)."""
 
     times: np.ndarray
@@ -84,7 +84,7 @@ class Flow(ABC):
     accuracy: float  # relative, of a steady or periodic state
     agreement: float  # relative, between averages over successive stretches of a cycle
     stiffness = 0.0  # the fastest rate of movement
-    patient = False  # whether plain runs are so cheap that they can go all the way
+    cheap = False  # whether plain runs are so cheap that they can go all the way
 
     def __init__(self, equations: Equations, clock: Clock) -> None:
         self.equations, self.space, self.clock = equations, equations.space, clock
@@ -164,16 +164,18 @@ class Flow(ABC):
         """(species, ..., samples), from fields that may have more axes in the middle."""
         return values_at(self._probes[1], self.names, *self._sampled(u))
 
-    def slopes(self, u: np.ndarray) -> np.ndarray:
+    def local_jacobians(self, u: np.ndarray) -> np.ndarray:
         """The reactions' Jacobians, (samples, species, species), with the absent ones rare."""
         u = np.where(self.sizes(u)[:, None] > 0, u, SCARCE * self.scales[:, None])
-        return slopes_at(self._probes[1], self.names, *self._sampled(u), self.sizes(u))
+        return jacobians_at(self._probes[1], self.names, *self._sampled(u), self.sizes(u))
 
     def speed(self, u: np.ndarray) -> float:
         """The fastest rate at which those that are there change, or would if nudged."""
         sizes = self.sizes(u)
         there = np.flatnonzero(sizes > 0)
-        rates = np.abs(np.linalg.eigvals(self.slopes(u)[:, there][:, :, there])).max(initial=0)
+        rates = np.abs(np.linalg.eigvals(self.local_jacobians(u)[:, there][:, :, there])).max(
+            initial=0
+        )
         own = np.abs(np.nan_to_num(self.reactions(u)[there])).max(axis=1, initial=0) / sizes[there]
         return max(float(largest(self.space.comm, own.max(initial=rates))), 1 / self.clock.end)
 
@@ -204,11 +206,13 @@ class Flow(ABC):
         """F on this rank's own nodes, with any fixed values of the boundary in their places."""
 
     @abstractmethod
-    def follow(self, u: np.ndarray, span: float, rare: Group = (), budget: float = 1.0) -> Track:
+    def follow(
+        self, u: np.ndarray, span: float, rare: Group = (), budget: float = 1.0
+    ) -> Trajectory:
         """A plain run. The `rare` group is scaled back as it goes, which its logs leave out."""
 
     @abstractmethod
-    def leap(self, u: np.ndarray, present: Sequence[int], span: float) -> np.ndarray:
+    def implicit_step(self, u: np.ndarray, present: Sequence[int], span: float) -> np.ndarray:
         """The change in one linearised implicit step. As `span` grows, this is Newton's method."""
 
     @abstractmethod
@@ -226,8 +230,8 @@ class Flow(ABC):
         means, harvest = self.means(u), self.equations.harvest(0.0, u)
         return Averages(means, means, reduced(self.space.comm, harvest))
 
-    def refit(self, u: np.ndarray) -> None:  # noqa: B027
-        """Leaps are about to be taken from near `u`."""
+    def linearise_at(self, u: np.ndarray) -> None:  # noqa: B027
+        """Implicit steps are about to be taken from near `u`."""
 
     def close(self) -> None:  # noqa: B027
         """Free what PETSc holds."""

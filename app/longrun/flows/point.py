@@ -15,12 +15,12 @@ from ecotone.formulas.timeline import SAME_TIME
 from ecotone.formulas.zero import FLOOR
 from ecotone.inputs.values import Clock
 from ecotone.kernels.scalar import Function, scalar_function
-from ecotone.longrun.flows.flow import HUGE, SCARCE, Flow, Group, Rate, Track
+from ecotone.longrun.flows.flow import HUGE, SCARCE, Flow, Group, Rate, Trajectory
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import harvest_of, per_capita_of, reaction_of
 from ecotone.steppers.events import Occasion
 
-_TOLERANCE, _EXACTING = 1e-8, 1e-10  # of a step, in the logarithm; the second for slopes and rates
+_TOLERANCE, _EXACTING = 1e-8, 1e-10  # of a step, in the logarithm; the second for derivatives
 _BUDGET = 300_000  # evaluations for one state: a few seconds
 _SAMPLES, _SAMPLES_A_SEASON = 1024, 32
 _SEED = 1e-30  # of its scale: where a species starts that is at 0 and fed
@@ -37,7 +37,7 @@ class PointFlow(Flow):
         super().__init__(equations, clock)
         self.noise, self.accuracy = (1e-7, 1e-6) if self.period else (1e-8, 1e-9)
         self._speeds: dict[bytes, float] = {}
-        self.patient, system = not self.period, equations.system
+        self.cheap, system = not self.period, equations.system
         rates, supplies = zip(*(per_capita_of(system, name) for name in self.names), strict=True)
         self._terms = self._function(
             [*rates, *supplies, *(harvest_of(system, n) for n in self.names)]
@@ -68,14 +68,16 @@ class PointFlow(Flow):
             self._speeds = {key: super().speed(u)}
         return self._speeds[key]
 
-    def follow(self, u: np.ndarray, span: float, rare: Group = (), budget: float = 1.0) -> Track:
+    def follow(
+        self, u: np.ndarray, span: float, rare: Group = (), budget: float = 1.0
+    ) -> Trajectory:
         plunge = _PLUNGE * max(self.speed(u), 1 / span)
         exacting = rare and span == self.period
         return self._follow(
             _Run(self, u[:, 0], rare, plunge, _EXACTING if exacting else _TOLERANCE), span, budget
         )
 
-    def _follow(self, run: "_Run", span: float, budget: float) -> Track:
+    def _follow(self, run: "_Run", span: float, budget: float) -> Trajectory:
         pieces = self._pieces if self.period else [(0.0, span, (0.0, 0.0), None)]
         times, rows, lowest = [0.0], [run.state], run.means(run.state)
         most = math.inf if self.events else budget * _BUDGET  # or a season might lose its events
@@ -101,7 +103,7 @@ class PointFlow(Flow):
         logs = np.log(np.abs(levels) + 1e-300) if self.signed else levels
         end = np.array(run.densities(run.state.tolist(), deepest=-math.inf))[:, None]
         end[run.emptied] = 0
-        return Track(
+        return Trajectory(
             np.array(times), logs, held, catch, lowest, end, run.calls / _BUDGET, run.trouble
         )
 
@@ -109,8 +111,10 @@ class PointFlow(Flow):
         """The change per unit time, over a season."""
         if not self.period:
             return self.change(0.0, u)[:, 0]
-        track = self._follow(_Run(self, u[:, 0], (), math.inf, _EXACTING), self.period, math.inf)
-        return (track.end - u)[:, 0] / self.period * (np.nan if track.trouble else 1)
+        trajectory = self._follow(
+            _Run(self, u[:, 0], (), math.inf, _EXACTING), self.period, math.inf
+        )
+        return (trajectory.end - u)[:, 0] / self.period * (np.nan if trajectory.trouble else 1)
 
     def _jacobian(self, u: np.ndarray, present: list[int], base: np.ndarray | None) -> np.ndarray:
         """In units of the densities. With the drift at `base`, by one-sided differences."""
@@ -129,7 +133,7 @@ class PointFlow(Flow):
         """Those that events leave empty between seasons are no unknowns."""
         return [i for i in present if u[i, 0] or self.signed or not self.events]
 
-    def leap(self, u: np.ndarray, present: Sequence[int], span: float) -> np.ndarray:
+    def implicit_step(self, u: np.ndarray, present: Sequence[int], span: float) -> np.ndarray:
         drift, change = self._drift(u), np.zeros_like(u)
         if not (present := self._carried(u, present)):
             return change
@@ -167,13 +171,15 @@ class PointFlow(Flow):
         assert self.period
         members = list(group)
         for k in range(_SEASONS):
-            track = self.follow(u, 2**k * self.period, group)
-            if track.trouble or len(track.times) < 2:
-                return Rate(math.nan, reason=track.trouble or "one season costs too many steps")
-            rates = (track.logs[-1] - track.logs[-2])[members] / self.period
+            trajectory = self.follow(u, 2**k * self.period, group)
+            if trajectory.trouble or len(trajectory.times) < 2:
+                return Rate(
+                    math.nan, reason=trajectory.trouble or "one season costs too many steps"
+                )
+            rates = (trajectory.logs[-1] - trajectory.logs[-2])[members] / self.period
             u = u.copy()
-            u[members] = track.end[members]
-            if np.ptp(rates) <= self.negligible or track.cost >= 1:
+            u[members] = trajectory.end[members]
+            if np.ptp(rates) <= self.negligible or trajectory.cost >= 1:
                 break
         # A member that only receives, and dies slowly, sets the rate of the whole.
         return Rate(float(rates.max()), float(np.ptp(rates)), u[members])

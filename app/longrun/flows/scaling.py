@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from ecotone.parallel import largest, reduced
-from ecotone.solvers.coupled import Coupled
+from ecotone.solvers.coupled import Coupled, rescaled
 from ecotone.solvers.petsc import BlowUp
 from ecotone.space.operators.dynamics import Dynamics
 
@@ -20,16 +20,6 @@ _ANCHOR = 1e-12  # of the diagonal: the weights are only defined up to a constan
 _NODA_STEPS = 400  # it converges quadratically, once the shape is roughly right
 _TIGHT = 1e-11  # of the largest diagonal entry: how closely rounding lets the bounds meet
 _ROUNDING = 1e-9  # of the diagonal: an entry of the wrong sign that is only rounding
-
-
-def rescaled(matrix: csr_array, logs: np.ndarray) -> csr_array:
-    """`logs` are (species, nodes), ghosts included; `matrix` has this rank's rows of those."""
-    if not logs.any():
-        return matrix
-    own = logs[:, : matrix.shape[0] // len(logs)].ravel()
-    exponents = logs.ravel()[matrix.indices] - np.repeat(own, np.diff(matrix.indptr))
-    data = matrix.data * np.exp(np.minimum(exponents, 700))
-    return csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def balancing(dynamics: Dynamics, transports: Sequence[np.ndarray]) -> np.ndarray:

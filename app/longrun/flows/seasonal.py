@@ -1,9 +1,9 @@
 """Periodic habitats with space: the state that repeats, and Floquet exponents.
 
 An adaptive pass over one season chooses the steps. Replaying them makes the season a smooth map,
-which Newton-Krylov and SLEPc can then work on. They call it often, and so get a draft of it: far
-fewer steps, and at each node the factor that makes them end where the full pass did. A draft that
-was off by e before that correction is off by e d at a distance d from where it was made.
+which Newton-Krylov and SLEPc can then work on. They call it often, and so get a surrogate: far
+fewer steps, and at each node the factor that makes them end where the full pass did. If it was off
+by e before that correction, it is off by e d at a distance d from where it was made.
 """
 
 import math
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecotone.inputs.values import Clock
-from ecotone.longrun.flows.flow import Averages, Group, Rate, Track
+from ecotone.longrun.flows.flow import Averages, Group, Rate, Trajectory
 from ecotone.longrun.flows.spatial import Plan, Spatial
 from ecotone.longrun.flows.spectra import NoEigenvalue, Operator, dominant, krylov
 from ecotone.parallel import largest
@@ -28,10 +28,11 @@ _NUDGE = 1e-6  # of a state, for the derivative of the season's map
 _RARE_NUDGE = 1e-2  # a rare group's map is linear, as long as its densities stay positive
 _WIDEST = 450  # in logs: weights beyond this would underflow beside a rare density
 _SAMPLES = 64  # of a season, for its mean and its lowest point
-_LOOSER, _FEWEST = 100, 16  # a draft's tolerance; and its steps, as longer ones couple the species
-_CORRECTION = 0.02  # the most that a draft may need, at any node
-_MARGIN = 10  # how many times a draft's error must fit into whatever is read from it
-_INEXACT, _PRODUCTS = 1e-2, 30  # of a leap's solve, and its calls: Newton's method does the rest
+_LOOSER = 100  # times the tolerance, for a surrogate
+_FEWEST = 16  # of its steps, since longer ones couple the species
+_CORRECTION = 0.02  # the most that a surrogate may need, at any node
+_MARGIN = 10  # how many times a surrogate's error must fit into whatever is read from it
+_INEXACT, _PRODUCTS = 1e-2, 30  # tolerance and most iterations of GMRES, in an inexact Newton step
 _MULTIPLIERS = 1e-4  # their tolerance, in a state's stability
 
 
@@ -48,12 +49,12 @@ class Seasonal(Spatial):
     def __init__(self, equations: Equations, clock: Clock) -> None:
         super().__init__(equations, clock)
         self.accuracy = 10 * clock.tolerance
-        self._seasons: list[Season] = []  # a draft of the last season, if any, and then itself
+        self._seasons: list[Season] = []  # a surrogate of the last season, if any, and then itself
 
-    def refit(self, u: np.ndarray) -> None:
+    def linearise_at(self, u: np.ndarray) -> None:
         self._once(u)
 
-    def _once(self, u: np.ndarray, rare: Group = (), **changes: float) -> Track:
+    def _once(self, u: np.ndarray, rare: Group = (), **changes: float) -> Trajectory:
         """One season, with these `changes` to the clock."""
         self.stepper.clock = replace(clock := self.stepper.clock, **changes)
         try:
@@ -61,35 +62,35 @@ class Seasonal(Spatial):
         finally:
             self.stepper.clock = clock
 
-    def _loosely(self, u: np.ndarray, rare: Group) -> Track:
+    def _loosely(self, u: np.ndarray, rare: Group) -> Trajectory:
         """Leaves the steps of the full pass as they were."""
         control, longest = replace(self.stepper.control), self.clock.longest_step or math.inf
         tolerance, longest = _LOOSER * self.clock.tolerance, min(longest, self.period / _FEWEST)
         self.stepper.control.h = longest
-        track = self._once(u, rare, tolerance=tolerance, longest_step=longest)
+        trajectory = self._once(u, rare, tolerance=tolerance, longest_step=longest)
         self.stepper.control = control
-        return track
+        return trajectory
 
-    def _drafted(self, rare: Group = ()) -> list[Season]:
+    def _with_surrogate(self, rare: Group = ()) -> list[Season]:
         if not self._seasons or self._seasons[-1].plan is not self.plan:
             full = Season(self.plan)
-            draft = self._draft(rare) if len(full.plan) > 2 * _FEWEST else None
-            self.plan, self._seasons = full.plan, [draft, full] if draft else [full]
+            surrogate = self._surrogate(rare) if len(full.plan) > 2 * _FEWEST else None
+            self.plan, self._seasons = full.plan, [surrogate, full] if surrogate else [full]
         return self._seasons
 
-    def _draft(self, rare: Group) -> Season | None:
+    def _surrogate(self, rare: Group) -> Season | None:
         count, end, gain = len(self.plan), self.stepper.fields, np.ones((len(self.names), 1))
-        track = self._loosely(self.began, rare)
+        trajectory = self._loosely(self.began, rare)
         with np.errstate(all="ignore"):
             if members := list(rare):  # their map is linear, so a common factor is no error
                 gain[members] = (
-                    self.means(end)[members].sum() / self.means(track.end)[members].sum()
+                    self.means(end)[members].sum() / self.means(trajectory.end)[members].sum()
                 )
-            seen = gain * track.end
+            seen = gain * trajectory.end
             factors = np.where(end == seen, 1, end / seen)
             errors = self.means(np.abs(end - seen)) / (self.means(np.abs(end)) + 1e-300)
         near = largest(self.space.comm, np.abs(factors - 1).max(initial=0)) < _CORRECTION
-        useful = near and not track.trouble and len(self.plan) < count
+        useful = near and not trajectory.trouble and len(self.plan) < count
         return Season(self.plan, gain * factors, errors.max()) if useful else None
 
     def _replayed(self, season: Season, u: np.ndarray, rare: Group = ()) -> np.ndarray:
@@ -114,9 +115,9 @@ class Seasonal(Spatial):
 
         return apply, end
 
-    def leap(self, u: np.ndarray, present: Sequence[int], span: float) -> np.ndarray:
+    def implicit_step(self, u: np.ndarray, present: Sequence[int], span: float) -> np.ndarray:
         system, change, inertia = Coupled(self.dynamics, present, u), 0 * u, self.period / span
-        comm, (season, *others) = self.space.comm, self._drafted()
+        comm, (season, *others) = self.space.comm, self._with_surrogate()
         try:
             slope, end = self._linearised(season, system, u)
             drift = system.pack((end - u)[present])
@@ -127,15 +128,17 @@ class Seasonal(Spatial):
             moved, drifted = largest(comm, [np.abs(v).max(initial=0) for v in (step, drift)])
         except BlowUp:
             change, moved, drifted = change + np.nan, math.inf, 0.0
-        if others and _MARGIN * season.error * moved > drifted:  # too slow a change for the draft
+        if (
+            others and _MARGIN * season.error * moved > drifted
+        ):  # too slow a change for the surrogate
             self._seasons = others
-            return self.leap(u, present, span)
+            return self.implicit_step(u, present, span)
         return change
 
     def exponents(self, u: np.ndarray, present: Sequence[int]) -> list[complex]:
         system = Coupled(self.dynamics, present, u)
         start = system.pack((u * (0.5 + self.noise_field(7)))[list(present)])
-        for season in self._drafted():
+        for season in self._with_surrogate():
             slope = self._linearised(season, system, u)[0]
             if self.events and not largest(self.space.comm, slope(start).any()):
                 return []  # they leave nothing of a disturbance
@@ -166,14 +169,14 @@ class Seasonal(Spatial):
             multipliers, mode = dominant(self.space.comm, start, slope, tolerance)
             return multipliers[0], rescaled(np.abs(system.unpack(mode)) * weights)
 
-        # Loose steps find the group's lasting shape, near enough to make a draft there.
+        # Loose steps find the group's lasting shape, near enough to make a surrogate there.
         shape[members] = rescaled(self._loosely(u, group).end[members])
         with suppress(NoEigenvalue, BlowUp):
             shape[members] = leading(Season(self.plan), math.sqrt(sought))[1]
         if trouble := self._once(shape, group).trouble:
             return Rate(math.nan, reason=trouble)
         scaled = sum(math.log(factor) for _, factor in self.plan)
-        for season in self._drafted(group):
+        for season in self._with_surrogate(group):
             multiplier, mode = leading(season, sought)
             if season.error * self.sizes(mode - shape[members]).max() <= sought * size:
                 break

@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 
 from ecotone.inputs.values import Clock
-from ecotone.longrun.flows.flow import HUGE, Flow, Group, Track
+from ecotone.longrun.flows.coarse import CoarseLevel
+from ecotone.longrun.flows.flow import HUGE, Flow, Group, Trajectory
 from ecotone.longrun.flows.scaling import balancing
-from ecotone.longrun.flows.sketch import Sketch
 from ecotone.parallel import largest, reduced
 from ecotone.space.operators.equations import Equations
 from ecotone.steppers.adaptive.stepper import AdaptiveStepper, Step
@@ -40,15 +40,17 @@ class Spatial(Flow):
         self.coarser: Callable[[], Self | None] = lambda: None  # makes it on a coarser mesh
 
     @cached_property
-    def sketch(self) -> Sketch[Self] | None:
-        return Sketch(self, flow) if (flow := self.coarser()) else None
+    def coarse_level(self) -> CoarseLevel[Self] | None:
+        return CoarseLevel(self, flow) if (flow := self.coarser()) else None
 
     def change(self, t: float, u: np.ndarray) -> np.ndarray:
         self.equations.impose(t, u := u.copy())
-        force, own = self.dynamics.force(self.dynamics.stage(t, u)), np.s_[:, : self.space.owned]
-        return np.where(self.equations.fixed[own], u[own], force)
+        rhs, own = self.dynamics.rhs(self.dynamics.stage(t, u)), np.s_[:, : self.space.owned]
+        return np.where(self.equations.fixed[own], u[own], rhs)
 
-    def follow(self, u: np.ndarray, span: float, rare: Group = (), budget: float = 1.0) -> Track:
+    def follow(
+        self, u: np.ndarray, span: float, rare: Group = (), budget: float = 1.0
+    ) -> Trajectory:
         stepper, members, leg = self.stepper, list(rare), self.period or span
         means, size = self.means(u), self.sizes(u[members]).max(initial=0)
         held, caught, shift, lowest, first = 0 * means, 0 * means, 0 * means, means, means
@@ -94,7 +96,9 @@ class Spatial(Flow):
             if stepper.t < leg:
                 break
         times, logs, helds, catch = map(np.array, zip(*rows, strict=True))
-        return Track(times, logs, helds, reduced(self.space.comm, catch), lowest, u, cost, trouble)
+        return Trajectory(
+            times, logs, helds, reduced(self.space.comm, catch), lowest, u, cost, trouble
+        )
 
     def _restart(self, u: np.ndarray) -> None:
         """At t = 0, but with the length and the kind of step that served last."""
@@ -124,5 +128,5 @@ class Spatial(Flow):
 
     def close(self) -> None:
         self.stepper.close()
-        if sketch := vars(self).get("sketch"):
-            sketch.flow.close()
+        if coarse_level := vars(self).get("coarse_level"):
+            coarse_level.flow.close()

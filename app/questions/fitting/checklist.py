@@ -60,7 +60,7 @@ def rivals(estimate: Estimate, optima: Sequence[Trial]) -> list[Trial]:
         for each in optima
         if (excess := each.deviance - optima[0].deviance) < Z**2
         and not same(each._replace(deviance=math.inf), optima[0])
-        and np.sum((best.slopes @ (each.x - best.x)) ** 2) > excess + Z**2
+        and np.sum((best.jacobian @ (each.x - best.x)) ** 2) > excess + Z**2
     ]
 
 

@@ -7,11 +7,11 @@ import numpy as np
 from ecotone.errors import ComputationError, InputError
 from ecotone.inputs.values import Setup
 from ecotone.questions.fitting.likelihood import information_root
-from ecotone.questions.fitting.search import descend, newton, polished
+from ecotone.questions.fitting.search import newton, polished, pseudo_transient
 from ecotone.questions.fitting.trials import Trial, Trials, misfits
 from ecotone.steppers.observed.predictions import TIGHTER
 
-_ALIKE = 1e-4  # a singular value, with columns of length 1: the slopes are no more exact
+_ALIKE = 1e-4  # a singular value, with columns of length 1: the Jacobian is no more exact
 _FAINT = 1e-3  # a shorter column is taken as this long, so that noise is not magnified
 _ENTERS = 1e-2  # share of a gradient along a direction that the data leave free
 _BOUNDLESS = 10  # ranges: a larger standard error says nothing
@@ -27,12 +27,12 @@ class Estimate:
     def __init__(self, trials: Trials, near: Trial) -> None:
         self.trials, unknowns = trials, trials.unknowns
         self.trial, self.gain = polished(trials, near)
-        x, gauge = self.trial.x, trials.gauge()
+        x, observer = self.trial.x, trials.observer()
         self.setup = trials.setup(x)
-        self.found, gradients = trials.predict(gauge, x, self.setup)
-        self.misfits = misfits(gauge, self.setup, self.found)
+        self.found, gradients = trials.predict(observer, x, self.setup)
+        self.misfits = misfits(observer, self.setup, self.found)
         self.values = np.append(unknowns.values(x), self.trial.derived)
-        self.gradients = np.vstack([np.diag(unknowns.slopes(x)), gradients])
+        self.gradients = np.vstack([np.diag(unknowns.derivatives(x)), gradients])
         self.root = information_root(trials.sets, self.misfits)
         lengths = np.maximum(np.linalg.norm(self.root, axis=0), _FAINT)
         _, sizes, directions = np.linalg.svd(self.root / lengths, full_matrices=False)
@@ -57,12 +57,12 @@ class Estimate:
         trials, x = self.trials, self.trial.x
         moves = []
         try:
-            values = trials.predict(trials.gauge(), x, finer, slopes=False)[0].values
+            values = trials.predict(trials.observer(), x, finer, jacobian=False)[0].values
             for each in (self.found, self.found._replace(values=values)):
-                parts = misfits(trials.gauge(), self.setup, each)
-                slopes = np.vstack([part.slopes for part in parts])
+                parts = misfits(trials.observer(), self.setup, each)
+                jacobian = np.vstack([part.jacobian for part in parts])
                 residuals = np.concatenate([part.residuals for part in parts])
-                moves.append(newton(slopes, residuals, trials.unknowns.box - x)[0])
+                moves.append(newton(jacobian, residuals, trials.unknowns.box - x)[0])
         except (InputError, ComputationError) as error:
             return " ".join(str(error).split())
         with np.errstate(all="ignore"):
@@ -91,4 +91,4 @@ def settled(trials: Trials, near: Trial) -> Estimate:
         if (again := trials(estimate.trial.x)).failure:
             trials.tolerance = estimate.setup.clock.tolerance
             return estimate
-        near = descend(trials, again)
+        near = pseudo_transient(trials, again)

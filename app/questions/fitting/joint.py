@@ -25,7 +25,7 @@ def fitted_scenario(
     values, low, high = estimate.values[:count], unknowns.low, unknowns.high
     lowest = np.array([min([v, *each]) for v, each in zip(values, plausible, strict=False)])
     logged = (low > 0) | ((low == 0) & (estimate.errors[:count] < values) & (lowest > values / 100))
-    per_x = unknowns.slopes(estimate.trial.x) / np.where(logged, values, 1)
+    per_x = unknowns.derivatives(estimate.trial.x) / np.where(logged, values, 1)
     # What the data leave free spreads over its range, and no further.
     widths = np.maximum(high - low, abs(values))
     widths[logged] = np.maximum(

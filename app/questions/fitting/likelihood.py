@@ -16,7 +16,7 @@ _NO_COUNT = 1e-12  # a mean count of 0 would have infinite weight
 
 
 class Misfit(NamedTuple):
-    """Of one set. For a step s, the deviance changes like |residuals + slopes s|^2.
+    """Of one set. For a step s, the deviance changes like |residuals + jacobian s|^2.
 
     That is Fisher's scoring. The first rows are the set's own, observed less fitted over sigma;
     a sigma that is fitted adds as many again.
@@ -24,7 +24,7 @@ class Misfit(NamedTuple):
 
     deviance: float
     residuals: np.ndarray
-    slopes: np.ndarray
+    jacobian: np.ndarray
     rss: float
     sigma: float | None  # if the rows share one
     estimated: bool  # whether the data set the scatter
@@ -32,16 +32,18 @@ class Misfit(NamedTuple):
 
 
 def misfit(
-    rows: Rows, observed: Observed, values: np.ndarray, slopes: np.ndarray, least: float = EXACT
+    rows: Rows, observed: Observed, values: np.ndarray, jacobian: np.ndarray, least: float = EXACT
 ) -> Misfit:
-    """`values` and `slopes` are those of `predict`. An estimated sigma is at least `least`."""
-    (mean, sigma), (change, widening), y = values, slopes, rows.values
+    """`values` and `derivatives` are those of `predict`. An estimated sigma is at least `least`."""
+    (mean, sigma), (change, widening), y = values, jacobian, rows.values
 
     def require(good: np.ndarray, what: str) -> None:
         if not good.all():
             raise ComputationError(f"observations.{rows.name}, line {rows.lines[~good][0]}: {what}")
 
-    require(np.isfinite(values).all(0) & np.isfinite(slopes).all((0, 2)), "the model is not finite")
+    require(
+        np.isfinite(values).all(0) & np.isfinite(jacobian).all((0, 2)), "the model is not finite"
+    )
     require(sigma > 0, "its sigma is not above 0")
     if observed.error != "normal":
         require((mean > 0) | (y == 0), f"{observed.error} errors need a model above 0")
@@ -75,9 +77,9 @@ def information_root(sets: Sequence[Rows], misfits: Sequence[Misfit]) -> np.ndar
 
     An estimated variance counts as RSS / (n - p), where p unknowns enter the means.
     """
-    own = np.vstack([each.slopes[: len(rows)] for rows, each in zip(sets, misfits, strict=True)])
+    own = np.vstack([each.jacobian[: len(rows)] for rows, each in zip(sets, misfits, strict=True)])
     share = math.sqrt(1 - own.any(axis=0).sum() / len(own))
     parts = []
     for rows, each in zip(sets, misfits, strict=True):
-        parts += [each.slopes[: len(rows)] * share**each.estimated, each.slopes[len(rows) :]]
+        parts += [each.jacobian[: len(rows)] * share**each.estimated, each.jacobian[len(rows) :]]
     return np.vstack(parts)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecotone.questions.fitting.search import SAME, descend
+from ecotone.questions.fitting.search import SAME, pseudo_transient
 from ecotone.questions.fitting.trials import Trial, Trials
 
 Z = 1.959963984540054  # 95% of a normal variable lies within this
@@ -37,7 +37,7 @@ class Reach(NamedTuple):
 
 def pressing(trials: Trials, trial: Trial) -> np.ndarray:
     """(2, unknowns): whether each is at its low, or high, bound and would go on."""
-    slope = 2 * trial.slopes.T @ trial.residuals
+    slope = 2 * trial.jacobian.T @ trial.residuals
     near = np.abs(trials.unknowns.box - trial.x) < _ON_BOUND
     return np.asarray(near & ([slope, -slope] > np.full(2, _PRESSING)[:, None]))
 
@@ -65,7 +65,7 @@ def reach(trials: Trials, best: Trial, way: tuple[int, int]) -> Reach:
             distance, gradient = quantity(each)
             return np.array([weight * (distance - target)]), weight * gradient[None]
 
-        return descend(trials, trial, pull=pull)
+        return pseudo_transient(trials, trial, pull=pull)
 
     def result(end: float | None, obstacle: str = "") -> Reach:
         points = [(value(d), t.deviance - best.deviance) for d, _, t in sorted(path, key=_first)]
@@ -74,7 +74,7 @@ def reach(trials: Trials, best: Trial, way: tuple[int, int]) -> Reach:
 
     room = side * (unknowns.box[(side + 1) // 2, k] - best.x[k]) if fitted else math.inf
     gradient = quantity(best)[1]
-    curvature = best.slopes.T @ best.slopes + (Z / _GROWTH) ** 2 * np.eye(count)
+    curvature = best.jacobian.T @ best.jacobian + (Z / _GROWTH) ** 2 * np.eye(count)
     target = Z * math.sqrt(gradient @ np.linalg.solve(curvature, gradient))
     path = [(0.0, 0.0, best)]  # distance, root of the deviance, trial
     for _ in range(_MOST_POINTS):

@@ -27,7 +27,7 @@ _NEAR = 2.3  # in x: every other start lies within a factor of 10 of the user's
 _AGREEING, _THOROUGH = 3, 12  # starts that settle it, if they are most or so many were tried
 _BLIND_STEPS = 20_000  # for a run, while none has shown what is usual
 
-Pull = Callable[[Trial], tuple[np.ndarray, np.ndarray]]  # further residuals, and their slopes
+Pull = Callable[[Trial], tuple[np.ndarray, np.ndarray]]  # further residuals, and their Jacobian
 
 
 class _Arrived(Exception):
@@ -42,16 +42,18 @@ def batch_size(unknowns: int) -> int:
     return int(np.clip(unknowns, *_BATCH))
 
 
-def newton(slopes: np.ndarray, residuals: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, float]:
+def newton(
+    jacobian: np.ndarray, residuals: np.ndarray, room: np.ndarray
+) -> tuple[np.ndarray, float]:
     """The Gauss-Newton step within `room`, and the deviance that it promises to gain."""
-    count = slopes.shape[1]
-    system = np.vstack([slopes, _RIDGE * np.eye(count)]), np.append(-residuals, np.zeros(count))
+    count = jacobian.shape[1]
+    system = np.vstack([jacobian, _RIDGE * np.eye(count)]), np.append(-residuals, np.zeros(count))
     step = lsq_linear(*system, bounds=tuple(room), method="bvls").x
-    change = slopes @ step
+    change = jacobian @ step
     return step, float(-change @ (2 * residuals + change))
 
 
-def descend(
+def pseudo_transient(
     trials: Trials,
     first: Trial,
     enough: float = ROUGHLY,
@@ -67,9 +69,9 @@ def descend(
     seen: dict[bytes, Trial] = {}
 
     def problem(trial: Trial) -> tuple[np.ndarray, np.ndarray, float]:
-        more, slopes = pull(trial) if pull else (np.zeros(0), trial.slopes[:0])
+        more, jacobian = pull(trial) if pull else (np.zeros(0), trial.jacobian[:0])
         cost = trial.deviance + float(more @ more)
-        return np.vstack([trial.slopes, slopes]), np.append(trial.residuals, more), cost
+        return np.vstack([trial.jacobian, jacobian]), np.append(trial.residuals, more), cost
 
     def residuals(step: np.ndarray) -> np.ndarray:
         # The start is only moved off a bound, by next to nothing.
@@ -84,10 +86,10 @@ def descend(
 
     def jacobian(step: np.ndarray) -> np.ndarray:
         nonlocal best
-        slopes, values, _ = problem(best := seen[step.tobytes()])
-        if newton(slopes, values, box - best.x)[1] < enough:
+        matrix, values, _ = problem(best := seen[step.tobytes()])
+        if newton(matrix, values, box - best.x)[1] < enough:
             raise _Arrived
-        return np.vstack([slopes, np.zeros(len(step))])
+        return np.vstack([matrix, np.zeros(len(step))])
 
     def loss(squares: np.ndarray) -> np.ndarray:
         rho = np.zeros((3, len(squares)))
@@ -106,14 +108,14 @@ def descend(
 def polished(trials: Trials, trial: Trial) -> tuple[Trial, float]:
     """And what is left to gain. So near, only the slope is accurate enough to go by."""
     box = trials.unknowns.box
-    step, gain = newton(trial.slopes, trial.residuals, box - trial.x)
+    step, gain = newton(trial.jacobian, trial.residuals, box - trial.x)
     for _ in range(_MOST_POLISHES):
         if gain < _FINELY and np.abs(step).max() < _FINE_STEP:
             break
         for share in (1, 0.5, 0.25):  # large residuals can make a whole step overshoot
             other = trials(trial.x + share * step, trial.patience)
             if other.deviance < trial.deviance + ROUGHLY:
-                further, left = newton(other.slopes, other.residuals, box - other.x)
+                further, left = newton(other.jacobian, other.residuals, box - other.x)
                 if left < gain:
                     trial, step, gain = other, further, left
                     break
@@ -154,7 +156,7 @@ def explore(trials: Trials, first: Trial, count: int | None, comm: Comm) -> list
             low, high = np.stack([unknowns.box, near], axis=1)
             points = np.vstack(low + shares * (high - low))
             runs = shared(
-                comm, "Looking for starts", lambda x: trials(x, most, slopes=False), list(points)
+                comm, "Looking for starts", lambda x: trials(x, most, jacobian=False), list(points)
             )
             ranked = (sorted(runs[k::2], key=lambda run: run.deviance) for k in (0, 1))
             good = [run for pair in zip(*ranked, strict=True) for run in pair if not run.failure]
@@ -188,7 +190,7 @@ def _from(trials: Trials, start: Start, most: int) -> Trial:
     horizons = sorted({times[len(times) // 2**k] for k in (3, 2, 1)} - {times[0], times[-1]})
     for until in map(float, horizons if start.gradual else ()):
         if (times <= until).sum() > len(x) and not (early := trials(x, most, until)).failure:
-            x = descend(trials, early, 1.0, pull, until).x
+            x = pseudo_transient(trials, early, 1.0, pull, until).x
     first = trials(x, most)
     first = trials(start.x, most) if first.failure else first
-    return first if first.failure else descend(trials, first, SAME / 10)
+    return first if first.failure else pseudo_transient(trials, first, SAME / 10)

@@ -10,14 +10,17 @@ from ecotone.errors import ComputationError
 from ecotone.habitat.observations import Rows
 from ecotone.questions.fitting.estimate import Estimate
 from ecotone.questions.fitting.profiles import Z
-from ecotone.steppers.observed.gauge import Gauge
+from ecotone.steppers.observed.operator import ObservationOperator
 from ecotone.steppers.observed.predictions import Predictions
 
 _POINTS, _MOST_CURVES = 101, 12
 
 
 def residual_rows(estimate: Estimate) -> list[dict[str, Any]]:
-    sets, found = estimate.trials.sets, _banded(estimate, estimate.trials.gauge(), estimate.found)
+    sets, found = (
+        estimate.trials.sets,
+        _banded(estimate, estimate.trials.observer(), estimate.found),
+    )
     return [
         {"set": rows.name, "line": int(line)}
         | next(found)
@@ -37,12 +40,12 @@ def curve_rows(estimate: Estimate) -> list[dict[str, Any]]:
     )
     if not (sets := [curves for rows in free if (curves := _between(rows))]):
         return []
-    gauge = Gauge(sets, estimate.setup)
+    observer = ObservationOperator(sets, estimate.setup)
     try:
-        found, _ = estimate.trials.predict(gauge, estimate.trial.x, estimate.setup)
+        found, _ = estimate.trials.predict(observer, estimate.trial.x, estimate.setup)
     except ComputationError:
         return []
-    return list(_banded(estimate, gauge, found))
+    return list(_banded(estimate, observer, found))
 
 
 def _between(rows: Rows) -> Rows | None:
@@ -58,10 +61,12 @@ def _between(rows: Rows) -> Rows | None:
     return replace(rows[np.zeros(len(times), int)], times=times, places=places, values=0 * times)
 
 
-def _banded(estimate: Estimate, gauge: Gauge, found: Predictions) -> Iterator[dict[str, Any]]:
+def _banded(
+    estimate: Estimate, observer: ObservationOperator, found: Predictions
+) -> Iterator[dict[str, Any]]:
     calendar = estimate.setup.place.calendar
-    means, halves = found.values[0], Z * np.linalg.norm(found.slopes[0] @ estimate.spread, axis=1)
-    for rows, first in zip(gauge.sets, gauge.edges, strict=False):
+    means, halves = found.values[0], Z * np.linalg.norm(found.jacobian[0] @ estimate.spread, axis=1)
+    for rows, first in zip(observer.sets, observer.edges, strict=False):
         mean, half = means[first : first + len(rows)], halves[first : first + len(rows)]
         ends = mean + np.array([-half, half])
         with np.errstate(all="ignore"):

@@ -16,7 +16,7 @@ from ecotone.inputs.scenario import setup_of
 from ecotone.inputs.values import Setup
 from ecotone.questions.fitting.likelihood import EXACT, Misfit, misfit
 from ecotone.questions.fitting.unknowns import Unknowns
-from ecotone.steppers.observed.gauge import Gauge
+from ecotone.steppers.observed.operator import ObservationOperator
 from ecotone.steppers.observed.predictions import Predictions, loosest, predict, with_tolerance
 
 _EARLY = 0.05  # of the values: the least sigma of a few early rows, which might be hit exactly
@@ -24,12 +24,12 @@ _SLOWER, _FEW_STEPS = 20, 2000  # a trial is given up at so many times a good on
 
 
 class Trial(NamedTuple):
-    """For a step s, the deviance changes like |residuals + slopes s|^2, with one row an unknown."""
+    """For a step s, the deviance changes like |residuals + jacobian s|^2. It is square."""
 
     x: np.ndarray
     deviance: float  # infinite for a bad trial
     residuals: Any = None
-    slopes: Any = None
+    jacobian: Any = None
     derived: Any = None
     gradients: Any = None  # of the derived quantities
     steps: int = 0
@@ -54,7 +54,7 @@ class Trials:
         self.journal: Path | None = None
         self.stop = threading.Event()
         self._known: dict[str, Trial] = {}
-        self._gauges: dict[float, Gauge] = {}
+        self._gauges: dict[float, ObservationOperator] = {}
 
     def recall(self, lines: Iterable[str]) -> None:
         for line in lines:
@@ -64,16 +64,16 @@ class Trials:
                 self._known[key] = Trial(*arrays)
 
     def __call__(
-        self, x: np.ndarray, most: int | None = None, until: float = math.inf, slopes: bool = True
+        self, x: np.ndarray, most: int | None = None, until: float = math.inf, jacobian: bool = True
     ) -> Trial:
         """Of the rows up to the time `until`, within `most` steps."""
-        key = repr((x.tolist(), until, slopes, self.tolerance))
+        key = repr((x.tolist(), until, jacobian, self.tolerance))
         if key not in self._known:
             if self.stop.is_set():
                 raise Interrupted("stopped; go on with --resume")
             try:
                 with np.errstate(all="ignore"):
-                    self._known[key] = self._trial(x, most, until, slopes)
+                    self._known[key] = self._trial(x, most, until, jacobian)
             except (InputError, ComputationError) as error:
                 self._known[key] = Trial(x, math.inf, failure=" ".join(str(error).split()))
             if self.journal:
@@ -83,11 +83,11 @@ class Trials:
                     )
         return self._known[key]
 
-    def _trial(self, x: np.ndarray, most: int | None, until: float, slopes: bool) -> Trial:
-        gauge, setup = self.gauge(until), self.setup(x)
-        found, gradients = self.predict(gauge, x, setup, most, slopes)
-        parts = misfits(gauge, setup, found, EXACT if until == math.inf else _EARLY)
-        problem = np.vstack([np.column_stack([each.slopes, each.residuals]) for each in parts])
+    def _trial(self, x: np.ndarray, most: int | None, until: float, jacobian: bool) -> Trial:
+        observer, setup = self.observer(until), self.setup(x)
+        found, gradients = self.predict(observer, x, setup, most, jacobian)
+        parts = misfits(observer, setup, found, EXACT if until == math.inf else _EARLY)
+        problem = np.vstack([np.column_stack([each.jacobian, each.residuals]) for each in parts])
         deviance = float(sum(each.deviance for each in parts))
         if not (np.isfinite(problem).all() and np.isfinite([deviance, *gradients.flat]).all()):
             raise ComputationError("the misfit is not finite")
@@ -98,22 +98,24 @@ class Trials:
     def setup(self, x: np.ndarray) -> Setup:
         return with_tolerance(setup_of(self.unknowns.at(x)), self.tolerance)
 
-    def gauge(self, until: float = math.inf) -> Gauge:
+    def observer(self, until: float = math.inf) -> ObservationOperator:
         if until not in self._gauges:
             sets = (rows[rows.times <= until] for rows in self.sets)
-            self._gauges[until] = Gauge(list(filter(len, sets)), setup_of(self.unknowns.scenario))
+            self._gauges[until] = ObservationOperator(
+                list(filter(len, sets)), setup_of(self.unknowns.scenario)
+            )
         return self._gauges[until]
 
     def predict(
         self,
-        gauge: Gauge,
+        observer: ObservationOperator,
         x: np.ndarray,
         setup: Setup,
         most: int | None = None,
-        slopes: bool = True,
+        jacobian: bool = True,
     ) -> tuple[Predictions, np.ndarray]:
         """And the gradients of the derived quantities."""
-        unknowns, count = self.unknowns, len(x) * slopes
+        unknowns, count = self.unknowns, len(x) * jacobian
         derived = unknowns.derived_in(setup)
         gradients, signs = np.zeros((len(derived), count)), np.ones(count)
 
@@ -123,13 +125,17 @@ class Trials:
             gradients[:, k] = (unknowns.derived_in(other) - derived) / (signs[k] * size)
             return other
 
-        found = predict(gauge, setup, nudged, count, most)
-        return found._replace(slopes=found.slopes * signs), gradients
+        found = predict(observer, setup, nudged, count, most)
+        return found._replace(jacobian=found.jacobian * signs), gradients
 
 
-def misfits(gauge: Gauge, setup: Setup, found: Predictions, least: float = EXACT) -> list[Misfit]:
-    parts = (np.split(each, gauge.edges[1:-1], axis=1) for each in (found.values, found.slopes))
+def misfits(
+    observer: ObservationOperator, setup: Setup, found: Predictions, least: float = EXACT
+) -> list[Misfit]:
+    parts = (
+        np.split(each, observer.edges[1:-1], axis=1) for each in (found.values, found.jacobian)
+    )
     return [
-        misfit(rows, setup.observations[rows.name], values, slopes, least)
-        for rows, values, slopes in zip(gauge.sets, *parts, strict=True)
+        misfit(rows, setup.observations[rows.name], values, jacobian, least)
+        for rows, values, jacobian in zip(observer.sets, *parts, strict=True)
     ]

@@ -45,7 +45,7 @@ class Unknowns:
     def values(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(np.clip(self._knee * np.sinh(self._unit * x), self.low, self.high))
 
-    def slopes(self, x: np.ndarray) -> np.ndarray:
+    def derivatives(self, x: np.ndarray) -> np.ndarray:
         """Of each value in its x."""
         return np.asarray(self._knee * self._unit * np.cosh(self._unit * x))
 

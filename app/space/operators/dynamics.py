@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import block_array, block_diag, csr_array, get_index_dtype
 
-from ecotone.formulas.densities import slopes_at
+from ecotone.formulas.densities import jacobians_at
 from ecotone.formulas.expression import DENSITY, Expr, density, is_zero, number, substitute
 from ecotone.formulas.symbolic import derivative, trace
 from ecotone.kernels.native import LANES
@@ -88,7 +88,7 @@ class Dynamics:
         """T u less the inflow: what movement takes from each node."""
         return self.add_inflow(stage, -1, transport @ stage.store.ravel())
 
-    def force(self, stage: Stage, moved: np.ndarray | None = None) -> np.ndarray:
+    def rhs(self, stage: Stage, moved: np.ndarray | None = None) -> np.ndarray:
         """F on this rank's own nodes, 0 on the fixed ones. `moved` may be known already."""
         equations, owned, width = self.equations, self.space.owned, self._width
         equations.totals.measure(stage)
@@ -116,7 +116,7 @@ class Dynamics:
         return nodes, space.sampler(nodes), trees
 
     def local_rates(self, t: float, u: np.ndarray) -> np.ndarray:
-        """The reactions' Jacobians at a spread of nodes, as `slopes_at` gives them.
+        """The reactions' Jacobians at a spread of nodes, as `jacobians_at` gives them.
 
         With totals, each node comes twice: for a change everywhere, and for one that leaves them.
         """
@@ -124,10 +124,10 @@ class Dynamics:
         sizes = largest(self.space.comm, np.abs(u).max(axis=1, initial=0))
         place = self.equations.names, partial(sampler, t=t), u[:, nodes], sizes
         if not self.equations.totals.nodes:
-            return slopes_at(trees, *place)
+            return jacobians_at(trees, *place)
         totals = self.equations.totals.measure(self.stage(t, u)).totals
         held = [substitute(tree, {node: number(v) for node, v in totals.items()}) for tree in trees]
-        return np.concatenate([slopes_at(each, *place) for each in (trees, held)])
+        return np.concatenate([jacobians_at(each, *place) for each in (trees, held)])
 
     def reaction_speed(self, t: float, u: np.ndarray) -> float:
         rates = np.abs(np.linalg.eigvals(self.local_rates(t, u)))
@@ -191,9 +191,9 @@ class Dynamics:
             return None
         stage = self.equations.totals.measure(self.stage(t, u))
         columns, rows = np.zeros((2, len(self._gradients), len(species), self.space.size))
-        for k, (node, slopes) in enumerate(self._gradients.items()):
+        for k, (node, derivatives) in enumerate(self._gradients.items()):
             for n, i in enumerate(species):
                 if assembler := self._derivative(i, node):
                     columns[k, n] = assembler.add(stage)[0][:, 0]
-                rows[k, n] = slopes[i].rule.load(slopes[i].values(stage))
+                rows[k, n] = derivatives[i].rule.load(derivatives[i].values(stage))
         return columns[..., : self.space.owned], rows

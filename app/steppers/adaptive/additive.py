@@ -1,4 +1,4 @@
-"""One implicit-explicit step, with its error estimate."""
+"""One step of Kennedy and Carpenter's additive Runge-Kutta pair, with its error estimate."""
 
 import math
 
@@ -11,13 +11,13 @@ from ecotone.solvers.options import SolverOptions, given_options
 from ecotone.solvers.single import SpeciesSolver, load_sizes
 from ecotone.space.operators.dynamics import Dynamics
 from ecotone.space.operators.state import Stage, Times
-from ecotone.steppers.adaptive.attempt import Trial
+from ecotone.steppers.adaptive.attempt import StepAttempt
 from ecotone.steppers.adaptive.tableaus import ADDITIVE
 
 # Each stage's share of F and of what is `moved` at those before it, in turn.
 _MIXING = np.dstack([ADDITIVE.explicit, ADDITIVE.explicit - ADDITIVE.implicit]).reshape(6, -1)
 _NEWTON = 3  # iterations a stage: a fixed count keeps a replayed step smooth in its densities
-_SHELVES, _SMALL = 31, 5000  # factors kept for replayed steps, on meshes up to so many nodes
+_SLOTS, _SMALL = 31, 5000  # factors kept for replayed steps, on meshes up to so many nodes
 
 
 class AdditiveStep:
@@ -28,10 +28,12 @@ class AdditiveStep:
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self.equations, self.space = dynamics, dynamics.equations, dynamics.space
-        self.solvers: dict[tuple[int, int], SpeciesSolver] = {}  # by species and shelf
+        self.solvers: dict[tuple[int, int], SpeciesSolver] = {}  # by species and slot
         self._loaded: dict[tuple[int, int], tuple[float, np.ndarray]] = {}
 
-    def __call__(self, times: Times, h: float, u: np.ndarray, coupled: bool, judged: bool) -> Trial:
+    def __call__(
+        self, times: Times, h: float, u: np.ndarray, coupled: bool, judged: bool
+    ) -> StepAttempt:
         """Unless `judged`, only the fields count."""
         if not coupled:
             return self._split(times, h, u, judged)
@@ -41,30 +43,30 @@ class AdditiveStep:
         finally:
             system.close()
 
-    def _whole(self, system: Coupled, times: Times, h: float, u: np.ndarray) -> Trial:
+    def _whole(self, system: Coupled, times: Times, h: float, u: np.ndarray) -> StepAttempt:
         dynamics, equations, shift = self.dynamics, self.equations, h * ADDITIVE.implicit[1, 1]
-        system.factor(system.mass - shift * dynamics.jacobian(times.values[0], u, system.species))
-        system.subtract(dynamics.correction(times.values[0], u, system.species), shift)
+        system.factor_shifted(1 / shift, times.values[0], u)
         held = (dynamics.mass @ u.T).T
-        slopes = np.zeros((len(ADDITIVE.weights), *held.shape))
+        derivatives = np.zeros((len(ADDITIVE.weights), *held.shape))
         fields, catch, unsolved = u.copy(), np.zeros(len(u)), np.zeros_like(u)
         for s, row in enumerate(ADDITIVE.implicit):
             stage = Stage(times, s, equations.index, fields[None])
             equations.impose(stage.t, fields)
-            known = held + h * np.tensordot(row[:s], slopes[:s], 1)
+            known = held + h * np.tensordot(row[:s], derivatives[:s], 1)
             for _ in range(_NEWTON if s else 0):
-                residual = known + shift * dynamics.force(stage) - (dynamics.mass @ fields.T).T
-                fields += (correction := system.solve(residual))
+                residual = known + shift * dynamics.rhs(stage) - (dynamics.mass @ fields.T).T
+                fields += (correction := system.solve(residual / shift))
                 stage.totals = {}
             if s:  # F itself would magnify what Newton's method left, by the stiffness
-                slopes[s] = ((dynamics.mass @ fields.T).T - known) / shift
+                derivatives[s] = ((dynamics.mass @ fields.T).T - known) / shift
                 unsolved = np.maximum(unsolved, np.abs(correction))
             else:
-                slopes[s] = dynamics.force(stage)
+                derivatives[s] = dynamics.rhs(stage)
             catch += h * ADDITIVE.weights[s] * equations.harvest.at(stage)
         # Through the same matrix, so that errors which die at once do not count.
-        error = system.solve(h * np.tensordot(ADDITIVE.weights - ADDITIVE.embedded, slopes, 1))
-        return Trial.of(fields, np.abs(error) + unsolved, catch, self.space.owned)
+        estimate = h * np.tensordot(ADDITIVE.weights - ADDITIVE.embedded, derivatives, 1)
+        error = system.solve(estimate / shift)
+        return StepAttempt.of(fields, np.abs(error) + unsolved, catch, self.space.owned)
 
     def freeze(self, stage: Stage) -> csr_array:
         """Solves are with the transport T at this stage, from now on."""
@@ -75,34 +77,39 @@ class AdditiveStep:
                 self._loaded.pop((i, 1), None)
         return transport
 
-    def _split(self, times: Times, h: float, u: np.ndarray, judged: bool) -> Trial:
+    def _split(self, times: Times, h: float, u: np.ndarray, judged: bool) -> StepAttempt:
         equations, count, shift = self.equations, len(ADDITIVE.weights), h * ADDITIVE.implicit[1, 1]
         dynamics, mixing = self.dynamics, h * _MIXING
         kept = not judged and not dynamics.moving and self.space.node_count <= _SMALL
-        shelf = 1 + kept * (1 + round(1e6 * math.log(h)) % _SHELVES)
+        slot = 1 + kept * (1 + round(1e6 * math.log(h)) % _SLOTS)
         opposed = self.freeze(stage := Stage(times, 0, equations.index, u[None]))
         held = np.concatenate([dynamics.mass @ row for row in u])
-        slopes, catch = np.empty((2 * count, len(held))), np.zeros(len(u))
+        derivatives, catch = np.empty((2 * count, len(held))), np.zeros(len(u))
         for s in range(count):
             if s:
                 stage = Stage(times, s, equations.index, u[None])
-                load = held + mixing[s, : 2 * s] @ slopes[: 2 * s]
+                load = held + mixing[s, : 2 * s] @ derivatives[: 2 * s]
                 dynamics.add_inflow(stage, shift, load)
-                stage.store = self.solved(shift, load, stage.t, shelf)[None]
-            slopes[2 * s + 1] = moved = dynamics.moved(stage, opposed)
-            slopes[2 * s] = dynamics.force(stage, None if s and dynamics.moving else moved).ravel()
+                stage.store = self.solved(shift, load, stage.t, slot)[None]
+            derivatives[2 * s + 1] = moved = dynamics.moved(stage, opposed)
+            derivatives[2 * s] = dynamics.rhs(
+                stage, None if s and dynamics.moving else moved
+            ).ravel()
             if judged and ADDITIVE.weights[s]:
                 catch += h * ADDITIVE.weights[s] * equations.harvest.at(stage)
-        new = self.solved(0, held + h * ADDITIVE.weights @ slopes[::2], times.values[-1])
+        new = self.solved(0, held + h * ADDITIVE.weights @ derivatives[::2], times.values[-1])
         if not judged:
-            return Trial(new, *np.zeros((3, len(u))))
-        error = self.solved(0, h * (ADDITIVE.weights - ADDITIVE.embedded) @ slopes[::2])
-        return Trial.of(new, error, catch, self.space.owned)
+            return StepAttempt(new, *np.zeros((3, len(u))))
+        error = self.solved(0, h * (ADDITIVE.weights - ADDITIVE.embedded) @ derivatives[::2])
+        return StepAttempt.of(new, error, catch, self.space.owned)
 
     def solved(
-        self, shift: float, b: np.ndarray, t: float | None = None, shelf: int = 0
+        self, shift: float, b: np.ndarray, t: float | None = None, slot: int = 0
     ) -> np.ndarray:
-        """(M + shift T)^-1 b, with the fixed values of time t, or else 0. Shelf 0 is M's own."""
+        """(M + shift T)^-1 b, with the fixed values of time t, or else 0.
+
+        The factors are kept in this `slot`. Slot 0 is for M itself.
+        """
         equations, space = self.equations, self.space
         x, b = np.zeros(equations.fixed.shape), b.reshape(len(equations.names), space.owned)
         if t is not None:
@@ -112,11 +119,11 @@ class AdditiveStep:
             x[:, : space.owned] = b / space.mass[: space.owned]
         else:
             for i, transport in equations.bounded:
-                values = self._solver((i, shelf), shift).matrix.values
-                transport.dirichlet.lift(values, self._loaded[i, shelf][1], x[i], b[i])
+                values = self._solver((i, slot), shift).matrix.values
+                transport.dirichlet.lift(values, self._loaded[i, slot][1], x[i], b[i])
             for i, size in enumerate(load_sizes(space, b)):
                 if size:
-                    self._solver((i, shelf), shift).solve(b[i], size, x[i])
+                    self._solver((i, slot), shift).solve(b[i], size, x[i])
         space.halo.forward(x)
         x[equations.fixed] = given
         return x

@@ -5,14 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Trial(NamedTuple):
+class StepAttempt(NamedTuple):
     fields: np.ndarray
     errors: np.ndarray  # per species, the largest on this rank
     catch: np.ndarray
     sizes: np.ndarray  # the largest of each field on this rank
 
     @classmethod
-    def of(cls, fields: np.ndarray, errors: np.ndarray, catch: np.ndarray, owned: int) -> "Trial":
+    def of(
+        cls, fields: np.ndarray, errors: np.ndarray, catch: np.ndarray, owned: int
+    ) -> "StepAttempt":
         return cls(fields, largest_values(errors, owned), catch, largest_values(fields, owned))
 
 

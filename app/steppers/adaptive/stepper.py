@@ -15,7 +15,7 @@ from ecotone.space.operators.dynamics import Dynamics
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.state import Times
 from ecotone.steppers.adaptive.additive import AdditiveStep
-from ecotone.steppers.adaptive.attempt import Trial, largest_values
+from ecotone.steppers.adaptive.attempt import StepAttempt, largest_values
 from ecotone.steppers.adaptive.explicit import ExplicitStep, PlainStep
 from ecotone.steppers.adaptive.tableaus import ADDITIVE, EXPLICIT, WIDE
 from ecotone.steppers.failure import blow_up
@@ -66,7 +66,9 @@ class AdaptiveStepper(Restartable):
 
     def restart(self, moment: Moment) -> None:
         self.fields, self.catch = moment.fields, moment.catch
-        self._last: tuple[float, np.ndarray, Trial] | None = None  # a step's length, start and end
+        self._last: tuple[float, np.ndarray, StepAttempt] | None = (
+            None  # a step's length, start and end
+        )
 
     def _sizes(self) -> np.ndarray:
         """On this rank. The last step knows them, unless the fields have been replaced since."""
@@ -79,7 +81,7 @@ class AdaptiveStepper(Restartable):
         tableau = _PAIRS.get(mode, ADDITIVE)
         return Times(self.equations.space.data, (self.t + h * tableau.times).clip(*piece), {})
 
-    def _attempt(self, step: Step, u: np.ndarray, judged: bool) -> Trial:
+    def _attempt(self, step: Step, u: np.ndarray, judged: bool) -> StepAttempt:
         times, h, mode, landed = step
         if landed:  # a boundary's value may have jumped
             self.equations.impose(times.values[0], u := u.copy())
@@ -122,8 +124,8 @@ class AdaptiveStepper(Restartable):
         mode = "wide" if h > stable * (1 + _ROUNDING) else control.mode
         step = self._times(h, mode, piece), h, mode, landed
         try:
-            trial = self._attempt(step, self.fields, judged=True)
-            error = self._error(trial, h)
+            attempt = self._attempt(step, self.fields, judged=True)
+            error = self._error(attempt, h)
         except BlowUp:
             error = math.inf
         if control.mode == "explicit":
@@ -133,9 +135,9 @@ class AdaptiveStepper(Restartable):
             if self.history is not None:
                 self.history.append(step)
             self.t = target if count == 1 else self.t + h
-            self._last = h, self.fields, trial
-            self.steps, self.fields = self.steps + 1, trial.fields
-            self.catch = self.catch + trial.catch
+            self._last = h, self.fields, attempt
+            self.steps, self.fields = self.steps + 1, attempt.fields
+            self.catch = self.catch + attempt.catch
             control.implicit_steps += control.mode != "explicit"
             if factor < 0.95 or control.mode == "explicit":
                 control.h = h * factor if factor < 1 else max(control.h, h * factor)
@@ -153,10 +155,10 @@ class AdaptiveStepper(Restartable):
         reaction, movement = self.control.reaction_speed, self.control.movement_speed
         return 1 / max((reaction + movement) / _WIDER, reaction)
 
-    def _error(self, trial: Trial, h: float) -> float:
+    def _error(self, attempt: StepAttempt, h: float) -> float:
         """In tolerances, each species against its own largest density."""
         worst = 0.0
-        rows = largest(self.equations.space.comm, [trial.errors, self._sizes(), trial.sizes])
+        rows = largest(self.equations.space.comm, [attempt.errors, self._sizes(), attempt.sizes])
         for error, old, new in rows.T.tolist():
             if not new < TOO_LARGE:
                 return math.inf
@@ -207,8 +209,8 @@ class AdaptiveStepper(Restartable):
         change = largest(space.comm, largest_values(self.fields - before, space.owned))
         if np.any(change > _SURELY * h * allowed):
             return False
-        force = self.dynamics.force(self.dynamics.stage(self.t, self.fields))
-        rates = largest_values(force / space.mass[: space.owned], space.owned)
+        rhs = self.dynamics.rhs(self.dynamics.stage(self.t, self.fields))
+        rates = largest_values(rhs / space.mass[: space.owned], space.owned)
         return bool(np.all(largest(space.comm, rates) < allowed))
 
     def save(self) -> Saved:

@@ -15,10 +15,10 @@ from ecotone.parallel import Comm, agreed
 from ecotone.progress import doing
 from ecotone.steppers.advice import Adviser
 from ecotone.steppers.draws.alone import run_alone
+from ecotone.steppers.draws.batch import CompiledBatch, suits
 from ecotone.steppers.draws.courses import Courses
 from ecotone.steppers.draws.floor import Floor
 from ecotone.steppers.draws.sampling import Values, batches
-from ecotone.steppers.draws.together import Together, suits
 from ecotone.steppers.schedule import Schedule
 
 _MOST_INTERVALS, _MOST_NUMBERS = 100_000, 100_000_000  # of one name, and in all the courses
@@ -60,7 +60,7 @@ class Ensemble:
         self.rows = np.sort([start, *(t for t in rows.tolist() if not together(t, start))])
         self.first = int(self.rows.searchsorted(start))
         self.scenario, self.setup = scenario, setup
-        self.together: Together | None = None
+        self.batch: CompiledBatch | None = None
         medians = {name: each.median for name, each in setup.uncertain.items()}
         with agreed(comm):
             adviser = Adviser(drawn_setup(scenario, medians))  # refuses bad input
@@ -69,7 +69,7 @@ class Ensemble:
             except InputError as error:  # a name sets what cannot change in time, like a length
                 if any(problem.startswith("time.end:") for problem in error.problems):
                     raise InputError("time.end: is uncertain; give all draws one end") from None
-        if setup.method.scheme.adaptive and not self.together:
+        if setup.method.scheme.adaptive and not self.batch:
             for message in adviser.sudden_rules():  # now, since the draws may never end
                 warn(message)
 
@@ -82,10 +82,10 @@ class Ensemble:
             warn(f"uncertain.{name}: no formula uses it, so it adds no risk; check its spelling")
         if not suits(tabled):
             return
-        together, method = Together(tabled, self.rows), tabled.method
+        batch, method = CompiledBatch(tabled, self.rows), tabled.method
         values = next(batches(tabled.uncertain, tabled.clock.end, _COMPARED, [0]))
-        exact = together(values)
-        stuck = np.isnan(exact.means[:, -1, 0]) & ~together.burst & (exact.lows.min((1, 2)) >= 0)
+        exact = batch(values)
+        stuck = np.isnan(exact.means[:, -1, 0]) & ~batch.burst & (exact.lows.min((1, 2)) >= 0)
         if 2 * stuck.sum() > _COMPARED:
             return
         # Long fixed steps make a model of their own, such as a stock that changes once a year.
@@ -96,7 +96,7 @@ class Ensemble:
             room = _AGREE * np.nan_to_num(np.abs(own.means)).max(axis=1, keepdims=True)
             if (np.abs(own.means - exact.means) > room).any():
                 return
-        self.together = together
+        self.batch = batch
 
     def _alone(self, values: Values, k: int, courses: Courses) -> tuple[str, list[str]]:
         """Why it failed, if it did, and its warnings."""
@@ -124,7 +124,7 @@ class Ensemble:
                 ids = mine[(first <= mine) & (mine < last)]
                 values = {name: each[ids - first] for name, each in batch.items()}
                 courses = Courses.blank(len(ids), rows, len(self.scenario.species))
-                courses = self.together(values) if self.together and len(ids) else courses
+                courses = self.batch(values) if self.batch and len(ids) else courses
                 for k in np.flatnonzero(np.isnan(courses.means[:, -1, 0])).tolist():
                     why, said = self._finish(values, k, courses)
                     failures |= {int(ids[k]): why} if why else {}
@@ -146,7 +146,7 @@ class Ensemble:
     def _finish(self, values: Values, k: int, courses: Courses) -> tuple[str, list[str]]:
         """A draw that has not reached the end. One that has burst or sunk needs no second try."""
         means, lows = courses.means[k], courses.lows[k]
-        ended = (self.together and self.together.burst[k]) or lows.min() < 0 <= lows[0].min()
+        ended = (self.batch and self.batch.burst[k]) or lows.min() < 0 <= lows[0].min()
         why, said = (_BURST, []) if ended else self._alone(values, k, courses)
         if (gone := np.isnan(means) & (np.minimum.accumulate(lows) < 0)).any():
             means[gone] = lows[gone] = 0

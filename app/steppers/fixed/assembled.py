@@ -9,7 +9,7 @@ from ecotone.parallel import largest
 from ecotone.solvers.factors import loops
 from ecotone.solvers.options import ASSEMBLY, SOLVE
 from ecotone.solvers.petsc import BlowUp
-from ecotone.solvers.sequence import Sequel, starts_with_factors
+from ecotone.solvers.sequence import SequenceSolver, starts_with_factors
 from ecotone.solvers.single import TOO_LARGE, SpeciesSolver, load_sizes
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.splitting import keep_and_load
@@ -39,7 +39,7 @@ class Bundle:
         terms = [keep_and_load(equations.system, self.method.scheme, name) for name in names]
         self.assembler = equations.assembly.assembler(terms, self.width)
         self._exact = [SpeciesSolver(space, self.method, t.symmetric) for t in self.transports]
-        self._sequel: Sequel | None = None
+        self._sequence: SequenceSolver | None = None
         self._free = ~equations.fixed[species, : space.owned]
         self._factored = starts_with_factors(space)
         self._measures: np.ndarray | None = None  # of the last step
@@ -55,7 +55,7 @@ class Bundle:
 
     @property
     def iterations(self) -> int:
-        return sum(each.iterations for each in (*self._exact, self._sequel) if each)
+        return sum(each.iterations for each in (*self._exact, self._sequence) if each)
 
     def step(self, stage: Stage, movement: Stage) -> None:
         with ASSEMBLY:
@@ -109,8 +109,8 @@ class Bundle:
         if guessed and not self._continue(values, b, new, guessed):
             for lane in guessed:
                 self._solve(lane, values, b, new, True, not even[lane])
-        if starting and self._sequel:
-            self._sequel.restart()
+        if starting and self._sequence:
+            self._sequence.restart()
         for i, transport in zip(self.species, self.transports, strict=True):
             transport.dirichlet.impose(stage.t, new[i])
         self._measures = self._measure(new, now)
@@ -129,11 +129,13 @@ class Bundle:
         self, values: np.ndarray, b: np.ndarray, new: np.ndarray, lanes: list[int]
     ) -> bool:
         assert self._measures is not None
-        if self._sequel is None:
-            self._sequel = Sequel(self.space, [each.symmetric for each in self.transports])
+        if self._sequence is None:
+            self._sequence = SequenceSolver(
+                self.space, [each.symmetric for each in self.transports]
+            )
         if lanes != self._lanes:
             self._lanes = lanes
-            self._sequel.restart()
+            self._sequence.restart()
         (most, _, change), nodes = self._measures.tolist(), self.space.node_count
         scales, allowed = np.zeros(LANES), np.ones(LANES)
         # Errors add up over the steps, as the changes do.
@@ -142,9 +144,9 @@ class Bundle:
             relative = accuracy * min(change[lane] / most[lane], 0.1)
             scales[lane], allowed[lane] = 1 / most[lane], max(relative, _FLOOR) * nodes**0.5
         loops.scale(len(b), scales, b, scaled := np.empty_like(b))
-        if not self._sequel.solve(values, scaled, allowed):
+        if not self._sequence.solve(values, scaled, allowed):
             return False
-        x, negative = self._sequel.x.ravel(), False
+        x, negative = self._sequence.x.ravel(), False
         for lane in lanes:
             negative |= loops.unweave(len(b), x[lane:], most[lane], new[self.species[lane]])
         # Rounding in a Krylov method can give negative values; elimination cannot.
@@ -166,5 +168,5 @@ class Bundle:
         self._measures = None
 
     def close(self) -> None:
-        for solver in filter(None, (*self._exact, self._sequel)):
+        for solver in filter(None, (*self._exact, self._sequence)):
             solver.close()

@@ -23,7 +23,7 @@ from ecotone.space.operators.reactions import as_written
 from ecotone.space.operators.state import Times
 from ecotone.steppers.adaptive.stepper import AdaptiveStepper, Step
 from ecotone.steppers.events import EventStepper
-from ecotone.steppers.observed.gauge import Gauge, Readings
+from ecotone.steppers.observed.operator import ObservationOperator, Readings
 from ecotone.steppers.simulation import discretise, stepping
 
 # Nudges balance the curvature against rounding, or against what linear solvers leave.
@@ -37,8 +37,8 @@ Nudged = Callable[[int, float], Setup]  # with this unknown moved by so much
 
 
 class Predictions(NamedTuple):
-    values: np.ndarray  # as `Gauge.predicted` gives them
-    slopes: np.ndarray  # with a last axis for the unknowns
+    values: np.ndarray  # as `ObservationOperator.predicted` gives them
+    jacobian: np.ndarray  # with a last axis for the unknowns
     steps: int
 
 
@@ -51,7 +51,7 @@ def with_tolerance(setup: Setup, tolerance: float) -> Setup:
 
 
 def predict(
-    gauge: Gauge, setup: Setup, nudged: Nudged, count: int, most: int | None = None
+    observer: ObservationOperator, setup: Setup, nudged: Nudged, count: int, most: int | None = None
 ) -> Predictions:
     """With derivatives in `count` unknowns of order 1. Raises where a run fails."""
     point, adaptive = setup.place.domain.shape == "point", setup.method.scheme.adaptive
@@ -61,39 +61,41 @@ def predict(
     sizes, setups = np.full(count, size), [nudged(k, size) for k in range(count)]
     moving = [k for k, each in enumerate(setups) if each.system != setup.system]
     whole = _stacked([setup, *(setups[k] for k in moving)]) if point and adaptive else setup
-    equations, history = _equations(gauge, whole), list[Step]()
-    with stepping(equations, _until(gauge, whole)) as stepper:
+    equations, history = _equations(observer, whole), list[Step]()
+    with stepping(equations, _until(observer, whole)) as stepper:
         inner = stepper.inner if isinstance(stepper, EventStepper) else stepper
         if isinstance(inner, AdaptiveStepper) and moving and not point:
             inner.history = history
-        found = gauge.read(stepper, equations, [setup, *setups], most if adaptive else None)
-    values = gauge.predicted(setup, found)
-    slopes = np.zeros((*values.shape, count))
+        found = observer.read(stepper, equations, [setup, *setups], most if adaptive else None)
+    values = observer.predicted(setup, found)
+    jacobian = np.zeros((*values.shape, count))
     for k, each in enumerate(setups):
         if k not in moving:
-            other = gauge.predicted(each, found)
+            other = observer.predicted(each, found)
         elif point and adaptive:
-            other = gauge.predicted(each, found, copy=1 + moving.index(k))
+            other = observer.predicted(each, found, copy=1 + moving.index(k))
         else:
-            own = _equations(gauge, each)
+            own = _equations(observer, each)
             if history and _stops(own) != _stops(equations):
                 sizes[k] = math.sqrt(tight := TIGHTER * setup.clock.tolerance)
                 pair = (with_tolerance(one, tight) for one in (setup, nudged(k, sizes[k])))
-                before, after = (predict(gauge, one, nudged, 0).values for one in pair)
+                before, after = (predict(observer, one, nudged, 0).values for one in pair)
                 other = values + (after - before)
             else:
-                other = gauge.predicted(each, _again(gauge, own, each, history))
+                other = observer.predicted(each, _again(observer, own, each, history))
         with np.errstate(invalid="ignore"):
-            slopes[..., k] = (other - values) / sizes[k]
-    return Predictions(values, slopes, stepper.steps)
+            jacobian[..., k] = (other - values) / sizes[k]
+    return Predictions(values, jacobian, stepper.steps)
 
 
-def _until(gauge: Gauge, setup: Setup) -> Setup:
-    return replace(setup, clock=replace(setup.clock, end=float(gauge.times[-1]) or setup.clock.end))
+def _until(observer: ObservationOperator, setup: Setup) -> Setup:
+    return replace(
+        setup, clock=replace(setup.clock, end=float(observer.times[-1]) or setup.clock.end)
+    )
 
 
-def _equations(gauge: Gauge, setup: Setup) -> Equations:
-    return discretise(_until(gauge, setup), MPI.COMM_SELF, advise=False)
+def _equations(observer: ObservationOperator, setup: Setup) -> Equations:
+    return discretise(_until(observer, setup), MPI.COMM_SELF, advise=False)
 
 
 def _switches(setup: Setup) -> bool:
@@ -106,13 +108,15 @@ def _stops(equations: Equations) -> list[Any]:
     return [*equations.timeline.landings(_LANDINGS), *events]
 
 
-def _again(gauge: Gauge, equations: Equations, setup: Setup, history: list[Step]) -> Readings:
+def _again(
+    observer: ObservationOperator, equations: Equations, setup: Setup, history: list[Step]
+) -> Readings:
     if not history:
-        with stepping(equations, _until(gauge, setup)) as stepper:
-            return gauge.read(stepper, equations, [setup], None)
+        with stepping(equations, _until(observer, setup)) as stepper:
+            return observer.read(stepper, equations, [setup], None)
     with closing(_Follower(equations, setup.clock, iter(history))) as inner:
         stepper = EventStepper(inner, equations, setup.system.events)
-        return gauge.read(stepper, equations, [setup], None)
+        return observer.read(stepper, equations, [setup], None)
 
 
 class _Follower(AdaptiveStepper):
@@ -125,8 +129,12 @@ class _Follower(AdaptiveStepper):
     def _try_step(self, target: float) -> None:
         times, h, mode, landed = next(self.plan)
         step = Times(times.data, times.values, {}), h, mode, landed
-        trial = self._attempt(step, self.fields, judged=True)
-        self.fields, self.catch, self.steps = trial.fields, self.catch + trial.catch, self.steps + 1
+        attempt = self._attempt(step, self.fields, judged=True)
+        self.fields, self.catch, self.steps = (
+            attempt.fields,
+            self.catch + attempt.catch,
+            self.steps + 1,
+        )
         self.t = target if self.t + h >= target * (1 - _ROUNDING) else self.t + h
 
 

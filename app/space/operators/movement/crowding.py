@@ -79,8 +79,10 @@ class Crowded:
         """Where it was last evaluated. That of a root at 0 multiplies no flux."""
         plain = self._allowed(self._at(self.expr, self._u))
         u = {key: np.where(plain, field, np.abs(field)) for key, field in self._u.items()}
-        slopes = np.nan_to_num(self._at(self._derivatives[name], u), posinf=0, neginf=0)
-        return np.where(u[name] == self._u[name], slopes, -slopes) * self._allowed(self._values)
+        derivatives = np.nan_to_num(self._at(self._derivatives[name], u), posinf=0, neginf=0)
+        return np.where(u[name] == self._u[name], derivatives, -derivatives) * self._allowed(
+            self._values
+        )
 
     def require(self, space: Space, species: str, signed: bool) -> None:
         """Collective, once a step. Unless `signed`, a density below 0 is the scheme's own error."""

@@ -36,7 +36,7 @@ def _redraws(setup: Setup, species: str) -> bool:
     return users <= caught and bool(users & harvests(setup, species).keys())
 
 
-class Draft:
+class DesignedScenario:
     """Collective. The map `name` is the species' effort or, if `closing`, 1 where it is spared.
 
     `given` are the equations of the scenario as it stands.
@@ -45,7 +45,7 @@ class Draft:
     def __init__(self, scenario: Scenario, species: str, closing: bool, comm: Comm) -> None:
         self.species, self.comm = species, comm
         self.tables = tables = scenario.to_dict()
-        self.setup, self.smeared = for_drift(setup_of(scenario), comm, refine=False)
+        self.setup, self.upwinded = for_drift(setup_of(scenario), comm, refine=False)
         if self.setup.method != setup_of(scenario).method:
             tables["method"] |= {"scheme": "adaptive", "degree": 1, "upwind": True}
         self.given = discretise(self.setup, comm, advise=False)

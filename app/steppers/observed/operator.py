@@ -27,7 +27,7 @@ class Readings(NamedTuple):
     totals: dict[Expr, np.ndarray]  # at each time
 
 
-class Gauge:
+class ObservationOperator:
     """For all the rows of some `sets`, one after the other. It works on one rank."""
 
     def __init__(self, sets: Sequence[Rows], setup: Setup) -> None:

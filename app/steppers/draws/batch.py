@@ -46,7 +46,7 @@ def suits(setup: Setup) -> bool:
     return setup.place.domain.shape == "point" and not any(mixed(n) and sudden(n) for n in nodes)
 
 
-class Together:
+class CompiledBatch:
     def __init__(self, setup: Setup, rows: np.ndarray) -> None:
         adviser = Adviser(setup)
         self.setup, self.system, self.rows = setup, adviser.system, rows

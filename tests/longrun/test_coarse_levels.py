@@ -1,4 +1,4 @@
-"""Coarser meshes and drafts of a season save time, and must not change an answer."""
+"""Coarser meshes and surrogates of a season save time, and must not change an answer."""
 
 import numpy as np
 import pytest
@@ -15,7 +15,7 @@ SQUARE = {"shape": "rectangle", "x": [0, 1], "y": [0, 1], "cells": 16}
 
 @pytest.fixture
 def factored(monkeypatch):
-    """Sketches even small meshes, and collects the sizes of those whose leaps were factored."""
+    """Coarsens even small meshes, and collects the sizes of those that were factored."""
     sizes, original = set(), Steady._factored
 
     def watched(flow, *args):
@@ -28,15 +28,15 @@ def factored(monkeypatch):
 
 
 @pytest.mark.parametrize("boundary", [{}, {"left": {"value": 0}}], ids=["closed", "hostile"])
-def test_a_sketch_leaves_the_state_as_it_is(factored, monkeypatch, boundary):
+def test_a_coarse_level_leaves_the_state_as_it_is(factored, monkeypatch, boundary):
     species = {"reaction": "u*(2 + x*y - u)", "initial": 0.1, "boundary": boundary}
     scenario = custom(SQUARE, end=10, u=species | {"diffusion": 0.3})
-    sketched, coarsest = ecotone.analyse(scenario)["from_start"], min(factored)
+    nested, coarsest = ecotone.analyse(scenario)["from_start"], min(factored)
     monkeypatch.setattr(meshing, "_FEW_NODES", np.inf)
     factored.clear()
     plain = ecotone.analyse(scenario)["from_start"]
     assert coarsest < min(factored)
-    assert sketched["densities"]["u"] == pytest.approx(plain["densities"]["u"], rel=1e-7)
+    assert nested["densities"]["u"] == pytest.approx(plain["densities"]["u"], rel=1e-7)
 
 
 def test_a_refuge_that_only_the_fine_mesh_sees_still_counts(factored):

@@ -20,11 +20,11 @@ from ecotone.habitat.mesh.shapes import cell_count
 from ecotone.inputs.values import Setup
 from ecotone.longrun.community import Community
 from ecotone.longrun.flows.flow import Group
-from ecotone.longrun.flows.scaling import balancing, rescaled
+from ecotone.longrun.flows.scaling import balancing
 from ecotone.longrun.flows.spectra import around
 from ecotone.longrun.meshing import for_drift
 from ecotone.parallel import Comm, largest, reduced
-from ecotone.solvers.coupled import Coupled
+from ecotone.solvers.coupled import Coupled, drift_weights, rescaled
 from ecotone.space.operators.dynamics import Correction, Dynamics
 from ecotone.steppers.simulation import discretise
 
@@ -36,7 +36,7 @@ _KEPT, _KEPT_NODES = (4, 200), 50_000  # sets of equations, at least and at most
 _FAR = 4  # times a frequency: from a shift so far right, nearest is nearly rightmost
 
 
-class Kind(NamedTuple):
+class BranchType(NamedTuple):
     """What stays the same along a branch."""
 
     present: Group
@@ -50,7 +50,7 @@ def changing(setup: Setup) -> list[str]:
     return [f"events.{event.name}" for event in setup.system.events] + timed
 
 
-class Family:
+class SteadyProblem:
     """Collective. `own` is the scenario's value of the key, or NaN.
 
     `speed` is that of the reactions, in the state that was looked at last.
@@ -63,7 +63,7 @@ class Family:
         self._setup_at, self.low, self.high, self.comm = setup_at, low, high, comm
         self.own = own
         ends = [for_drift(setup_at(value), comm, refine) for value in (low, high)]
-        self.finest, self.smeared = max(ends, key=lambda end: _fineness(end[0]))
+        self.finest, self.upwinded = max(ends, key=lambda end: _fineness(end[0]))
         self._nodes = discretise(self.setup(low), comm, advise=False).space.node_count
         # Building the equations for a value costs more than solving them, so branches share them.
         self.dynamics = lru_cache(int(np.clip(_KEPT_NODES // self._nodes, *_KEPT)))(self._dynamics)
@@ -87,7 +87,7 @@ class Family:
 
     def community(self, value: float) -> closing[Community]:
         equations = self.dynamics(value).equations
-        return closing(Community(equations, self.finest.clock, False, self.smeared))
+        return closing(Community(equations, self.finest.clock, False, self.upwinded))
 
     def fields(self, x: np.ndarray) -> np.ndarray:
         return x[:-1].reshape(len(self.names), -1)
@@ -101,42 +101,40 @@ class Family:
     def whole(self, value: float, u: np.ndarray, last: float) -> np.ndarray:
         return np.append(self.dynamics(value).space.gathered(u), last)
 
-    def force(self, x: np.ndarray) -> np.ndarray:
+    def rhs(self, x: np.ndarray) -> np.ndarray:
         """F; and then what the boundary makes of `x`."""
         dynamics, u = self.local(x)
-        force = dynamics.force(dynamics.stage(0.0, u))
-        return np.array([self.whole(x[-1], force, 0), self.whole(x[-1], u, x[-1])])
+        rhs = dynamics.rhs(dynamics.stage(0.0, u))
+        return np.array([self.whole(x[-1], rhs, 0), self.whole(x[-1], u, x[-1])])
 
-    def newton(self, x: np.ndarray, kind: Kind, aside: float) -> np.ndarray:
+    def newton(self, x: np.ndarray, kind: BranchType, aside: float) -> np.ndarray:
         """Newton's step at this value of the key, and du/dp, by a difference with one `aside`."""
-        here = self.force(x)
-        slope = (self.force(np.append(x[:-1], aside)) - here) / (aside - x[-1])
+        here = self.rhs(x)
+        slope = (self.rhs(np.append(x[:-1], aside)) - here) / (aside - x[-1])
         steps, (dynamics, u) = np.array([here[1] - x, slope[1]]), self.local(x)
         if not (present := list(kind.present)):
             return steps
         with closing(Coupled(dynamics, present, u)) as system:
-            system.factor(_INERTIA * self.speed * system.mass - dynamics.jacobian(0.0, u, present))
-            system.subtract(self._correction(dynamics, u, kind))
+            pulls = self._pulls(dynamics, u, kind)
+            system.factor_shifted(_INERTIA * self.speed, 0.0, u, constraints=pulls)
             for step, load in zip(steps, (here[0], slope[0]), strict=True):
                 change = np.zeros_like(u)
                 change[present] = system.solve(self.fields(load)[present][:, dynamics.space.ids])
                 step += self.whole(x[-1], change, 0)
         return steps
 
-    def _correction(self, dynamics: Dynamics, u: np.ndarray, kind: Kind) -> Correction | None:
-        """That of the totals, and for each pin a pull that makes the Jacobian regular."""
-        space, present = dynamics.space, list(kind.present)
-        parts = [found] if (found := dynamics.correction(0.0, u, present)) else []
+    def _pulls(self, dynamics: Dynamics, u: np.ndarray, kind: BranchType) -> list[Correction]:
+        """For each pin, a term of rank one that makes the Jacobian regular."""
+        space, present, parts = dynamics.space, list(kind.present), []
         sizes = largest(space.comm, np.abs(u[present]).max(axis=1, initial=0))[:, None]
         for pin in (pin[present][:, space.ids] for pin in kind.pins if pin[present].any()):
             row = pin * space.mass * (np.arange(space.size) < space.owned)
             pull = -self.speed * sizes**2 / reduced(space.comm, np.sum(row * pin * sizes**2))
             parts.append(((pull * row)[None, :, : space.owned], row[None]))
-        columns, rows = zip(*parts, strict=True) if parts else ((), ())
-        return (np.concatenate(columns), np.concatenate(rows)) if parts else None
+        return parts
 
     def spectrum(
-        self, x: np.ndarray, kind: Kind, unstable: int
+        self, x: np.ndarray, kind: BranchType, unstable: int
     ) -> tuple[list[complex], list[np.ndarray]]:
         """Among those present: all eigenvalues that grow, then some that do not; and their modes.
 
@@ -151,12 +149,10 @@ class Family:
             logs += balancing(
                 dynamics, [transports[i].matrix(dynamics.stage(0, u)) for i in present]
             )
-        weights, wanted = np.exp(np.maximum(logs, -300)), unstable + kind.neutral + _SPARE
+        wanted = unstable + kind.neutral + _SPARE
         with closing(Coupled(dynamics, present, u)) as system:
             mass = rescaled(system.mass, logs)
-            system.factor(shift * mass - rescaled(dynamics.jacobian(0.0, u, present), logs))
-            if found := dynamics.correction(0.0, u, present):
-                system.subtract((found[0] / weights[:, : dynamics.space.owned], found[1] * weights))
+            system.factor_shifted(shift, 0.0, u, logs=logs)
             while True:
                 values, modes = around(system, mass, shift, wanted)
                 covered = max(abs(v - shift) for v in values) > 1.001 * math.hypot(shift, frequency)
@@ -166,7 +162,7 @@ class Family:
                 wanted = 2 * len(values)
         kept = np.sort(np.argsort(np.abs(values), kind="stable")[kind.neutral :])
         fields = np.zeros((len(kept), *u.shape))
-        fields[:, present] = np.array(modes)[kept] * weights
+        fields[:, present] = np.array(modes)[kept] * drift_weights(logs)
         return [values[k] for k in kept], list(fields)
 
     def _shift(self, dynamics: Dynamics, u: np.ndarray, present: list[int]) -> tuple[float, float]:

@@ -8,30 +8,30 @@ from ecotone.parallel import largest, reduced
 from ecotone.space.probe import probe
 from ecotone.space.space import Space
 
-FAITHFUL = 1e-2  # relative: a sketch that is this near may stand in for a derivative
+FAITHFUL = 1e-2  # relative: a coarse level that is this near may stand in for a derivative
 _THIN = 0.1  # of a species' peak: below this, errors count against the density on the spot
 
 
-class Sketch[F: Flow]:
+class CoarseLevel[F: Flow]:
     """Collective. Only ever a guide: `fine` itself checks whatever is taken from `flow`."""
 
     def __init__(self, fine: F, flow: F) -> None:
         self.fine, self.flow = fine, flow
-        self._up, self._down = (
+        self._prolongation, self._restriction = (
             probe(a.space, b.space.gathered(b.space.points.T).T)
             for a, b in ((flow, fine), (fine, flow))
         )
 
-    def down(self, u: np.ndarray) -> np.ndarray:
-        return _moved(self._down, u, self.flow.space)
+    def restrict(self, u: np.ndarray) -> np.ndarray:
+        return _moved(self._restriction, u, self.flow.space)
 
-    def up(self, v: np.ndarray) -> np.ndarray:
-        return _moved(self._up, v, self.fine.space)
+    def prolong(self, v: np.ndarray) -> np.ndarray:
+        return _moved(self._prolongation, v, self.fine.space)
 
     def loads(self, b: np.ndarray) -> np.ndarray:
         """Integrals against the fine basis functions, as integrals against the coarse ones."""
         whole, space = self.fine.space.gathered(b), self.flow.space
-        return np.array([space.collected(row @ self._up)[: space.owned] for row in whole])
+        return np.array([space.collected(row @ self._prolongation)[: space.owned] for row in whole])
 
     def near(self, u: np.ndarray, gap: np.ndarray, tolerance: float) -> bool:
         """Whether the gap is slight beside `u`, even where a species is thin and about to grow."""
