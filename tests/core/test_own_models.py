@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from helpers import LINE, POINT, assert_same_run, cli, custom, last
+from scipy.integrate import solve_ivp
 
 import ecotone
 from core.extensions import ALLEE, EXAMPLES, avoiding
@@ -66,6 +67,41 @@ def test_the_best_effort_and_the_fold_of_a_model():
     assert best == pytest.approx(u * (u / 0.2 - 1) * (1 - u), rel=1e-5)
     folds = [p["value"] for p in ecotone.branch(scenario, vary)["points"] if p["type"] == "fold"]
     assert folds == pytest.approx([0.8], rel=1e-5)
+
+
+def test_a_fit_finds_the_growth_of_a_model():
+    times = 0.3 * np.arange(1, 9)
+    truth = solve_ivp(
+        lambda t, u: 0.7 * u * (u / 0.2 - 1) * (1 - u), (0, 3), [0.3], t_eval=times, rtol=1e-10
+    )
+    counts = truth.y[0] * (1 + 1e-5 * (-1) ** np.arange(8))
+    np.savetxt("counts.csv", np.c_[times, counts], delimiter=",", header="t,n", comments="")
+    changes = {"observations.n": {"file": "counts.csv", "model": "u"}, "time.end": 3}
+    answer = ecotone.fit(well_mixed(initial=0.3).replace(changes), {"species.u.growth": (0.1, 3)})
+    assert answer["values"]["species.u.growth"] == pytest.approx(0.7, rel=1e-4)
+
+
+def test_the_risk_of_a_model_is_that_of_starting_below_its_threshold():
+    changes = {"uncertain.start": {"uniform": [0.1, 0.5]}, "species.u.initial": "start"}
+    answer = ecotone.risk(well_mixed().replace(changes), 0.05, 4000, 1)
+    assert answer["probability"]["u"] == pytest.approx(0.25, abs=0.02)
+
+
+def test_a_fit_and_a_risk_with_a_term():
+    """The total rises by `supply` through each end: it is 1 + 2 supply t."""
+
+    def gain(name, u, v, own):
+        return own["supply"] * v * ufl.ds
+
+    keys = {"terms": [ecotone.Term(gain, keys={"supply": ecotone.Key()})], "supply": "s"}
+    scenario = custom(LINE, "dbe", 1, 0.25, {"parameters": {"s": 1}}, u=keys)
+    Path("stock.csv").write_text("t,n\n0.25,1.1501\n0.5,1.2999\n0.75,1.4499\n1,1.6001\n")
+    observed = {"observations.n": {"file": "stock.csv", "model": "total(u)"}}
+    answer = ecotone.fit(scenario.replace(observed), {"s": (0.1, 3)}, starts=1, profiles=False)
+    assert answer["values"]["s"] == pytest.approx(0.3, rel=1e-3)
+    for supply, falls in (([-0.3, -0.26], 1), ([-0.24, -0.2], 0)):
+        drawn = scenario.replace({"parameters": {}, "uncertain": {"s": {"uniform": supply}}})
+        assert ecotone.risk(drawn, 0.5, 4, 1)["probability"]["u"] == falls
 
 
 def test_a_model_with_a_fixed_catch_collapses():

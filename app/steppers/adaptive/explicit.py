@@ -195,7 +195,7 @@ class ExplicitStep:
 
 
 class PlainStep:
-    """The same step from `Dynamics.force`, for `solver = "lu"`."""
+    """The same step from `Dynamics.rhs`, for `solver = "lu"`."""
 
     def __init__(self, dynamics: Dynamics, u: np.ndarray) -> None:
         self.dynamics, self.equations, self.space = dynamics, dynamics.equations, dynamics.space
