@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ecotone.questions.run import run
     from ecotone.questions.sweep import sweep
     from ecotone.questions.threshold import threshold
+    from ecotone.results.export import export
     from ecotone.results.result import Result, open_run
     from ecotone.scenarios import reproduce
 
@@ -40,6 +41,7 @@ __all__ = [
     "check",
     "converge",
     "design",
+    "export",
     "fit",
     "load",
     "open_run",
@@ -60,6 +62,7 @@ _COMPUTING = {*_QUESTIONS, "reproduce"}
 _HOMES = {name: f"questions.{name}" for name in (*_QUESTIONS, "check")} | {
     "Result": "results.result",
     "Scenario": "inputs.scenario",
+    "export": "results.export",
     "load": "inputs.scenario",
     "open_run": "results.result",
     "report": "pages.report",

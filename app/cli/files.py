@@ -1,4 +1,4 @@
-"""The commands that compute nothing, and do not start MPI."""
+"""The commands that compute nothing, and need no MPI."""
 
 import json
 import tomllib
@@ -113,6 +113,22 @@ def report(
     """Draw a folder's pictures and page again, from its stored results."""
     if session.is_first_rank():
         say(f"Wrote {ecotone.report(folder)}")
+
+
+def export(
+    folder: Annotated[Path, typer.Argument(metavar="RUN_FOLDER", help="A run's --out.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE.xdmf", help="FILE.h5 goes beside it.")],
+    time: Annotated[
+        str | None,
+        typer.Option(metavar="T", help="Only the snapshot at this time or date, as one grid."),
+    ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace these two files.")
+    ] = False,
+) -> None:
+    """Write a run's fields as XDMF and HDF5, for DOLFINx, meshio, PyVista and ParaView."""
+    ecotone.export(folder, file, time=time, overwrite=overwrite)
+    say(f"Wrote {file} and {file.with_suffix('.h5')}")
 
 
 def schema() -> None:

@@ -60,7 +60,7 @@ def _guarded(command: Any) -> Any:
 
 _BY_QUESTION: dict[str, list[Any]] = {
     "Where do I start?": [files.list_bundled, files.new, files.check],
-    "What happens?": [questions.run, questions.sweep, files.report],
+    "What happens?": [questions.run, questions.sweep, files.report, files.export],
     "What do my data say, and how sure is it?": [advice.fit, advice.risk],
     "Who lasts, and where does it tip?": [questions.analyse, questions.threshold, questions.branch],
     "How much can we take, and where?": [advice.optimise, advice.design],

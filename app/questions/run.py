@@ -8,6 +8,7 @@ from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from ecotone.errors import ComputationError, InputError, Interrupted, heard, warn
@@ -16,6 +17,7 @@ from ecotone.parallel import Comm, agreed, largest, on_root, world
 from ecotone.questions.answering import gathered
 from ecotone.results.checkpoint import physics, read_facts, require_same
 from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, Folder, PathLike, require_resumable
+from ecotone.results.interop import on_mesh
 from ecotone.results.recorder import FILES, FolderRecorder, MemoryRecorder, versions
 from ecotone.results.result import RUN, Result
 from ecotone.results.series import Tally
@@ -44,12 +46,22 @@ def run(
     verify: bool = False,
     progress: Progress | None = None,
     comm: Comm | None = None,
+    mesh: Mesh | None = None,
 ) -> Result:
     """Run a scenario on the ranks of `comm`, by default all. Without `out`, no file is written.
 
     `resume` goes on from the checkpoint in `out`, or starts afresh if there is none. `verify`
-    adds each species' `error` to the result's `info`, from finer runs.
+    adds each species' `error` to the result's `info`, from finer runs. A DOLFINx `mesh` takes the
+    place of that of [domain], and its ranks are then the default.
     """
+    if mesh is not None:
+        with on_mesh(scenario, mesh, comm) as (scenario, given, comm):
+            result = run(
+                scenario, out, resume=resume, overwrite=overwrite, verify=verify,
+                progress=progress, comm=comm,
+            )  # fmt: skip
+        result._given = given
+        return result
     started, comm = time.perf_counter(), world(comm)
     scenario = on_root(comm, lambda: load(scenario))
     require_resumable(out, resume, overwrite)

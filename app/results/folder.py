@@ -14,12 +14,13 @@ from ecotone.errors import InputError, warn
 
 FORMAT_VERSION = 1
 CHECKPOINT, PAGE = "checkpoint.npy", "report.html"
+GIVEN_MESH = "given-mesh.msh"  # of `run(mesh=)`. A run on a file of this name keeps a copy.
 _LEDGER = ".ecotone"  # "owner name" for each file written here; also the lock
 _RUN_FILES = (
     CHECKPOINT, "scenario.toml", "run.json", "series.csv", "fields.xdmf", "fields.tif",
     "fields/[0-9][0-9][0-9][0-9][0-9][0-9].npy", "fields/points.npy", "fields/cells.npy",
     "fields/elements.npy", "report.html", "series.png", "places.png", "phase.png", "fields.png",
-    "spacetime.png", "relief.png", "animation.gif", "outlines.json",
+    "spacetime.png", "relief.png", "animation.gif", "outlines.json", GIVEN_MESH,
 )  # fmt: skip
 
 PathLike = str | os.PathLike[str]
@@ -111,16 +112,24 @@ class Folder:
         self._ledger.writelines(f"{line}\n" for line in self._others + own)
 
     def clear(self) -> None:
+        """A given mesh stays, since the next run may be on it. If not, that run removes it."""
+        kept = self.written & {GIVEN_MESH}
         # Without its checkpoint first, a half-cleared run cannot be mistaken for a whole one.
-        for name in sorted(self.written, key=lambda name: name != CHECKPOINT):
+        for name in sorted(self.written - kept, key=lambda name: name != CHECKPOINT):
             for path in (self.path / name, partial_of(self.path / name)):
                 if path.is_file():
                     path.unlink()
         for parent in {(self.path / name).parent for name in self.written} - {self.path}:
             with suppress(OSError):
                 parent.rmdir()
-        self.written = set()
+        self.written = kept
         self._rewrite_ledger()
+
+    def remove(self, name: str) -> None:
+        if name in self.written:
+            (self.path / name).unlink(missing_ok=True)
+            self.written.remove(name)
+            self._rewrite_ledger()
 
     def file(self, name: str) -> Path:
         """The path for a file that is about to be written."""

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomli_w
 
 from ecotone.errors import InputError
 from ecotone.habitat.mesh.nodes import Nodes
@@ -15,7 +16,7 @@ from ecotone.inputs.values import Setup
 from ecotone.parallel import agreed, largest, on_root, reduced
 from ecotone.results import xdmf
 from ecotone.results.checkpoint import physics
-from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, Folder
+from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, GIVEN_MESH, Folder
 from ecotone.results.result import RUN, SCENARIO, SERIES, Result, open_run, with_dates
 from ecotone.results.shared import FieldFiles, write_together
 from ecotone.space.space import Space
@@ -23,7 +24,7 @@ from ecotone.steppers.interface import Moment, Saved, Stepper
 from ecotone.steppers.schedule import Schedule
 from ecotone.version import VERSION
 
-FILES = [SCENARIO, RUN, SERIES, xdmf.INDEX, xdmf.POINTS, CHECKPOINT, "report.html"]
+FILES = [SCENARIO, RUN, SERIES, xdmf.INDEX, xdmf.POINTS, CHECKPOINT, "report.html", GIVEN_MESH]
 
 
 @cache
@@ -56,6 +57,17 @@ def _date_precision(setup: Setup) -> Any:
     return "D" if np.all(dates == dates.astype("M8[D]")) else "s"
 
 
+def _store_scenario(folder: Folder, scenario: Scenario) -> None:
+    """A mesh given in Python has no file of the user's, so it lives and moves with the folder."""
+    tables, mesh = scenario.to_dict(), setup_of(scenario).place.domain.file
+    if mesh and mesh.name == GIVEN_MESH:
+        folder.write(GIVEN_MESH, mesh.read_bytes())
+        tables["domain"]["file"] = GIVEN_MESH
+    else:
+        folder.remove(GIVEN_MESH)
+    folder.write(SCENARIO, tomli_w.dumps(tables))
+
+
 class MemoryRecorder:
     def __init__(self, space: Space, columns: list[str]) -> None:
         self.space, self.columns = space, columns
@@ -85,7 +97,7 @@ class MemoryRecorder:
         series = with_dates(series, space.data.calendar)
         # No lambda: a well-mixed run's result is pickled for the other ranks.
         readers = stored.__getitem__, partial(_mesh_of, space.node_count, patches)
-        return Result(series, self.info, None, list(self.snapshots), *readers)
+        return Result(series, self.info, None, list(self.snapshots), *readers, space.comm)
 
 
 class FolderRecorder:
@@ -122,7 +134,7 @@ class FolderRecorder:
                     )
 
     def _open(self, folder: Folder, scenario: Scenario, columns: list[str], resumed: bool) -> None:
-        folder.write(SCENARIO, scenario.to_toml())
+        _store_scenario(folder, scenario)
         if resumed:  # what was written after the checkpoint will be written again
             os.truncate(folder.file(SERIES), self._bytes)
         else:
@@ -231,4 +243,6 @@ class FolderRecorder:
                     self._index.finish()
 
     def result(self) -> Result:
-        return on_root(self.comm, lambda: open_run(self.path))
+        result = on_root(self.comm, lambda: open_run(self.path))
+        result._comm = self.comm  # which cannot be sent
+        return result

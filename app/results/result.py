@@ -3,6 +3,7 @@
 import json
 import xml.etree.ElementTree as ET
 from collections.abc import Callable, Sequence
+from datetime import date
 from functools import cached_property, partial
 from importlib import import_module
 from pathlib import Path
@@ -13,10 +14,13 @@ import numpy as np
 
 from ecotone.errors import InputError, needed
 from ecotone.inputs.calendar import Calendar
+from ecotone.inputs.formats.dates import ISO, parse_date
+from ecotone.launcher import prepare_for_mpi
 from ecotone.results import xdmf
 from ecotone.results.folder import Folder, PathLike, require_known_format
 
 RUN, SCENARIO, SERIES = "run.json", "scenario.toml", "series.csv"
+Time = float | str | date | np.datetime64
 
 
 class Result:
@@ -34,10 +38,19 @@ class Result:
         times: Sequence[float],
         snapshot: Callable[[int], np.ndarray],
         mesh: Callable[[], tuple[np.ndarray, np.ndarray]],
+        comm: Any = None,
     ) -> None:
         self.series, self.info, self.folder, self.times = series, info, folder, np.array(times)
         self.species: tuple[str, ...] = tuple(info["species"])
         self._snapshot, self._read_mesh = snapshot, mesh
+        # For `functions`: the ranks, the mesh that the run was given, and the space, once made.
+        self._comm = comm
+        self._given: Any = None
+        self._dofs: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Communicators and DOLFINx's objects cannot be pickled."""
+        return self.__dict__ | dict.fromkeys(("_comm", "_given", "_dofs"))
 
     def when(self, t: float) -> str:
         """A time in words: "t = 3", or its date."""
@@ -56,14 +69,53 @@ class Result:
     def cells(self) -> np.ndarray:
         return self._mesh[1]
 
-    def fields(self, t: float | None = None) -> dict[str, np.ndarray]:
-        """Each species' density at one of `times`; by default, at the last."""
+    def snapshot_number(self, t: Time | None, key: str) -> int:
+        """Where a time or date stands in `times`; by default, last. Errors name the `key`."""
+        if not self.info["dimension"]:
+            raise InputError(f"{key}: this run has no fields; a well-mixed one has only `series`")
         if not len(self.times):
-            raise InputError("fields: this run has none; a well-mixed one has only `series`")
-        number = len(self.times) - 1 if t is None else int(np.abs(self.times - t).argmin())
-        if t is not None and abs(self.times[number] - t) > 1e-9 * np.abs(self.times).max():
-            raise InputError(f"fields: none at {self.when(t)}; add that time to output.fields_at")
-        return dict(zip(self.species, self._snapshot(number), strict=True))
+            raise InputError(f"{key}: this run has no fields yet; go on with --resume")
+        if t is None:
+            return len(self.times) - 1
+        calendar, slack = Calendar.of(self.info), 1e-9 * np.abs(self.times).max()
+        if calendar.origin is not None and ISO.match(str(t)) and (day := parse_date(str(t))):
+            t, slack = float(calendar.elapsed(day)), 0.5 / calendar.seconds  # dates have seconds
+        try:
+            wanted = float(t)  # type: ignore[arg-type]
+        except (TypeError, ValueError):
+            wanted = np.nan
+        if not np.isfinite(wanted):
+            dates = ", or a date like 2020-03-01" if calendar.origin is not None else ""
+            raise InputError(f"{key}: '{t}' is not a time of this run; give a number{dates}")
+        number = int(np.abs(self.times - wanted).argmin())
+        if abs(self.times[number] - wanted) > slack:
+            raise InputError(
+                f"{key}: none at {self.when(wanted)}; add that time to output.fields_at, or take"
+                f" the nearest, t = {self.times[number]:.12g}"
+            )
+        return number
+
+    def fields(self, t: Time | None = None) -> dict[str, np.ndarray]:
+        """Each species' density at one of `times`, or its date; by default, at the last."""
+        snapshot = self._snapshot(self.snapshot_number(t, "fields"))
+        return dict(zip(self.species, snapshot, strict=True))
+
+    def functions(self, t: Time | None = None) -> dict[str, Any]:
+        """Collective. As `fields`, but each a `dolfinx.fem.Function`, all in one space.
+
+        Its mesh is the one that the run was given, or else is built from the stored cells.
+        """
+        number = self.snapshot_number(t, "functions")
+        prepare_for_mpi()
+        parallel = import_module("ecotone.parallel")  # MPI starts here, and before DOLFINx loads
+        comm = parallel.world(self._comm)
+        with parallel.agreed(comm):
+            mesh, snapshot = self._mesh, self._snapshot(number)
+        if self._dofs is None:
+            interop = import_module("ecotone.results.interop")
+            self._dofs = interop.Dofs(*mesh, self.info["degree"], self._given, comm)
+        fields = zip(self.species, snapshot, strict=True)
+        return {name: self._dofs.function(name, field) for name, field in fields}
 
     def to_pandas(self) -> Any:
         """series.csv as a DataFrame, indexed by `t`."""
@@ -100,18 +152,30 @@ def with_dates(series: dict[str, np.ndarray], calendar: Calendar) -> dict[str, n
     return {"t": series["t"], "date": calendar.dates(series["t"])} | series
 
 
+def stored_array(path: Path) -> np.ndarray:
+    try:
+        return np.asarray(np.load(path))
+    except (FileNotFoundError, ValueError, EOFError):
+        raise InputError(
+            f"{path}: is missing or cut short; restore it, or run again with --overwrite"
+        ) from None
+
+
 def _stored_snapshot(folder: Path, number: int) -> np.ndarray:
-    return np.asarray(np.load(folder / xdmf.snapshot_name(number)))
+    return stored_array(folder / xdmf.snapshot_name(number))
 
 
 def _stored_mesh(folder: Path, dimension: int) -> tuple[np.ndarray, np.ndarray]:
     if dimension == 0:
         return np.zeros((1, 0)), np.zeros((1, 1), dtype=int)
-    return np.load(folder / xdmf.POINTS)[:, :dimension], np.load(folder / xdmf.CELLS)
+    return stored_array(folder / xdmf.POINTS)[:, :dimension], stored_array(folder / xdmf.CELLS)
 
 
-def open_run(folder: PathLike) -> Result:
-    """The results in a run's folder, whether or not the run has finished."""
+def open_run(folder: PathLike, *, comm: Any = None) -> Result:
+    """The results in a run's folder, whether or not the run has finished.
+
+    Its `functions` are shared by the ranks of `comm`, by default all.
+    """
     path = Path(folder).absolute()
     try:
         info = json.loads((path / RUN).read_text("utf-8"))
@@ -130,4 +194,4 @@ def open_run(folder: PathLike) -> Result:
             f"{folder}: not a run's folder ({error}); name the one that `run` wrote"
         ) from None
     readers = partial(_stored_snapshot, path), partial(_stored_mesh, path, info["dimension"])
-    return Result(series, info, path, times, *readers)
+    return Result(series, info, path, times, *readers, comm)

@@ -55,6 +55,13 @@ def cell_tables(nodes: Nodes) -> dict[str, np.ndarray]:
     return tables
 
 
+def topology(dimension: int, shape: Sequence[int]) -> dict[str, str]:
+    """The attributes of a Topology whose table of cells has this shape."""
+    kind, (cells, nodes) = ("Polyline", "Triangle", "Tetrahedron")[dimension - 1], shape
+    kind += f"_{nodes}" if nodes > dimension + 1 else ""
+    return {"TopologyType": kind, "NumberOfElements": str(cells), "NodesPerElement": str(nodes)}
+
+
 class Index:
     """Grids are written into blank space inside a file that is valid all along.
 
@@ -69,13 +76,11 @@ class Index:
         times: Sequence[float],
     ) -> None:
         self.folder, self.species, self.count = folder, species, shapes[POINTS][0]
-        kind, source = ("Polyline", "Triangle", "Tetrahedron")[shapes[CELLS][1] - 2], CELLS
-        if ELEMENTS in shapes:
-            kind, source = f"{kind}_{shapes[ELEMENTS][1]}", ELEMENTS
-        cells, corners = shapes[source]
+        source = ELEMENTS if ELEMENTS in shapes else CELLS
+        attributes = topology(shapes[CELLS][1] - 1, shapes[source])
+        spelt = " ".join(f'{name}="{value}"' for name, value in attributes.items())
         self._mesh = (
-            f'<Topology TopologyType="{kind}" NumberOfElements="{cells}"'
-            f' NodesPerElement="{corners}">{_item(source, shapes[source], "Int")}</Topology>\n'
+            f"<Topology {spelt}>{_item(source, shapes[source], 'Int')}</Topology>\n"
             f'<Geometry GeometryType="XYZ">{_item(POINTS, shapes[POINTS])}</Geometry>\n'
         )
         self._grids = [self._grid(number, t) for number, t in enumerate(times)]
