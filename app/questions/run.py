@@ -8,7 +8,6 @@ from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from ecotone.errors import ComputationError, InputError, Interrupted, heard, warn
@@ -17,7 +16,7 @@ from ecotone.parallel import Comm, agreed, largest, on_root, world
 from ecotone.questions.answering import gathered
 from ecotone.results.checkpoint import physics, read_facts, require_same
 from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, Folder, PathLike, require_resumable
-from ecotone.results.interop import on_mesh
+from ecotone.results.interop import Mesh, on_mesh
 from ecotone.results.recorder import FILES, FolderRecorder, MemoryRecorder, versions
 from ecotone.results.result import RUN, Result
 from ecotone.results.series import Tally

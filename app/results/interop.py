@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import basix.ufl
 import numpy as np
 from dolfinx import fem
-from dolfinx import mesh as dolfinx_mesh
+from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
 from mpi4py import MPI
 
 from ecotone.errors import InputError
@@ -26,13 +26,13 @@ _REPLACED = "shape", "x", "y", "z", "cells", "radius", "size", "layer"  # keys o
 
 
 class NumberedMesh(NamedTuple):
-    mesh: dolfinx_mesh.Mesh
+    mesh: Mesh
     corners: np.ndarray  # of this rank's cells, ghosts too, by the habitat's numbers
 
 
-def ranks_of(mesh: dolfinx_mesh.Mesh) -> Comm:
+def ranks_of(mesh: Mesh) -> Comm:
     """A mesh's own communicator is freed with it, so one that lasts is preferred."""
-    if not isinstance(mesh, dolfinx_mesh.Mesh):
+    if not isinstance(mesh, Mesh):
         raise InputError(
             f"mesh: is a {type(mesh).__name__}; give a dolfinx.mesh.Mesh, such as the `mesh` of"
             " what DOLFINx's Gmsh reader returns, or else name a file as domain.file"
@@ -48,7 +48,7 @@ def _same_ranks(first: MPI.Comm, second: MPI.Comm) -> bool:
 
 @contextmanager
 def on_mesh(
-    scenario: ScenarioLike, mesh: dolfinx_mesh.Mesh, comm: Comm | None
+    scenario: ScenarioLike, mesh: Mesh, comm: Comm | None
 ) -> Iterator[tuple[Scenario, NumberedMesh, Comm]]:
     """Collective. The scenario with the mesh as its `domain.file`, which lasts for the block.
 
@@ -82,7 +82,7 @@ def on_mesh(
             raise InputError(*problems) from None
 
 
-def _require_straight_simplices(mesh: dolfinx_mesh.Mesh) -> None:
+def _require_straight_simplices(mesh: Mesh) -> None:
     dimension = mesh.topology.dim
     kinds = [kind.name for kind in mesh.topology._cpp_object.cell_types]  # a mesh may mix them
     if kinds != [CELLS.get(dimension)]:
@@ -105,7 +105,7 @@ def _require_straight_simplices(mesh: dolfinx_mesh.Mesh) -> None:
             raise InputError(f"mesh: has curved cells of order {cmap.degree}; make it of order 1")
 
 
-def _gathered(mesh: dolfinx_mesh.Mesh, comm: Comm) -> tuple[Any, np.ndarray]:
+def _gathered(mesh: Mesh, comm: Comm) -> tuple[Any, np.ndarray]:
     """The whole `Geometry` on rank 0, and in its numbers the corners of each rank's cells."""
     with agreed(comm):
         _require_straight_simplices(mesh)
@@ -184,6 +184,6 @@ def _distributed(habitat: Geometry, comm: Comm) -> NumberedMesh:
     shape = basix.ufl.element("P", CELLS[habitat.dimension], 1, shape=(habitat.dimension,))
     partitioner = None
     if comm.size > 1:  # with ghost cells, as DOLFINx's own meshes have
-        partitioner = dolfinx_mesh.create_cell_partitioner(dolfinx_mesh.GhostMode.shared_facet, 2)
-    mesh = dolfinx_mesh.create_mesh(comm, cells, shape, points, partitioner)
+        partitioner = create_cell_partitioner(GhostMode.shared_facet, 2)
+    mesh = create_mesh(comm, cells, shape, points, partitioner)
     return NumberedMesh(mesh, mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0]])

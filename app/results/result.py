@@ -78,7 +78,8 @@ class Result:
         if t is None:
             return len(self.times) - 1
         calendar, slack = Calendar.of(self.info), 1e-9 * np.abs(self.times).max()
-        if calendar.origin is not None and ISO.match(str(t)) and (day := parse_date(str(t))):
+        text = str(t.astype("M8[s]") if isinstance(t, np.datetime64) else t)
+        if calendar.origin is not None and ISO.match(text) and (day := parse_date(text)):
             t, slack = float(calendar.elapsed(day)), 0.5 / calendar.seconds  # dates have seconds
         try:
             wanted = float(t)  # type: ignore[arg-type]
