@@ -1,6 +1,7 @@
 """A run's fields as XDMF with one HDF5 file, which other programs read more readily than .npy."""
 
 import os
+import re
 import xml.etree.ElementTree as ET
 from functools import partial
 from importlib import import_module
@@ -53,8 +54,10 @@ def _export(folder: Path, file: Path, time: Time | None, overwrite: bool) -> Pat
     except OSError as error:
         raise InputError(f"FILE: cannot write {file} ({error.strerror}); choose another") from None
     except HelperFailed as error:
+        found = re.search(r"error message = '(.*?)'", str(error))  # amid HDF5's buffers and offsets
+        cause = found[1] if found else error
         raise ComputationError(
-            f"cannot write {arrays} ({error}). Make room, or see `ecotone doctor`"
+            f"cannot write {arrays} ({cause}). Make room, or see `ecotone doctor`"
         ) from None
     return file
 

@@ -125,7 +125,7 @@ def test_the_folder_is_whole_by_itself():
     for end, start in ((2, {"resume": True}), (3, {"overwrite": True})):
         result = ecotone.run(ecotone.load("out", {"time.end": end}), "out", **start)
         assert_equals(result.functions()["u"], lambda x, end=end: 1 + x[0] + end)
-    assert ecotone.report("out").is_file()
+    assert 'file = "given-mesh.msh"' in Path("out/scenario.toml").read_text("utf-8")
     ecotone.run(tables() | {"domain": LINE}, "out", overwrite=True)
     assert not list(Path("out").glob("*.msh"))
 
@@ -199,10 +199,13 @@ def test_two_ranks_go_on_from_one_and_equal_it():
     from results.interop_on_ranks import spreading
 
     ecotone.run(spreading(0.5), "resumed", mesh=unit_mesh(2))
-    alone = ecotone.run(spreading(1), mesh=unit_mesh(2))
+    alone = ecotone.run(spreading(1) | {"domain": {"shape": "rectangle", "cells": [3, 2]}})
     script = f"import sys, mpi4py.MPI; sys.path.append({str(TESTS)!r})"
     python("-c", f"{script}; from results.interop_on_ranks import main; main()", ranks=2)
     shared = ecotone.open_run("resumed")
     assert (shared.info["ranks"], shared.info["resumed_at_step"]) == (2, 1)
-    np.testing.assert_allclose(shared.fields()["u"], alone.fields()["u"], rtol=1e-11)
+    ours, theirs = (
+        each.fields()["u"][np.lexsort(each.points.round(9).T)] for each in (shared, alone)
+    )
+    np.testing.assert_allclose(ours, theirs, rtol=1e-11)
     assert Path("shared.xdmf").is_file()
