@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from ecotone.questions.run import run
     from ecotone.questions.sweep import sweep
     from ecotone.questions.threshold import threshold
+    from ecotone.results.export import export
     from ecotone.results.result import Result, open_run
     from ecotone.scenarios import reproduce
 
@@ -51,6 +52,7 @@ __all__ = [
     "check",
     "converge",
     "design",
+    "export",
     "fit",
     "load",
     "load_plugin",
@@ -83,6 +85,7 @@ _HOMES = {name: f"questions.{name}" for name in (*_QUESTIONS, "check")} | {
     "weak_forms": "questions.forms",
     "written_forms": "questions.forms",
     "Scenario": "inputs.scenario",
+    "export": "results.export",
     "load": "inputs.scenario",
     "open_run": "results.result",
     "report": "pages.report",
