@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ecotone.forms.step import Scheme, Step
     from ecotone.inputs.plugins import load_plugin
     from ecotone.inputs.scenario import Scenario, load
+    from ecotone.pages.notebook import Result, open_run
     from ecotone.pages.report import report
     from ecotone.questions.analyse import analyse
     from ecotone.questions.branch import branch
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
     from ecotone.questions.sweep import sweep
     from ecotone.questions.threshold import threshold
     from ecotone.results.export import export
-    from ecotone.results.result import Result, open_run
     from ecotone.scenarios import reproduce
 
 __all__ = [
@@ -77,7 +77,7 @@ _HOMES = {name: f"questions.{name}" for name in (*_QUESTIONS, "check")} | {
     "Key": "forms.model",
     "Model": "forms.model",
     "Reaction": "forms.reaction",
-    "Result": "results.result",
+    "Result": "pages.notebook",
     "Scheme": "forms.step",
     "Step": "forms.step",
     "Term": "forms.model",
@@ -87,7 +87,7 @@ _HOMES = {name: f"questions.{name}" for name in (*_QUESTIONS, "check")} | {
     "Scenario": "inputs.scenario",
     "export": "results.export",
     "load": "inputs.scenario",
-    "open_run": "results.result",
+    "open_run": "pages.notebook",
     "report": "pages.report",
     "reproduce": "scenarios",
 }

@@ -11,9 +11,10 @@ from typing import Any
 import ecotone
 from ecotone.errors import InputError, suggest
 from ecotone.pages import style
+from ecotone.pages.notebook import answer_of
 from ecotone.pages.report import write_report
 from ecotone.parallel import agreed, on_root, world
-from ecotone.results.answer import answer_of, command_line, typed
+from ecotone.results.answer import command_line, typed
 from ecotone.results.folder import Folder, PathLike
 from ecotone.results.shared import claimed
 from ecotone.scenarios import STUDIES

@@ -10,8 +10,8 @@ from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, Template
 
-from ecotone.pages import packing
 from ecotone.pages.blocks import Block, Chart, Maps, Picture
+from ecotone.pages.browser import packing
 from ecotone.pages.charts import draw_chart
 from ecotone.pages.pictures import draw_maps
 from ecotone.results.folder import Folder

@@ -10,8 +10,8 @@ from PIL import Image
 from ecotone.errors import warn
 from ecotone.isolation import HelperFailed, isolated
 from ecotone.pages.blocks import Chart, Curve, Film, Maps, Panel
+from ecotone.pages.browser.grid import spread
 from ecotone.pages.charts import draw_chart
-from ecotone.pages.grid import spread
 from ecotone.pages.rendering import render
 from ecotone.pages.style import DENSITY_MAP, axis_label, colour_range, panels, picture
 from ecotone.results.folder import Folder

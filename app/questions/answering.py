@@ -16,8 +16,9 @@ from typing import Any
 
 from ecotone.errors import InputError, heard
 from ecotone.inputs.scenario import Scenario
+from ecotone.pages.notebook import Answer, answer_of
 from ecotone.parallel import Comm, agreed
-from ecotone.results.answer import Answer, Files, answer_of, asked
+from ecotone.results.answer import Files, asked, store
 from ecotone.results.folder import Folder, PathLike, scenario_name
 from ecotone.results.shared import claimed
 
@@ -51,7 +52,7 @@ class Record:
             if self.folder:
                 from ecotone.pages.report import write_report
 
-                kept.store(self.folder)
+                store(kept.files, self.folder)
                 write_report(self.folder)
         return kept
 

@@ -10,7 +10,8 @@ from ecotone.habitat.mesh.size import estimated_bytes
 from ecotone.habitat.observations import read_observations
 from ecotone.habitat.readings import as_read
 from ecotone.inputs.scenario import ScenarioLike, load, setup_of
-from ecotone.results.answer import answer_of, asked
+from ecotone.pages.notebook import answer_of
+from ecotone.results.answer import asked, store
 from ecotone.results.folder import Folder, PathLike
 from ecotone.steppers.advice import Adviser
 from ecotone.steppers.schedule import Schedule
@@ -70,6 +71,6 @@ def check(scenario: ScenarioLike, out: PathLike | None = None) -> dict[str, Any]
             folder.file("habitat.png").unlink(missing_ok=True)
             if drawn:
                 draw_habitat(folder, habitat, readings)
-            answer.store(folder)
+            store(answer.files, folder)
             write_report(folder)
     return answer

@@ -12,13 +12,14 @@ from mpi4py import MPI
 
 from ecotone.errors import ComputationError, InputError, Interrupted, heard, warn
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
+from ecotone.pages.notebook import Result
 from ecotone.parallel import Comm, agreed, largest, on_root, world
 from ecotone.questions.answering import gathered
 from ecotone.results.checkpoint import physics, read_facts, require_same
 from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, Folder, PathLike, require_resumable
 from ecotone.results.interop import Mesh, on_mesh
 from ecotone.results.recorder import FILES, FolderRecorder, MemoryRecorder, versions
-from ecotone.results.result import RUN, Result
+from ecotone.results.result import RUN
 from ecotone.results.series import Tally
 from ecotone.results.shared import claimed
 from ecotone.signals import stop_requests
@@ -136,7 +137,7 @@ def _attempt(
             series = recorder.result().series
             totals = np.array([series[f"{name}_total"][-1] for name in scenario.species])
             loop.describe("finished", error=estimated_errors(setup, totals, comm, job.stop))
-    result = recorder.result()
+    result = Result.of(recorder.result())
     with agreed(comm):
         if folder and space.habitat:
             _publish(folder, result, space.habitat, setup.output.report, comm.size)
@@ -176,8 +177,8 @@ def _publish(folder: Folder, result: Result, habitat: Any, pictures: bool, ranks
 
         write_geotiff(folder, result, habitat)
     if pictures:
+        from ecotone.pages.browser.grid import outlines
         from ecotone.pages.commands.run import OUTLINES
-        from ecotone.pages.grid import outlines
         from ecotone.pages.report import write_report
 
         if habitat.regions or habitat.points:

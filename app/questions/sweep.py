@@ -17,10 +17,11 @@ from ecotone.errors import ComputationError, InputError, Interrupted
 from ecotone.inputs import limits
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.inputs.validation import normalised
+from ecotone.pages.notebook import answer_of
 from ecotone.parallel import Comm, agreed, on_root, world
 from ecotone.questions.answering import answering
 from ecotone.questions.run import Progress, run
-from ecotone.results.answer import answer_of, typed
+from ecotone.results.answer import typed
 from ecotone.results.checkpoint import physics, require_same
 from ecotone.results.folder import (
     FORMAT_VERSION,

@@ -1,10 +1,8 @@
-"""A question's answer as a value, and as files. Does not start MPI."""
+"""A question's answer as files. Does not start MPI."""
 
 import json
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
-from importlib import import_module
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from ecotone.inputs.scenario import Scenario
@@ -13,31 +11,14 @@ from ecotone.results.folder import Folder, scenario_name
 Files = Mapping[str, str | bytes | Mapping[str, Any] | Sequence[Mapping[str, Any]]]
 
 
-class Answer(dict[str, Any]):
-    """The content of an answer's JSON. In a notebook, it shows its sentence and pictures."""
-
-    command: str
-    files: Files
-
-    def store(self, folder: Folder) -> None:
-        for name, content in self.files.items():
-            if isinstance(content, str | bytes):
-                folder.write(name, content)
-            elif isinstance(content, Mapping):
-                folder.write_json(name, content)
-            else:
-                folder.write_csv(name, content)
-
-    def _repr_html_(self) -> str:
-        with TemporaryDirectory() as path, Folder(path, self.command, [], False) as folder:
-            self.store(folder)
-            return str(import_module("ecotone.pages.report").excerpt(folder))  # a wing above
-
-
-def answer_of(command: str, content: Mapping[str, Any], files: Files) -> Answer:
-    answer = Answer(content)
-    answer.command, answer.files = command, files
-    return answer
+def store(files: Files, folder: Folder) -> None:
+    for name, content in files.items():
+        if isinstance(content, str | bytes):
+            folder.write(name, content)
+        elif isinstance(content, Mapping):
+            folder.write_json(name, content)
+        else:
+            folder.write_csv(name, content)
 
 
 def asked(command: str, scenario: Scenario, options: Mapping[str, Any]) -> dict[str, str]:

@@ -4,7 +4,6 @@ import os
 import re
 import xml.etree.ElementTree as ET
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from ecotone.isolation import HelperFailed, isolated
 from ecotone.launcher import announced_ranks, prepare_for_mpi
 from ecotone.results import xdmf
 from ecotone.results.folder import PathLike, replacing
-from ecotone.results.result import RUN, Result, Time, open_run, stored_array
+from ecotone.results.result import RUN, Result, Time, read_run, stored_array
 
 
 def export(
@@ -34,15 +33,16 @@ def export(
     if comm is None and announced_ranks(os.environ) == 1:
         return work()
     prepare_for_mpi()
-    parallel = import_module("ecotone.parallel")
-    comm = parallel.world(comm)
+    from ecotone.parallel import on_root, world
+
+    comm = world(comm)
     if len(set(comm.allgather(Path(file)))) > 1:
         raise InputError("FILE: differs between ranks; for one each, give comm=MPI.COMM_SELF")
-    return Path(parallel.on_root(comm, work))
+    return on_root(comm, work)
 
 
 def _export(folder: Path, file: Path, time: Time | None, overwrite: bool) -> Path:
-    result = open_run(folder)
+    result = read_run(folder)
     number = result.snapshot_number(time, "export" if time is None else "--time")
     _require_free(file, overwrite)
     arrays, only = file.with_suffix(".h5"), None if time is None else number

@@ -17,7 +17,7 @@ from ecotone.parallel import agreed, largest, on_root, reduced
 from ecotone.results import xdmf
 from ecotone.results.checkpoint import physics
 from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, GIVEN_MESH, Folder
-from ecotone.results.result import RUN, SCENARIO, SERIES, Result, open_run, with_dates
+from ecotone.results.result import RUN, SCENARIO, SERIES, Result, read_run, with_dates
 from ecotone.results.shared import FieldFiles, write_together
 from ecotone.space.space import Space
 from ecotone.steppers.interface import Moment, Saved, Stepper
@@ -243,6 +243,6 @@ class FolderRecorder:
                     self._index.finish()
 
     def result(self) -> Result:
-        result = on_root(self.comm, lambda: open_run(self.path))
+        result = on_root(self.comm, lambda: read_run(self.path))
         result._comm = self.comm  # which cannot be sent
         return result

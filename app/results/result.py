@@ -5,9 +5,7 @@ import xml.etree.ElementTree as ET
 from collections.abc import Callable, Sequence
 from datetime import date
 from functools import cached_property, partial
-from importlib import import_module
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -17,7 +15,7 @@ from ecotone.inputs.calendar import Calendar
 from ecotone.inputs.formats.dates import ISO, parse_date
 from ecotone.launcher import prepare_for_mpi
 from ecotone.results import xdmf
-from ecotone.results.folder import Folder, PathLike, require_known_format
+from ecotone.results.folder import PathLike, require_known_format
 
 RUN, SCENARIO, SERIES = "run.json", "scenario.toml", "series.csv"
 Time = float | str | date | np.datetime64
@@ -108,13 +106,15 @@ class Result:
         """
         number = self.snapshot_number(t, "functions")
         prepare_for_mpi()
-        parallel = import_module("ecotone.parallel")  # MPI starts here, and before DOLFINx loads
-        comm = parallel.world(self._comm)
-        with parallel.agreed(comm):
+        from ecotone.parallel import agreed, world  # MPI starts here, before DOLFINx loads
+
+        comm = world(self._comm)
+        with agreed(comm):
             mesh, snapshot = self._mesh, self._snapshot(number)
         if self._dofs is None:
-            interop = import_module("ecotone.results.interop")
-            self._dofs = interop.Dofs(*mesh, self.info["degree"], self._given, comm)
+            from ecotone.results.interop import Dofs
+
+            self._dofs = Dofs(*mesh, self.info["degree"], self._given, comm)
         fields = zip(self.species, snapshot, strict=True)
         return {name: self._dofs.function(name, field) for name, field in fields}
 
@@ -136,11 +136,6 @@ class Result:
                 variables[name + "_density" * taken] = ("time", "node"), fields[:, k]
         attributes = {"title": self.info["title"]}
         return needed("xarray", "to_xarray").Dataset(variables, axes, attributes)
-
-    def _repr_html_(self) -> str:
-        page, run = (import_module(f"ecotone.pages.{name}") for name in ("page", "commands.run"))
-        with TemporaryDirectory() as path, Folder(path, "run", [], False) as folder:
-            return str(page.still(folder, run.result_blocks(self, {})))
 
     def __repr__(self) -> str:
         reached = self.when(self.info["t"])
@@ -172,11 +167,7 @@ def _stored_mesh(folder: Path, dimension: int) -> tuple[np.ndarray, np.ndarray]:
     return stored_array(folder / xdmf.POINTS)[:, :dimension], stored_array(folder / xdmf.CELLS)
 
 
-def open_run(folder: PathLike, *, comm: Any = None) -> Result:
-    """The results in a run's folder, whether or not the run has finished.
-
-    Its `functions` are shared by the ranks of `comm`, by default all.
-    """
+def read_run(folder: PathLike, comm: Any = None) -> Result:
     path = Path(folder).absolute()
     try:
         info = json.loads((path / RUN).read_text("utf-8"))

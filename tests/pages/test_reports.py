@@ -18,8 +18,8 @@ from scipy.spatial import Delaunay
 
 import ecotone
 from ecotone.cli.main import app
-from ecotone.pages import packing
 from ecotone.pages.blocks import Chart, Curve, Film, Maps, Panel
+from ecotone.pages.browser import packing
 
 FISH = {"reaction": "u*(1 - u)", "effort": "fishing", "initial": 0.5}
 KEYS = {"parameters.fishing": 0.2, "title": "It's <b>$1$</b>", "output.report": True}

@@ -24,7 +24,7 @@ def cleaned(points: np.ndarray, blocks: list[Block]) -> Geometry:
     if used[0] < 0 or used[-1] >= len(points) or not np.isfinite(points[used]).all():
         raise InputError("domain.file: its cells use nodes that it lacks; export it again")
     points = _flat(points.astype(float), used, dimension)
-    renumbered, points = _merged(points, used)
+    renumbered, points = merged(points, used)
     parts = [
         (block, _split(renumbered[block.corners], points, block.dimension))
         for block in blocks
@@ -70,7 +70,7 @@ def _flat(points: np.ndarray, used: np.ndarray, dimension: int) -> np.ndarray:
     return points[:, :dimension]
 
 
-def _merged(points: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def merged(points: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """New numbers for the nodes (-1 if unused), and their points, with repeats made one."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.habitat.mesh.cleaning import _merged
+from ecotone.habitat.mesh.cleaning import merged
 from ecotone.habitat.mesh.geometry import Geometry, exterior_facets, row_numbers
-from ecotone.habitat.mesh.shapes import _SIDES
+from ecotone.habitat.mesh.shapes import BOX_SIDES
 
 _MESHIO_CELLS = "vertex", "line", "triangle", "tetra"
 
@@ -21,7 +21,7 @@ def in_order(points: np.ndarray, cells: np.ndarray) -> tuple[Geometry, np.ndarra
         raise InputError("mesh: some of its coordinates are not finite; make it again")
     numbers = row_numbers(points)
     vertices = points[np.argsort(numbers)].astype(float)
-    joined, distinct = _merged(vertices, np.arange(len(vertices)))
+    joined, distinct = merged(vertices, np.arange(len(vertices)))
     if len(distinct) < len(vertices):  # the reader of mesh files would close a slit in silence
         spot = distinct[np.bincount(joined).argmax()].tolist()
         raise InputError(f"mesh: has two vertices at {spot}; merge them, or give the slit a width")
@@ -35,7 +35,7 @@ def _box_sides(points: np.ndarray, cells: np.ndarray, slack: np.ndarray) -> dict
     """The boundary's facets in each face of the bounding box that has any."""
     facets, sides = exterior_facets(cells), {}
     for axis, x in enumerate(points.T):
-        for name, end in zip(_SIDES[axis], (x.min(), x.max()), strict=True):
+        for name, end in zip(BOX_SIDES[axis], (x.min(), x.max()), strict=True):
             on_face = np.abs(x - end) <= max(slack[axis], 1e-9 * np.ptp(x))
             sides[name] = facets[on_face[facets].all(axis=1)]
     return {name: side for name, side in sides.items() if len(side)}

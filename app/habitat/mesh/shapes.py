@@ -10,7 +10,7 @@ import numpy as np
 from ecotone.habitat.mesh.geometry import Geometry, exterior_facets, scattered
 from ecotone.inputs.values import Domain
 
-_SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
+BOX_SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 
 
 def cell_count(domain: Domain) -> float:
@@ -48,7 +48,7 @@ def block_cells(domain: Domain, cells: np.ndarray) -> np.ndarray:
 def _block_sides(domain: Domain) -> dict[str, np.ndarray]:
     whole, sides = [np.arange(count + 1) for count in domain.cells], {}
     for axis in (axis for axis in range(len(whole)) if axis not in domain.periodic):
-        for name, end in zip(_SIDES[axis], (0, domain.cells[axis]), strict=True):
+        for name, end in zip(BOX_SIDES[axis], (0, domain.cells[axis]), strict=True):
             face = _lattice(domain, [*whole[:axis], [end], *whole[axis + 1 :]])
             sides[name] = _simplices(face.take(0, axis=axis))
     return sides | {"all": np.concatenate([np.zeros((0, len(whole)), np.int64), *sides.values()])}

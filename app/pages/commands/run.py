@@ -10,11 +10,11 @@ import numpy as np
 from ecotone.errors import InputError
 from ecotone.inputs.calendar import Calendar
 from ecotone.pages.blocks import Block, Chart, Curve, Film, Heading, Maps, Panel, Table, Verdict
-from ecotone.pages.grid import outlines
+from ecotone.pages.browser.grid import outlines
 from ecotone.pages.pictures import draw_film
 from ecotone.pages.stored import Stored
 from ecotone.pages.style import time_axis, time_label
-from ecotone.results.result import RUN, SCENARIO, Result, open_run
+from ecotone.results.result import RUN, SCENARIO, Result, read_run
 
 ANSWER, OUTLINES = RUN, "outlines.json"
 _MOST_PANELS, _MOST_NAMED = 12, 6
@@ -22,7 +22,7 @@ _LABELS = {"mean": "mean density", "yield": "yield per unit time", "catch": "cat
 
 
 def blocks(stored: Stored) -> list[Block]:
-    result = open_run(stored.path)
+    result = read_run(stored.path)
     verified = isinstance(result.info.get("error"), dict)
     stored.command = f"ecotone run {SCENARIO}" + " --verify" * verified
     shown = list(result_blocks(result, _outlines(stored, result)))

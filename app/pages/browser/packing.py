@@ -14,7 +14,7 @@ import numpy as np
 
 from ecotone.habitat.mesh.geometry import exterior_facets
 from ecotone.pages.blocks import Band, Chart, Curve, Maps, Mark
-from ecotone.pages.grid import Grid, spread
+from ecotone.pages.browser.grid import Grid, spread
 from ecotone.pages.style import axis_label, colour, dash
 
 # A field's value takes at most 4 bytes of the page, and a curve's 11.

@@ -1,0 +1,1 @@
+"""Charts and maps as data for the script of a page."""
