@@ -2,6 +2,7 @@
 
 import heapq
 import math
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from itertools import groupby
@@ -14,7 +15,7 @@ from ecotone.formulas.expression import leaf
 from ecotone.formulas.symbolic import NotDifferentiable, derivative
 from ecotone.habitat.survey import survey
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
-from ecotone.parallel import Comm, on_root, reduced, world
+from ecotone.parallel import Comm, largest, on_root, reduced, world
 from ecotone.questions.answering import answering
 from ecotone.questions.run import Progress
 from ecotone.results.folder import PathLike
@@ -26,7 +27,13 @@ from ecotone.steppers.simulation import discretise, reach, stepping
 NORMS = ("l2_final", "h1_norm", "h1_seminorm", "l2_max")
 _STALLED = 0.5  # half the order of the least accurate scheme
 _ADAPTIVE_SAMPLES = 50
-_FILES = ["errors.json", "errors.csv", "errors.png"]
+_REHEARSED = 3  # steps: enough to get past a scheme's start
+_FILES = ["errors.json", "errors.csv", "errors.tex", "errors.png"]
+_HEADINGS = {
+    "l2_final": r"$\|e(T)\|_{L^2}$",
+    "l2_max": r"$\|e\|_{L^\infty(L^2)}$",
+    "h1_norm": r"$\|e\|_{L^2(H^1)}$",
+}
 
 
 def converge(
@@ -35,6 +42,7 @@ def converge(
     cells: Sequence[int] | None = None,
     steps: Sequence[int] | None = None,
     reference: int | None = None,
+    extrapolated: bool = False,
     out: PathLike | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
@@ -43,6 +51,8 @@ def converge(
     """Errors against `exact`, or else against a run with `reference` cells or steps.
 
     `cells` are counted along x, and `steps` to time.end. Returns `rows` as in errors.csv.
+    `extrapolated` adds `h1_extrapolated`: as `h1_seminorm`, but of the error of 2 u^n - u^(n-1)
+    at t^(n+1), which is what DBDF-2 puts into the reactions.
     """
     comm = world(comm)
     scenario = on_root(comm, lambda: load(scenario))
@@ -63,18 +73,28 @@ def converge(
         answering(comm, out, "converge", scenario, options, _FILES, overwrite) as record,
         ExitStack() as stack,
     ):
+        for count in counts if varied == "cells" else counts[:1]:
+            _rehearse(scenario, varied, count, comm)
         levels = [_Level(scenario, varied, count, comm, stack) for count in counts]
         finer = None if reference is None else _Level(scenario, varied, reference, comm, stack)
-        meters = [_Meter(level, finer) for level in levels]
+        meters = [_Meter(level, finer, extrapolated) for level in levels]
         merged = heapq.merge(*(level.times(k) for k, level in enumerate(levels)))
         for t, due in groupby(merged, key=lambda entry: entry[0]):
             truth = reach(finer.stepper, t) if finer else None
             for _, k in due:
-                meters[k].add(reach(levels[k].stepper, t), truth)
+                meters[k].add(levels[k].reach(t), truth)
             if progress:
                 progress(t, levels[0].setup.clock.end)
         answer = _answer(scenario, varied, meters, reference)
-        return record.keep(answer, {"errors.csv": answer["rows"]})
+        rows = answer["rows"]
+        return record.keep(answer, {"errors.csv": rows, "errors.tex": _latex(rows)})
+
+
+def _rehearse(scenario: Scenario, varied: str, count: int, comm: Comm) -> None:
+    """Loops are compiled when a step first needs them, and that must not count as its seconds."""
+    with ExitStack() as stack:
+        level = _Level(scenario, varied, count, comm, stack)
+        level.stepper.advance(level.setup.clock.end, _REHEARSED)
 
 
 class _Level:
@@ -91,6 +111,13 @@ class _Level:
         free = setup.method.scheme.adaptive and varied == "cells"
         self.step = setup.clock.end / _ADAPTIVE_SAMPLES if free else setup.clock.step or 0.0
         self.cells = count if varied == "cells" else next(iter(setup.place.domain.cells), None)
+        self.seconds = 0.0
+
+    def reach(self, t: float) -> Moment:
+        started = time.perf_counter()
+        moment = reach(self.stepper, t)
+        self.seconds += time.perf_counter() - started
+        return moment
 
     def times(self, label: int) -> Iterator[tuple[float, int]]:
         end = self.setup.clock.end
@@ -114,8 +141,9 @@ def _with_cells(scenario: Scenario, count: int) -> dict[str, Any]:
 class _Meter:
     """Sums the squared errors of one level. Against a finer run, they are taken at its nodes."""
 
-    def __init__(self, level: _Level, finer: _Level | None) -> None:
+    def __init__(self, level: _Level, finer: _Level | None, extrapolated: bool) -> None:
         self.level = level
+        self.extrapolation = _Extrapolation(level.equations.initial()) if extrapolated else None
         self.space = space = level.equations.space
         self.rule = space.quadrature(2 * space.degree + (0 if finer else 2))
         self.sums = np.zeros((2, len(level.equations.names)))
@@ -139,27 +167,54 @@ class _Meter:
                 ) from None
 
     def add(self, moment: Moment, truth: Moment | None) -> None:
-        space, rule, fields = self.space, self.rule, moment.fields
-        if truth and self.transfer is None:
-            fields = fields - truth.fields
-        elif truth:
-            values = reduced(space.comm, [self.transfer @ field for field in truth.fields])
-            fields = fields - values[:, space.ids]
-        squares = np.zeros_like(self.sums)
-        for i, field in enumerate(fields):
-            for k, error in enumerate([rule.interpolate(field), *rule.gradient(field)]):
-                if not truth:
-                    error -= self.sampler(self.exact[i][k], moment.t)
-                squares[min(k, 1), i] += rule.integral(error * error)
-        squares = reduced(space.comm, squares)
+        finer = truth.fields if truth else None
+        if truth and self.transfer is not None:
+            values = reduced(self.space.comm, [self.transfer @ field for field in truth.fields])
+            finer = values[:, self.space.ids]
+        squares = self._squares(moment.fields, finer, moment.t)
+        if self.extrapolation:
+            if self.added:
+                guess = self.extrapolation.at(moment.t)
+                gradients = self._squares(guess, finer, moment.t)[1]
+                self.extrapolation.sums += (moment.t - self.t) * gradients
+            self.extrapolation.add(moment)
         # As in Mohebujjaman et al., the start-up steps are not counted.
         self.added += 1
         if self.added >= self.level.setup.method.scheme.levels:
             self.sums += (moment.t - self.t) * squares
         self.last, self.worst, self.t = squares[0], np.maximum(self.worst, squares[0]), moment.t
 
-    def norms(self) -> np.ndarray:
-        return np.sqrt([self.last, self.sums.sum(axis=0), self.sums[1], self.worst])
+    def _squares(self, fields: np.ndarray, finer: np.ndarray | None, t: float) -> np.ndarray:
+        """For each species, the integrals of the squared error and of its squared gradient."""
+        rule, squares = self.rule, np.zeros_like(self.sums)
+        for i, field in enumerate(fields if finer is None else fields - finer):
+            for k, error in enumerate([rule.interpolate(field), *rule.gradient(field)]):
+                if finer is None:
+                    error -= self.sampler(self.exact[i][k], t)
+                squares[min(k, 1), i] += rule.integral(error * error)
+        return np.asarray(reduced(self.space.comm, squares))
+
+    def norms(self) -> dict[str, list[float]]:
+        sums = (self.last, self.sums.sum(axis=0), self.sums[1], self.worst)
+        squares = dict(zip(NORMS, sums, strict=True))
+        if self.extrapolation:
+            squares["h1_extrapolated"] = self.extrapolation.sums
+        return {norm: np.sqrt(values).tolist() for norm, values in squares.items()}
+
+
+class _Extrapolation:
+    """The straight line through the last two densities."""
+
+    def __init__(self, initial: np.ndarray) -> None:
+        self.t, self.fields, self.slope = 0.0, initial, np.zeros_like(initial)
+        self.sums = np.zeros(len(initial))
+
+    def add(self, moment: Moment) -> None:
+        self.slope = (moment.fields - self.fields) / (moment.t - self.t)
+        self.t, self.fields = moment.t, moment.fields.copy()
+
+    def at(self, t: float) -> np.ndarray:
+        return np.asarray(self.fields + (t - self.t) * self.slope)
 
 
 def _all_points(space: Space) -> np.ndarray:
@@ -172,8 +227,9 @@ def _answer(
     rows = []
     for before, meter in zip([None, *meters], meters, strict=False):
         level = meter.level
+        seconds = float(largest(meter.space.comm, level.seconds))
         for i, name in enumerate(scenario.species):
-            errors = meter.norms()[:, i].tolist()
+            errors = {norm: values[i] for norm, values in meter.norms().items()}
             row: dict[str, Any] = {
                 "cells": level.cells,
                 "steps": level.stepper.steps,
@@ -181,14 +237,12 @@ def _answer(
             }
             if level.stepper.t < level.setup.clock.end * (1 - 1e-9):
                 row["steps"] = level.stepper.steps + 1  # the short one at the end
-            row |= dict(zip(NORMS, errors, strict=True))
-            for k, norm in enumerate(NORMS):
-                row[f"{norm}_rate"] = None
-                if before and errors[k] > 0 and (coarser := before.norms()[k, i]) > 0:
-                    row[f"{norm}_rate"] = math.log(
-                        coarser / errors[k], level.count / before.level.count
-                    )
-            rows.append(row)
+            rates: dict[str, float | None] = {f"{norm}_rate": None for norm in errors}
+            for norm, error in errors.items():
+                if before and error > 0 and (coarser := before.norms()[norm][i]) > 0:
+                    finer_by = level.count / before.level.count
+                    rates[f"{norm}_rate"] = math.log(coarser / error, finer_by)
+            rows.append(row | errors | rates | {"seconds": round(seconds, 6)})
     against = f"a run with {reference} {varied}" if reference else "the exact solution"
     last = [row for row in rows[-len(scenario.species) :] if row["l2_final_rate"] is not None]
     orders = ", ".join(f"{row['l2_final_rate']:z.2f} for {row['species']}" for row in last)
@@ -199,3 +253,24 @@ def _answer(
     if not last:
         sentence = f"Against {against}; an order needs two levels with errors above 0."
     return {"rows": rows, "sentence": sentence}
+
+
+def _latex(rows: list[dict[str, Any]]) -> str:
+    """A tabular that needs no package, with one block for each species."""
+    headings = ["species", "cells", "steps"]
+    headings += [cell for heading in _HEADINGS.values() for cell in (heading, "order")]
+    lines = [rf"\begin{{tabular}}{{l{'r' * len(headings)}}}", r"\hline"]
+    lines += [" & ".join([*headings, "seconds"]) + r" \\", r"\hline"]
+    for name in dict.fromkeys(row["species"] for row in rows):
+        lines += [_latex_row(row) for row in rows if row["species"] == name] + [r"\hline"]
+    return "\n".join([*lines, r"\end{tabular}", ""])
+
+
+def _latex_row(row: dict[str, Any]) -> str:
+    # Of the characters that a name can have, only _ means something to LaTeX.
+    cells = [row["species"].replace("_", r"\_"), str(row["cells"] or "--"), str(row["steps"])]
+    for norm in _HEADINGS:
+        digits, _, power = f"{row[norm]:.3e}".partition("e")
+        cells.append(rf"${digits} \times 10^{{{int(power)}}}$" if row[norm] else "$0$")
+        cells.append("--" if (rate := row[f"{norm}_rate"]) is None else f"${rate:z.2f}$")
+    return " & ".join([*cells, f"{row['seconds']:.3f}"]) + r" \\"

@@ -67,7 +67,10 @@ def test_a_page_is_drawn_again_and_its_command_gives_the_same_answer(command, mo
     monkeypatch.chdir("out")
     words = shlex.split(text_of(page, "<pre>(.*?)</pre>"))
     assert not app([*words[1:], "--out", "again"], standalone_mode=False)
-    assert Path("again", file).read_text().replace("again", "out") == Path(file).read_text()
+    again, first = Path("again", file).read_text().replace("again", "out"), Path(file).read_text()
+    if command == "converge":  # its last column is seconds
+        again, first = (re.sub(r",[^,\n]*$", "", text, flags=re.M) for text in (again, first))
+    assert again == first
 
 
 @pytest.mark.parametrize(("name", "pages"), [("adaptive", 1), ("dbdf2", 1), ("answers", 5)])

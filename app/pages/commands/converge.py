@@ -32,4 +32,6 @@ def _row(row: dict[str, Any]) -> dict[str, Any]:
     for norm, label in _NORMS.items():
         rate = row[f"{norm}_rate"]
         shown |= {label: f"{row[norm]:.3e}", f"order in {label[:2]}": rate and f"{rate:z.2f}"}
+    if "seconds" in row:  # older folders have none
+        shown["seconds"] = f"{row['seconds']:.3g}"
     return shown
