@@ -13,14 +13,18 @@ class Study(NamedTuple):
 STUDIES = {
     "mohebujjaman-tables": Study("Mohebujjaman et al., Tables 4.2 to 4.7", "mohebujjaman:tables"),
     "mohebujjaman-figures": Study(
-        "Mohebujjaman et al., Figures 4.1 to 4.4", "mohebujjaman:figures"
+        "Mohebujjaman et al., Figures 4.1 to 4.4", "mohebujjaman_figures:figures"
     ),
+    "cost": Study("Error against seconds, decoupled beside coupled", "cost:comparison"),
     "adan": Study("Adan et al., Experiments 1 to 4", "adan:experiments"),
+    "adan-theory": Study(
+        "Adan et al., their threshold, Lemmas 11 to 13 and stocking", "adan_theory:claims"
+    ),
     "garvie-tables": Study("Garvie and Trenchea, Tables 1 and 2", "garvie:tables"),
     "garvie-1d": Study("Garvie and Trenchea, Figure 1", "garvie:line"),
     "garvie-2d": Study("Garvie and Trenchea, Figure 2 and their two schemes", "garvie:plane"),
-    "bauer": Study("Bauer and Gifford, Figures 1 to 4", "bauer:cases"),
-    "armstrong": Study("Armstrong and Han's claims, for the positive scheme", "armstrong:claims"),
+    "bauer": Study("Bauer and Gifford, Figures 1 to 4 and their theorems", "bauer:cases"),
+    "armstrong": Study("Armstrong and Han's claims, and the scheme (5)-(6)", "armstrong:claims"),
     "coexistence-window": Study(
         "Where Adan et al.'s two species truly coexist", "questions:window"
     ),

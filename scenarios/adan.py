@@ -7,13 +7,11 @@ import numpy as np
 
 import ecotone
 from ecotone.pages.style import colour
-from ecotone.scenarios.drawing import curves, maps, means, shown
+from ecotone.scenarios.drawing import curves, maps, means, mesh_of, shown, unfinished_losses
 from ecotone.scenarios.notebook import Notebook
 
-_SLOW = "Any difference in harvest excludes the more harvested species; it only takes longer."
 
-
-class _Experiments:
+class Experiments:
     def __init__(self, book: Notebook) -> None:
         self.book, self.size = book, {"domain.cells": 6 if book.quick else 16}
 
@@ -26,10 +24,12 @@ class _Experiments:
 
     def fate(self, label: str, name: str, mu: float, nu: float, said: str, left: list[str]) -> None:
         """The paper reads who is left off a plot. The invasion rates decide it."""
-        found = ecotone.analyse(self.book.load(name, self.changes(mu, nu)))
+        scenario = self.book.load(name, self.changes(mu, nu))
+        found = ecotone.analyse(scenario)
         rates = shown(found["invasion"].values(), 3)
         computed = f"μ = {mu:g}, ν = {nu:g}. Invasion rates {rates}. {found['sentence']}"
-        self.book.claim(f"Figure {label}", said, computed, found["survivors"] == left, _SLOW)
+        why = unfinished_losses(found, scenario.to_dict()["time"]["end"])
+        self.book.claim(f"Figure {label}", said, computed, found["survivors"] == left, why)
 
 
 def _titles(
@@ -39,10 +39,9 @@ def _titles(
 
 
 def experiments(book: Notebook) -> None:
-    lab = _Experiments(book)
-    book.blocks.append(
-        f"The paper does not state its mesh. This one has {lab.size['domain.cells']} cells a side."
-    )
+    lab = Experiments(book)
+    mesh = mesh_of(book.load("two-harvests", lab.size))
+    book.blocks.append(f"The paper does not state its mesh. This one has {mesh}.")
     _overharvesting(lab)
     _slow_exclusion(lab)
     _starts(lab)
@@ -51,7 +50,7 @@ def experiments(book: Notebook) -> None:
     _gaussian_capacity(lab)
 
 
-def _overharvesting(lab: _Experiments) -> None:
+def _overharvesting(lab: Experiments) -> None:
     pairs = {"2a": (1.5, 0.08), "2b": (0.08, 1.5), "2c": (1.5, 1.5)}
     runs = {
         panel: lab.run(panel, "two-harvests", *pair, time__end=10, output__fields_at=1.6)
@@ -73,7 +72,7 @@ def _overharvesting(lab: _Experiments) -> None:
     curves(lab.book, "figure-2", "Figure 2: overharvesting.", _titles(pairs, runs), "energy")
 
 
-def _slow_exclusion(lab: _Experiments) -> None:
+def _slow_exclusion(lab: Experiments) -> None:
     rates = dict(zip("abcdef", (0.0005, 0.001, 0.0012, 0.0015, 0.002, 0.0025), strict=True))
     figures = {
         "3": {"3a": (0.0006, 0.0), "3b": (0.0, 0.0006)},
@@ -91,7 +90,7 @@ def _slow_exclusion(lab: _Experiments) -> None:
         curves(lab.book, f"figure-{figure}", caption, _titles(pairs, runs), "energy")
 
 
-def _starts(lab: _Experiments) -> None:
+def _starts(lab: Experiments) -> None:
     runs = {
         start: lab.run(
             f"5-from{start}",
@@ -107,7 +106,7 @@ def _starts(lab: _Experiments) -> None:
     spread = np.ptp([means(result)[1] for result in runs.values()])
     said = "Equal positive starts all lead to one solution."
     lab.book.claim(
-        "Figure 5", said, f"At t = 20 the means of v agree to {spread:.1g}.", spread < 1e-4
+        "Figure 5", said, f"At the end the means of v agree to {spread:.1g}.", spread < 1e-4
     )
     with lab.book.picture("figure-5", "Figure 5: five starts, with μ = ν = 0.0009.") as (axes,):
         for result in runs.values():
@@ -115,15 +114,18 @@ def _starts(lab: _Experiments) -> None:
         axes.set(xlabel="time", ylabel="mean density of v")
 
 
-def _varying_growth(lab: _Experiments) -> None:
+def _varying_growth(lab: Experiments) -> None:
     pairs = {"6a": (0.0009, 0.0009), "6b": (0.0009, 0.001)}
     runs = {panel: lab.run(panel, "varying-growth", *pair) for panel, pair in pairs.items()}
     ends = means(runs["6a"])
+    found = ecotone.analyse(lab.book.load("varying-growth", lab.changes(*pairs["6a"])))
+    rates, errors = found["invasion"], found["invasion_error"]
+    neutral = all(rate is not None and abs(rate) <= errors[n] for n, rate in rates.items())
     lab.book.claim(
         "Figure 6a",
         "With equal harvests, both species stay.",
-        f"The means at t = 3000 are {shown(ends)}. The two are then identical, so any ratio"
-        " would last.",
+        f"The means end at {shown(ends)}. Invasion rates {shown(rates.values(), 3)}."
+        + " Both are 0 within their errors: neither species gains when it is rare." * neutral,
         ends.min() > 0.1 * ends.sum(),
     )
     lab.fate("6b", "varying-growth", *pairs["6b"], "v dies out in the end.", ["u"])
@@ -136,7 +138,7 @@ def _varying_growth(lab: _Experiments) -> None:
     )
 
 
-def _periodic_capacity(lab: _Experiments) -> None:
+def _periodic_capacity(lab: Experiments) -> None:
     times, pair = [13.74 + k * math.pi / 2 for k in range(5)], (0.0009, 0.0025)
     result = lab.run(
         "9",
@@ -161,7 +163,7 @@ def _periodic_capacity(lab: _Experiments) -> None:
     curves(lab.book, "figure-9", "Figure 9: strong seasons.", panels, "energy", spans)
 
 
-def _gaussian_capacity(lab: _Experiments) -> None:
+def _gaussian_capacity(lab: Experiments) -> None:
     pair = 0.0009, 0.0025
     result = lab.run(
         "10", "gaussian-capacity", *pair, output__fields_at=80, output__series_every=0.2

@@ -1,6 +1,7 @@
 """Bauer and Gifford, Rose-Hulman Undergraduate Mathematics Journal 15 (2014)."""
 
 import warnings
+from itertools import product
 
 import numpy as np
 
@@ -27,7 +28,8 @@ def cases(book: Notebook) -> None:
         book.claim(
             f"Figure {number}",
             f"The solution tends to ({shown(limit, 3)}).",
-            f"At t = 40 it is ({shown(means(result), 3)}). {found['sentence']}",
+            f"At {result.when(result.info['t'])} it is ({shown(means(result), 3)})."
+            f" {found['sentence']}",
             np.allclose(means(result), limit, atol=1e-3),
         )
         rows += [
@@ -52,6 +54,8 @@ def cases(book: Notebook) -> None:
     book.table("equilibria", "Equilibria", rows)
     _interior_of_cases_3_and_4(book)
     _euler(book)
+    bounds(book)
+    order(book)
 
 
 def _interior_of_cases_3_and_4(book: Notebook) -> None:
@@ -63,7 +67,7 @@ def _interior_of_cases_3_and_4(book: Notebook) -> None:
         f"With b12 = 0.8 and b21 = 2 it is a {root['type']} at"
         f" ({shown(root['densities'].values())}).",
         root["stable"] and root["feasible"],
-        "One density is negative, so it is not feasible.",
+        "A density is negative, so it is not feasible." * (min(root["densities"].values()) < 0),
     )
 
 
@@ -83,3 +87,56 @@ def _euler(book: Notebook) -> None:
         lowest[0] < 0 < lowest[1],
     )
     curves(book, "euler", "A crowded start.", {"explicit Euler": euler, "their scheme": theirs})
+
+
+def bounds(book: Notebook) -> None:
+    """One start for each of the theorem's four cases."""
+    scenario, rows = book.load("well-mixed"), []
+    for start, step in product([(0.9, 0.01), (4, 0.5), (0.5, 3), (4, 3)], [0.01, 1, 100]):
+        changes = {f"species.{name}.initial": u for name, u in zip("uv", start, strict=True)}
+        changes |= {"time.step": step, "time.end": 100 * step, "output.series_every": step}
+        series = ecotone.run(scenario.replace(changes)).series
+        row = {"u(0)": start[0], "v(0)": start[1], "step": step}
+        for name, first in zip("uv", start, strict=True):
+            row[f"highest {name} / bound"] = float(series[f"{name}_max"][1:].max() / max(1, first))
+        rows.append(row)
+    highest = max(row[f"highest {name} / bound"] for row in rows for name in "uv")
+    book.claim(
+        "Theorem 4.3",
+        "For any step, no density exceeds the larger of 1 and its start.",
+        f"In the theorem's four cases, with steps of 0.01 to 100, the highest after the start is"
+        f" {highest:.4g} times that bound.",
+        highest <= 1 + 1e-12,
+    )
+    book.table("bounds", "Theorem 4.3, over 100 steps", rows)
+
+
+def order(book: Notebook) -> None:
+    """The true solution is that of another method, at a tight tolerance."""
+    steps, rows, last = [0.1, 0.05, 0.025, 0.0125], [], []
+    for number, (b12, b21, start, _) in enumerate(CASES, start=1):
+        changes = {"b12": b12, "b21": b21, "species.u.initial": start}
+        scenario = book.load("well-mixed", changes | {"output.series_every": steps[0]})
+        true = _densities(scenario.replace({"method.scheme": "adaptive", "time.tolerance": 1e-11}))
+        errors = [
+            float(np.abs(_densities(scenario.replace({"time.step": step})) - true).max())
+            for step in steps
+        ]
+        rates = [None, *(-np.diff(np.log2(errors))).tolist()]
+        rows += [
+            {"figure": number, "step": step, "largest error": error, "order": rate}
+            for step, error, rate in zip(steps, errors, rates, strict=True)
+        ]
+        last.append(rates[-1])
+    book.claim(
+        "Theorem 5.1",
+        "The scheme converges uniformly on [0, T], with order 1.",
+        f"In the four figures, the largest error over time falls with order {shown(last, 3)}.",
+        np.allclose(last, 1, atol=0.1),
+    )
+    book.table("order", "Theorem 5.1, against the adaptive scheme", rows)
+
+
+def _densities(scenario: ecotone.Scenario) -> np.ndarray:
+    series = ecotone.run(scenario).series
+    return np.array([series["u_mean"], series["v_mean"]])

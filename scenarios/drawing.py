@@ -11,6 +11,8 @@ from ecotone.pages.commands.run import series_panel
 from ecotone.pages.planes import Plane
 from ecotone.scenarios.notebook import Notebook
 
+_LOST = 0.01  # a curve that has fallen to this share looks like extinction on a plot
+
 
 def curves(
     book: Notebook,
@@ -59,3 +61,18 @@ def averages(result: ecotone.Result, span: float) -> np.ndarray:
 
 def shown(values: Any, digits: int = 4) -> str:
     return ", ".join("none" if v is None else f"{v:.{digits}g}" for v in np.ravel(list(values)))
+
+
+def mesh_of(scenario: ecotone.Scenario) -> str:
+    """Of a rectangle, in words."""
+    return "{} x {} cells".format(*np.broadcast_to(scenario.to_dict()["domain"]["cells"], 2))
+
+
+def unfinished_losses(found: Mapping[str, Any], end: float) -> str:
+    """From an analysis: the species whose loss is too slow for a run up to `end` to show it."""
+    return " ".join(
+        f"Once rare, {name} falls by only {-np.expm1(rate * end):.0%} in a run as long as the"
+        f" paper's, to t = {end:g}."
+        for name, rate in found["invasion"].items()
+        if rate is not None and np.log(_LOST) / end < rate < -found["invasion_error"][name]
+    )

@@ -26,10 +26,16 @@ TABLE_2 = {
     80: (9.691e-05, 1.523e-04),
     160: (2.369e-05, 3.758e-05),
 }
+# Their ratios R_0 and R_infinity, (4.77), each of a row and the next two.
+RATIOS = {
+    1: [(14.4, 16.3), (12.5, 16.1), (11.1, 15.7)],
+    2: [(4.84, 4.48), (4.40, 4.23), (4.20, 4.11)],
+}
+_FINE_CELLS, _FINE_STEPS = 51200, 81920
 
 
 def tables(book: Notebook) -> None:
-    cells, steps = (3200, 20480) if book.quick else (51200, 81920)
+    cells, steps = (3200, 20480) if book.quick else (_FINE_CELLS, _FINE_STEPS)
     fine = book.load("predator-prey-order", {"domain.cells": cells, "time.step": f"10/7/{steps}"})
     book.blocks.append(
         f"Errors are against a run with {cells:,} cells and {steps:,} steps, at the coarse run's"
@@ -40,29 +46,45 @@ def tables(book: Notebook) -> None:
         # The paper's longest step is exactly its own bound.
         in_space = ecotone.converge(fine, cells=list(TABLE_1)[:levels], reference=cells)
         in_time = ecotone.converge(fine, steps=list(TABLE_2)[:levels], reference=steps)
-    for number, paper, varied, found in (
-        (1, TABLE_1, "cells", in_space),
-        (2, TABLE_2, "steps", in_time),
-    ):
-        rows = [
-            {
-                varied: row[varied],
-                "xi_0 printed": paper[row[varied]][0],
-                "xi_0 computed": row["h1_norm"] ** 2,
-                "xi_inf printed": paper[row[varied]][1],
-                "xi_inf computed": row["l2_max"] ** 2,
-            }
-            for row in found["rows"]
-            if row["species"] == "prey"
-        ]
-        gap = max(
-            abs(r[f"{n} computed"] / r[f"{n} printed"] - 1)
-            for r in rows
-            for n in ("xi_0", "xi_inf")
-        )
-        why = "The fine run is coarser than the paper's." * book.quick
-        book.claim(f"Table {number}", "The printed errors.", f"Within {gap:.3%}.", gap < 0.001, why)
-        book.table(f"table-{number}", f"Table {number}", rows)
+    judge_table(book, 1, in_space["rows"])
+    judge_table(book, 2, in_time["rows"])
+
+
+def judge_table(book: Notebook, number: int, errors: list[dict[str, Any]]) -> None:
+    """`errors` are rows of `converge`, from the table's first on."""
+    paper, varied = ((TABLE_1, "cells"), (TABLE_2, "steps"))[number - 1]
+    prey = [row for row in errors if row["species"] == "prey"]
+    xi = np.array([(row["h1_norm"], row["l2_max"]) for row in prey]) ** 2
+    printed_xi = np.array([paper[row[varied]] for row in prey])
+    falls = -np.diff(xi, axis=0)
+    ratios = falls[:-1] / falls[1:]
+    printed_ratios = np.array(RATIOS[number][: len(ratios)])
+    why = f"The paper's fine run has {_FINE_CELLS:,} cells and {_FINE_STEPS:,} steps." * book.quick
+    gap = np.abs(xi / printed_xi - 1).max()
+    book.claim(f"Table {number}", "The printed errors.", f"Within {gap:.3%}.", gap < 0.001, why)
+    gap = np.abs(ratios / printed_ratios - 1).max()
+    book.claim(
+        f"Table {number}, ratios",
+        f"R_0 is {shown(printed_ratios[:, 0])}, and R_inf is {shown(printed_ratios[:, 1])}.",
+        f"R_0 is {shown(ratios[:, 0])}, and R_inf is {shown(ratios[:, 1])}: within {gap:.2%}.",
+        gap < 0.005,  # they are printed to three digits
+        why,
+    )
+    with np.errstate(invalid="ignore"):
+        orders = np.log2(ratios[-1]) / 2  # the norms are squared
+    book.claim(
+        f"Table {number}, order",
+        f"The error is O({'h' if varied == 'cells' else 'Δt'}).",
+        f"The last ratios mean order {orders[0]:.2f} in H1 and {orders[1]:.2f} in L2.",
+        np.all(orders > 0.9),
+    )
+    rows: list[dict[str, Any]] = [{varied: row[varied]} for row in prey]
+    for symbol, theirs, ours in (("xi", printed_xi, xi), ("R", printed_ratios, ratios)):
+        for row, printed, computed in zip(rows, theirs.tolist(), ours.tolist(), strict=False):
+            for k, norm in enumerate(("0", "inf")):
+                row[f"{symbol}_{norm} printed"] = printed[k]
+                row[f"{symbol}_{norm} computed"] = computed[k]
+    book.table(f"table-{number}", f"Table {number}", rows)
 
 
 def _rough_share(prey: np.ndarray) -> float:
@@ -139,6 +161,16 @@ def _winding(result: ecotone.Result, t: float) -> float:
     return max(turns)
 
 
+def _shift(first: ecotone.Result, second: ecotone.Result, t: float) -> str:
+    """Whether the second run is a spiral too, and how far along the cycle from the first."""
+    ours, theirs = _offsets(first, t), _offsets(second, t)
+    turns = np.angle(theirs * ours.conj()) / (2 * np.pi)
+    return (
+        f"The second's cycle is {np.median(turns):+.3f} of a turn from the first's, in the median;"
+        f" every ray from its tip crosses {_winding(second, t):.2f} waves or more."
+    )
+
+
 def _rings(result: ecotone.Result) -> tuple[int, float, float]:
     """Bands of prey behind the front, the front's radius, and how far it is from a circle."""
     raster = Plane(result.points, result.cells, 400)
@@ -195,8 +227,7 @@ def plane(book: Notebook) -> None:
         "Schemes P1 and P2 are all but indistinguishable.",
         f"They differ by {sizes[150]:.1%} of the prey's spread.",
         sizes[150] < 0.1,
-        "Both are first order, and shift the phase of the cycle in opposite ways; the"
-        " shapes agree.",
+        _shift(first, second, 150),
     )
     computed = f"They differ by {sizes[1000]:.0%} of the prey's spread."
     book.claim(

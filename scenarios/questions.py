@@ -4,7 +4,7 @@ import numpy as np
 
 import ecotone
 from ecotone.pages.style import colour
-from ecotone.scenarios.drawing import curves, shown
+from ecotone.scenarios.drawing import curves, mesh_of, shown, unfinished_losses
 from ecotone.scenarios.notebook import Notebook
 
 
@@ -30,12 +30,13 @@ def window(book: Notebook) -> None:
         np.array([list(r.values())[1:] for r in rows if r["case"] == c]) for c in cases
     )
     width = np.abs(equal[:, 2] - equal[:, 1]).max()
+    offset = np.abs(equal[:, 1:] - equal[:, :1]).max()
     book.claim(
         "Theorem 4, equal diffusion",
         "Each μ has a range of ν in which the two coexist.",
-        f"The range is at most {width:.1g} wide, and lies at ν = μ.",
+        f"The range is at most {width:.1g} wide, and lies within {offset:.1g} of ν = μ.",
         width > 1e-5,
-        "The invasion rate of v is exactly r (μ - ν), so the more harvested species always loses.",
+        "So the more harvested species loses." * bool(offset < 1e-5),
     )
     middle = {"mu": 0, "nu": float(unequal[0, 1:].mean())}
     found = ecotone.analyse(scenario.replace(middle))
@@ -69,14 +70,14 @@ def window(book: Notebook) -> None:
 def rates(book: Notebook) -> None:
     size = {"domain.cells": 4 if book.quick else 8, "time.tolerance": 1e-5 if book.quick else 1e-6}
     scenario = book.load("harvesting", size)
-    book.blocks.append(f"On {size['domain.cells']} cells a side, with u1 not harvested.")
+    book.blocks.append(f"On {mesh_of(scenario)}, with u1 not harvested.")
     paper = ecotone.analyse(scenario)
     book.claim(
         "Figure 4.3c",
         "With μ = 0, 0.001, 0.002 all three appear to coexist.",
         f"Invasion rates {shown(paper['invasion'].values(), 3)}. {paper['sentence']}",
         paper["outcome"] == "coexistence",
-        "At rates this small, the loss takes far longer than the paper's run.",
+        unfinished_losses(paper, 1080),
     )
     box = {"species.u2.harvesting": (0.001, 0.003), "species.u3.harvesting": (0.002, 0.006)}
     best = ecotone.optimise(scenario, box, "coexistence")
@@ -86,7 +87,6 @@ def rates(book: Notebook) -> None:
         "Some harvesting rates keep all three species.",
         f"{best['sentence']} {check['sentence']}",
         check["outcome"] == "coexistence",
-        "This mesh is too coarse for so small a margin." * book.quick,
     )
     rows = [
         {"species": name, "invasion": rate, "error": check["invasion_error"][name]}

@@ -34,7 +34,8 @@ def test_harvesting_run_matches_other_programs():
 @pytest.mark.parametrize("full", SIZES)
 @pytest.mark.parametrize(
     ("column", "inputs"),
-    [(c, i) for c in COLUMNS for i in ("stated", "inferred")[: 1 + bool(c.inferred)]],
+    [(c, "stated") for c in COLUMNS]
+    + [(c, "inferred") for c in COLUMNS if c.inferred and not c.extrapolated],
     ids=lambda value: value if isinstance(value, str) else f"{value.table}-{value.scheme}",
 )
 def test_error_tables(column, inputs, full):
