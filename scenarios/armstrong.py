@@ -19,16 +19,18 @@ class Method(NamedTuple):
     changes: dict[str, Any]
     title: str  # added to the names of its claims
     stem: str  # and of its files
-    reference: int  # steps of the finer run, for the order in time
+    steps: list[int]  # for the order in time
+    reference: int  # steps of the finer run
 
 
-POSITIVE = Method({}, "", "", 10240)
+POSITIVE = Method({}, "", "", [20, 40, 80, 160], 10240)
 # On equal cells, lumped linear elements are their central differences.
 IMPLICIT = Method(
-    {"method.scheme": "coupled-be", "method.lumped": True, "time.step": 0.25},
+    {"method.scheme": "coupled-be", "method.lumped": True, "time.step": 0.5},
     ", by (5)-(6)",
     "implicit-",
-    1280,
+    [5, 10, 20],
+    480,
 )
 
 
@@ -55,8 +57,8 @@ def limits(book: Notebook, method: Method) -> None:
         "bistable, p ahead": (strong | {"species.q.initial": 0.1}, (1, 0)),
         "bistable, q ahead": (strong | {"species.p.initial": 0.1}, (0, 1)),
     }
-    runs = {}
-    for label, (changes, limit) in cases.items():
+    runs, few = {}, book.quick and method is IMPLICIT  # its steps are the costly ones
+    for label, (changes, limit) in list(cases.items())[: 1 if few else None]:
         folder = method.stem + label.replace(",", "").replace(" ", "-")
         runs[label] = result = book.run(folder, _NAME, changes | method.changes)
         gap = max(
@@ -123,8 +125,8 @@ def short_steps_only(book: Notebook) -> None:
 
 
 def orders(book: Notebook, method: Method) -> None:
-    scenario = book.load(_NAME, method.changes | {"time.end": 2, "time.step": 0.05})
-    steps = [method.reference // n for n in (128, 64, 32)]
+    steps = method.steps
+    scenario = book.load(_NAME, method.changes | {"time.end": 2, "time.step": 2 / steps[-1]})
     found = {
         "steps": ecotone.converge(scenario, steps=steps, reference=method.reference)["rows"],
         "cells": ecotone.converge(scenario, cells=[10, 20, 40, 80], reference=1280)["rows"],

@@ -1,5 +1,6 @@
 """Error against seconds: the decoupled schemes of Mohebujjaman et al. beside coupled ones."""
 
+import time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from ecotone.scenarios.notebook import Notebook
 Rows = list[dict[str, Any]]
 SPECIES = (2, 3, 10)
 _STEPS = (10, 20, 40, 80)
+_UNTIMED = 2  # steps, in which a solver orders its matrix and the tuned path loads its forms
+_NOISE = 1.25  # a ratio of seconds that another run could well reverse
 _REPEATED = 1.0  # seconds: a shorter run is timed up to three times, and the least is kept
 _LINES = {"coupled": "o-", "plain": "s--", "tuned": "^:"}
 
@@ -48,9 +51,10 @@ def comparison(book: Notebook) -> None:
         f" t = {scenario.to_dict()['time']['end']}. The error is the largest at any node at the"
         " end, over the largest density, against the adaptive scheme at a tight tolerance on the"
         " same mesh. So it is the error in time alone.",
-        "Seconds are those of stepping, without set-up or compilation. The coupled schemes take"
-        " full Newton steps, and factor the Jacobian for each. They have no tuned path, so the fair"
-        " comparison is with the decoupled schemes through the same driver and LU.",
+        f"Seconds leave out set-up and compilation. So the first {_UNTIMED} steps, which hold some"
+        " of both, are counted at the mean cost of the others. The coupled schemes take full Newton"
+        " steps, and factor the Jacobian for each. They have no tuned path, so the fair comparison"
+        " is with the decoupled schemes through the same driver and LU.",
     ]
     found = {count: measure(book, count) for count in SPECIES}
     gains = [judge(book, count, rows) for count, rows in found.items()]
@@ -78,11 +82,11 @@ def measure(book: Notebook, count: int) -> Rows:
     true = _densities(ecotone.run(scenario.replace(tight)))
     rows = []
     for way in WAYS:
-        # The tuned path compiles its loops in its first steps.
-        step = end / _STEPS[0]
-        ecotone.run(scenario.replace(way.changes(step) | {"time.end": 3 * step}))
-        for steps in _STEPS[: 3 if book.quick else None]:
-            result, seconds = _timed(scenario.replace(way.changes(end / steps)))
+        if way.path == "tuned":  # some of its loops are compiled only when a later step needs them
+            ecotone.run(scenario.replace(way.changes(end / _STEPS[0])))
+        # Coupled schemes have the smaller errors, and so span the same range with fewer steps.
+        for steps in _STEPS[: -1 if way.path == "coupled" else None]:
+            result, seconds = _least_of_repeats(scenario.replace(way.changes(end / steps)), steps)
             error = float(np.abs(_densities(result) - true).max() / true.max())
             rows.append(
                 {"species": count, "method": way.label, "steps": steps}
@@ -95,13 +99,24 @@ def _densities(result: ecotone.Result) -> np.ndarray:
     return np.array(list(result.fields().values()))
 
 
-def _timed(scenario: ecotone.Scenario) -> tuple[ecotone.Result, float]:
-    seconds: list[float] = []
-    while len(seconds) < 3 and sum(seconds) < _REPEATED:
-        result = ecotone.run(scenario)
-        # Every rank must decide alike whether to run again.
-        seconds.append(float(largest(world(), result.info["timings"]["stepping"])))
-    return result, min(seconds)
+def _least_of_repeats(scenario: ecotone.Scenario, steps: int) -> tuple[ecotone.Result, float]:
+    tries: list[float] = []
+    while len(tries) < 3 and sum(tries) < _REPEATED:
+        result, seconds = _timed(scenario, steps)
+        tries.append(seconds)
+    return result, min(tries)
+
+
+def _timed(scenario: ecotone.Scenario, steps: int) -> tuple[ecotone.Result, float]:
+    step, clock = scenario.to_dict()["time"]["step"], dict[int, float]()
+
+    def note(t: float, _: float) -> None:
+        clock.setdefault(round(t / step), time.perf_counter())
+
+    # A run reports its progress wherever it takes a snapshot.
+    result = ecotone.run(scenario.replace({"output.fields_at": _UNTIMED * step}), progress=note)
+    seconds = (clock[steps] - clock[_UNTIMED]) * steps / (steps - _UNTIMED)
+    return result, float(largest(world(), seconds))  # so that all ranks repeat alike
 
 
 def _curve(rows: Rows, way: Way) -> np.ndarray:
@@ -124,11 +139,13 @@ def judge(book: Notebook, count: int, rows: Rows) -> Rows:
         curves = [_curve(rows, way) for way in ways]
         coupled, plain, _ = ways
         rates = [np.log(e[-2] / e[-1]) / np.log(n[-1] / n[-2]) for n, e, _ in curves]
+        last = curves[0].shape[1] - 1  # of the step counts that all have taken
         book.claim(
             f"{count} species, order {order}",
             f"Decoupling keeps the order: {plain.scheme} has that of {coupled.scheme}.",
-            f"Coupled, decoupled and tuned, the orders are {shown(rates, 3)}. At equal steps the"
-            f" decoupled error is {curves[1][1, -1] / curves[0][1, -1]:.3g} times the coupled.",
+            f"Coupled, decoupled and tuned, the orders are {shown(rates, 3)}. With"
+            f" {curves[0][0, last]:.0f} steps each, the decoupled error is"
+            f" {curves[1][1, last] / curves[0][1, last]:.3g} times the coupled.",
             np.allclose(rates, order, atol=0.2),
         )
         error = max(curve[1].min() for curve in curves)  # the least that all three have reached
@@ -142,7 +159,9 @@ def judge(book: Notebook, count: int, rows: Rows) -> Rows:
             said,
             f"For an error of {error:.2g}, {coupled.scheme} takes {slow / lu:.3g} times as long as"
             f" {plain.scheme} through the same driver, and {slow / tuned:.3g} times as long as its"
-            " tuned path.",
+            " tuned path."
+            + " The first is within the noise of a timing."
+            * (1 / _NOISE < slow / lu < _NOISE),
             lu < slow,
         )
         gains.append(

@@ -31,7 +31,7 @@ def test_the_studys_implicit_scheme_is_their_5_and_6():
     )
     x, order = np.linspace(0, 10, 26), np.argsort(result.points[:, 0])
     p, q = 0.5 + 0.4 * np.cos(np.pi * x / 10), 0.5 - 0.4 * np.cos(np.pi * x / 5)
-    expected = fully_implicit(p, q, 0.4, 0.25, 8, (1, 0.5), (1, 0.8), (1.3, 1), (0.5, 0.25))
+    expected = fully_implicit(p, q, 0.4, 0.5, 4, (1, 0.5), (1, 0.8), (1.3, 1), (0.5, 0.25))
     found = np.array(list(result.fields().values()))[:, order]
     np.testing.assert_allclose(found, expected, rtol=1e-10)
 

@@ -29,7 +29,7 @@ def invented(decoupled_error, lost_order=0):
             "seconds": steps * {"coupled": 4, "plain": 1, "tuned": 0.25}[way.path],
         }
         for way in cost.WAYS
-        for steps in (10, 20, 40, 80)
+        for steps in (10, 20, 40, 80)[: 3 if way.path == "coupled" else 4]
     ]
 
 
@@ -37,6 +37,7 @@ def test_the_ways_are_compared_at_equal_error():
     """Five times the error takes 5 times the steps at order 1, and √5 times at order 2."""
     claims = claims_of(cost.judge, 2, invented(5))
     assert verdicts(claims) == ["agrees", "differs", "agrees", "agrees"]
+    assert "error is 5 times the coupled" in claims["2 species, order 2"]["computed"]
     assert "takes 0.8 times" in claims["2 species, cost of dbe"]["computed"]
     assert "takes 1.79 times" in claims["2 species, cost of dbdf2"]["computed"]
     assert "and 7.16 times" in claims["2 species, cost of dbdf2"]["computed"]
