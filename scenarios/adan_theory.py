@@ -14,7 +14,8 @@ _THRESHOLD = 0.5
 def claims(book: Notebook) -> None:
     mesh = mesh_of(_load(book, "two-harvests"))
     book.blocks.append(f"In the habitats of Experiments 1 and 2, on {mesh}.")
-    threshold(book)
+    for habitat in _HABITATS:
+        threshold(book, habitat)
     lemmas(book)
     stocking(book)
 
@@ -23,19 +24,18 @@ def _load(book: Notebook, name: str, **harvests: float) -> ecotone.Scenario:
     return book.load(name, {"domain.cells": 6 if book.quick else 16, **harvests})
 
 
-def threshold(book: Notebook) -> None:
-    for label, name in _HABITATS.items():
-        scenario = _load(book, name, mu=0.0009)
-        value = ecotone.threshold(scenario, "v", "nu", (0, 0.99))["value"]
-        there = ecotone.analyse(scenario.replace({"nu": _THRESHOLD}))
-        book.claim(
-            f"Conclusion (i), {label}",
-            f"At μ = 0.0009, v dies out above a threshold of ν = {_THRESHOLD}.",
-            f"Beside u, v can invade up to ν = {value:.4g}.",
-            abs(value - _THRESHOLD) < 0.05,  # it is printed to one digit
-            f"At ν = {_THRESHOLD} its growth rate when rare is {shown([there['invasion']['v']], 3)}"
-            f" beside u, and {shown([there['persistence']['v']], 3)} alone.",
-        )
+def threshold(book: Notebook, habitat: str) -> None:
+    scenario = _load(book, _HABITATS[habitat], mu=0.0009)
+    value = ecotone.threshold(scenario, "v", "nu", (0, 0.99))["value"]
+    there = ecotone.analyse(scenario.replace({"nu": _THRESHOLD}))
+    book.claim(
+        f"Conclusion (i), {habitat}",
+        f"At μ = 0.0009, v dies out above a threshold of ν = {_THRESHOLD}.",
+        f"Beside u, v can invade up to ν = {value:.4g}.",
+        abs(value - _THRESHOLD) < 0.05,  # it is printed to one digit
+        f"At ν = {_THRESHOLD} its growth rate when rare is {shown([there['invasion']['v']], 3)}"
+        f" beside u, and {shown([there['persistence']['v']], 3)} alone.",
+    )
 
 
 def lemmas(book: Notebook) -> None:
@@ -55,7 +55,9 @@ def lemmas(book: Notebook) -> None:
         )
         # A difference within the accuracy of a steady state is none.
         holds = all(row["difference"] > 1e-6 * row["r times capacity"] for row in own)
-        book.claim(f"Lemma {lemma}", said, f"The integrals differ by {gaps}.", holds)
+        book.claim(
+            f"Lemma {lemma}", said, f"With the capacity, the integral is larger by {gaps}.", holds
+        )
     book.table("lemmas", "Integrals over the habitat, of each species alone", rows)
 
 

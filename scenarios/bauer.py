@@ -2,6 +2,7 @@
 
 import warnings
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -111,12 +112,14 @@ def bounds(book: Notebook) -> None:
     book.table("bounds", "Theorem 4.3, over 100 steps", rows)
 
 
-def order(book: Notebook) -> None:
+def order(book: Notebook) -> list[dict[str, Any]]:
     """The true solution is that of another method, at a tight tolerance."""
     steps, rows, last = [0.1, 0.05, 0.025, 0.0125], [], []
     for number, (b12, b21, start, _) in enumerate(CASES, start=1):
         changes = {"b12": b12, "b21": b21, "species.u.initial": start}
-        scenario = book.load("well-mixed", changes | {"output.series_every": steps[0]})
+        scenario = book.load(
+            "well-mixed", changes | {"time.end": 10, "output.series_every": steps[0]}
+        )
         true = _densities(scenario.replace({"method.scheme": "adaptive", "time.tolerance": 1e-11}))
         errors = [
             float(np.abs(_densities(scenario.replace({"time.step": step})) - true).max())
@@ -131,10 +134,11 @@ def order(book: Notebook) -> None:
     book.claim(
         "Theorem 5.1",
         "The scheme converges uniformly on [0, T], with order 1.",
-        f"In the four figures, the largest error over time falls with order {shown(last, 3)}.",
+        f"In the four figures, the largest error on the way falls with order {shown(last, 3)}.",
         np.allclose(last, 1, atol=0.1),
     )
     book.table("order", "Theorem 5.1, against the adaptive scheme", rows)
+    return rows
 
 
 def _densities(scenario: ecotone.Scenario) -> np.ndarray:

@@ -16,7 +16,7 @@ SPECIES = (2, 3, 10)
 _STEPS = (10, 20, 40, 80)
 _UNTIMED = 2  # steps, in which a solver orders its matrix and the tuned path loads its forms
 _NOISE = 1.25  # a ratio of seconds that another run could well reverse
-_REPEATED = 1.0  # seconds: a shorter run is timed up to three times, and the least is kept
+_REPEATED = 1.0  # seconds: a shorter run is timed again, and the least is kept
 _LINES = {"coupled": "o-", "plain": "s--", "tuned": "^:"}
 
 
@@ -80,13 +80,13 @@ def measure(book: Notebook, count: int) -> Rows:
     end = scenario.to_dict()["time"]["end"]
     tight = {"method.scheme": "adaptive", "time.tolerance": 1e-9}
     true = _densities(ecotone.run(scenario.replace(tight)))
-    rows = []
+    rows, repeats = [], 1 if book.quick else 3
     for way in WAYS:
         if way.path == "tuned":  # some of its loops are compiled only when a later step needs them
             ecotone.run(scenario.replace(way.changes(end / _STEPS[0])))
         # Coupled schemes have the smaller errors, and so span the same range with fewer steps.
         for steps in _STEPS[: -1 if way.path == "coupled" else None]:
-            result, seconds = _least_of_repeats(scenario.replace(way.changes(end / steps)), steps)
+            result, seconds = _least(scenario.replace(way.changes(end / steps)), steps, repeats)
             error = float(np.abs(_densities(result) - true).max() / true.max())
             rows.append(
                 {"species": count, "method": way.label, "steps": steps}
@@ -99,9 +99,9 @@ def _densities(result: ecotone.Result) -> np.ndarray:
     return np.array(list(result.fields().values()))
 
 
-def _least_of_repeats(scenario: ecotone.Scenario, steps: int) -> tuple[ecotone.Result, float]:
+def _least(scenario: ecotone.Scenario, steps: int, repeats: int) -> tuple[ecotone.Result, float]:
     tries: list[float] = []
-    while len(tries) < 3 and sum(tries) < _REPEATED:
+    while len(tries) < repeats and sum(tries) < _REPEATED:
         result, seconds = _timed(scenario, steps)
         tries.append(seconds)
     return result, min(tries)

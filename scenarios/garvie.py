@@ -161,7 +161,7 @@ def _winding(result: ecotone.Result, t: float) -> float:
     return max(turns)
 
 
-def _shift(first: ecotone.Result, second: ecotone.Result, t: float) -> str:
+def describe_shift(first: ecotone.Result, second: ecotone.Result, t: float) -> str:
     """Whether the second run is a spiral too, and how far along the cycle from the first."""
     ours, theirs = _offsets(first, t), _offsets(second, t)
     turns = np.angle(theirs * ours.conj()) / (2 * np.pi)
@@ -227,7 +227,7 @@ def plane(book: Notebook) -> None:
         "Schemes P1 and P2 are all but indistinguishable.",
         f"They differ by {sizes[150]:.1%} of the prey's spread.",
         sizes[150] < 0.1,
-        _shift(first, second, 150),
+        describe_shift(first, second, 150),
     )
     computed = f"They differ by {sizes[1000]:.0%} of the prey's spread."
     book.claim(

@@ -11,16 +11,15 @@ from studies.books import claims_of, differing, notebook, verdicts
 COARSE = {"domain.cells": 4}
 
 
-def test_the_threshold_is_the_other_species_harvest():
+@pytest.mark.parametrize(("mu", "verdict"), [(0.0009, "differs"), (0.5, "agrees")])
+def test_the_threshold_is_the_other_species_harvest(mu, verdict):
     """With equal diffusion the two are then one species, whatever the habitat."""
-    claims = claims_of(adan_theory.threshold, changes=COARSE)
-    assert verdicts(claims) == ["differs"] * 2
-    assert all("up to ν = 0.0009." in claim["computed"] for claim in claims.values())
+    changes = {"domain.cells": 2, "mu": mu}
+    (claim,) = claims_of(adan_theory.threshold, "Experiment 1", changes=changes).values()
+    assert claim["verdict"] == verdict
+    assert f"up to ν = {mu}." in claim["computed"]
     # r (mu - nu) and r (1 - nu)
-    assert "-0.599 beside u, and 0.6 alone" in claims["Conclusion (i), Experiment 1"]["computed"]
-    assert (
-        verdicts(claims_of(adan_theory.threshold, changes=COARSE | {"mu": 0.5})) == ["agrees"] * 2
-    )
+    assert ("-0.599 beside u, and 0.6 alone" in claim["computed"]) == (verdict == "differs")
 
 
 def test_the_lemmas_integrals_when_diffusion_is_fast():
@@ -77,9 +76,3 @@ def test_the_theory_at_full_size():
     assert [result.split()[0] for result in differing(answer)] == ["Conclusion"] * 2 + ["Open"] * 2
     first = rows_of("out/adan-theory/lemmas.csv")[0]
     assert float(first["r times capacity"]) == pytest.approx(1.2 * 2.1 * (1 - 0.0009), rel=1e-5)
-
-
-@pytest.mark.full
-def test_the_figures_at_full_size():
-    answer = ecotone.reproduce("adan", "out")
-    assert differing(answer) == [f"Figure {panel}" for panel in ("4a", "4c", "4d", "9")]

@@ -41,7 +41,7 @@ def test_the_studys_implicit_scheme_is_their_5_and_6():
     [
         (armstrong.any_step, (), {"method.scheme": "imex"}),
         (armstrong.short_steps_only, (), {"method.scheme": "positive"}),
-        (armstrong.limits, (armstrong.POSITIVE,), {"time.end": 1}),
+        (armstrong.limits, (armstrong.POSITIVE,), {"time.end": 1, "domain.cells": 10}),
     ],
     ids=["explicit reactions", "no failure at long steps", "too short a run"],
 )

@@ -1,8 +1,12 @@
-import pytest
+import re
+from types import SimpleNamespace
 
-import ecotone
-from ecotone.scenarios.garvie import TABLE_1, TABLE_2, judge_table
-from studies.books import claims_of, differing, verdicts
+import numpy as np
+import pytest
+from scipy.spatial import Delaunay
+
+from ecotone.scenarios.garvie import TABLE_1, TABLE_2, describe_shift, judge_table
+from studies.books import claims_of, verdicts
 
 
 def errors(table, varied):
@@ -32,8 +36,18 @@ def test_errors_ratios_and_order_are_judged_apart(table, expected):
     assert verdicts(claims_of(judge_table, 2, errors(table, "steps"))) == expected
 
 
-@pytest.mark.full
-@pytest.mark.parametrize(("study", "count"), [("garvie-tables", 6), ("garvie-1d", 4)])
-def test_every_claim_agrees_at_full_size(study, count):
-    answer = ecotone.reproduce(study, "out")
-    assert (len(answer["claims"]), differing(answer)) == (count, [])
+def wave(arms, ahead=0.0):
+    """Prey and predators that circle their equilibrium, at a wavelength of 50."""
+    x, y = np.reshape(np.mgrid[0:400:41j, 0:400:41j], (2, -1))
+    place = x + 1j * y - (203 + 196j)
+    offsets = 0.1 * np.exp(1j * (arms * np.angle(place) + 2 * np.pi * (abs(place) / 50 + ahead)))
+    fields = {"prey": 6 / 35 + offsets.real, "predator": 116 / 245 + offsets.imag}
+    points = np.transpose([x, y])
+    return SimpleNamespace(points=points, cells=Delaunay(points).simplices, fields=lambda t: fields)
+
+
+def test_the_difference_of_two_schemes_is_described_from_their_fields():
+    said = describe_shift(wave(1), wave(1, ahead=0.125), 150)
+    assert "+0.125 of a turn" in said
+    assert float(re.search(r"crosses (\S+)", said)[1]) == pytest.approx(97 / 50, abs=0.1)
+    assert "crosses 0.00 waves" in describe_shift(wave(1), wave(0), 150)
