@@ -22,9 +22,11 @@ class Experiments:
     def run(self, label: str, name: str, mu: float, nu: float, **more: Any) -> ecotone.Result:
         return self.book.run(f"figure-{label}", name, self.changes(mu, nu, **more))
 
-    def fate(self, label: str, name: str, mu: float, nu: float, said: str, left: list[str]) -> None:
+    def fate(
+        self, label: str, name: str, mu: float, nu: float, said: str, left: list[str], **more: Any
+    ) -> None:
         """The paper reads who is left off a plot. The invasion rates decide it."""
-        scenario = self.book.load(name, self.changes(mu, nu))
+        scenario = self.book.load(name, self.changes(mu, nu, **more))
         found = ecotone.analyse(scenario)
         rates = shown(found["invasion"].values(), 3)
         computed = f"μ = {mu:g}, ν = {nu:g}. Invasion rates {rates}. {found['sentence']}"
@@ -158,7 +160,7 @@ def _periodic_capacity(lab: Experiments) -> None:
         maps(
             lab.book, f"figure-{figure}", f"Figure {figure}: one season of {name}.", result, fields
         )
-    lab.fate("9", "periodic-capacity", *pair, "A clear coexistence.", ["u", "v"])
+    lab.fate("9", "periodic-capacity", *pair, "A clear coexistence.", ["u", "v"], time__end=1000)
     panels, spans = {"(a) early": result, "(b) long run": result}, [(0, 100), (0, 1000)]
     curves(lab.book, "figure-9", "Figure 9: strong seasons.", panels, "energy", spans)
 

@@ -71,8 +71,7 @@ def mesh_of(scenario: ecotone.Scenario) -> str:
 def unfinished_losses(found: Mapping[str, Any], end: float) -> str:
     """From an analysis: the species whose loss is too slow for a run up to `end` to show it."""
     return " ".join(
-        f"Once rare, {name} falls by only {-np.expm1(rate * end):.0%} in a run as long as the"
-        f" paper's, to t = {end:g}."
+        f"Once rare, {name} falls by only {-np.expm1(rate * end):.0%} in a run to t = {end:g}."
         for name, rate in found["invasion"].items()
         if rate is not None and np.log(_LOST) / end < rate < -found["invasion_error"][name]
     )

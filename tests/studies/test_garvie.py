@@ -38,7 +38,7 @@ def test_errors_ratios_and_order_are_judged_apart(table, expected):
 
 def wave(arms, ahead=0.0):
     """Prey and predators that circle their equilibrium, at a wavelength of 50."""
-    x, y = np.reshape(np.mgrid[0:400:41j, 0:400:41j], (2, -1))
+    x, y = np.reshape(np.mgrid[0:400:161j, 0:400:161j], (2, -1))
     place = x + 1j * y - (203 + 196j)
     offsets = 0.1 * np.exp(1j * (arms * np.angle(place) + 2 * np.pi * (abs(place) / 50 + ahead)))
     fields = {"prey": 6 / 35 + offsets.real, "predator": 116 / 245 + offsets.imag}
