@@ -8,6 +8,15 @@ from ecotone.scenarios.drawing import curves, mesh_of, shown, unfinished_losses
 from ecotone.scenarios.notebook import Notebook
 
 
+def _edge(scenario: ecotone.Scenario, name: str, mu: float) -> float:
+    """By 1 - nu: a threshold is confirmed 1% to either side, which leaves no room at nu = 0."""
+    shifted = scenario.replace({"parameters.spared": 1, "nu": "1 - spared"})
+    found = ecotone.threshold(shifted, name, "spared", (0.8 - mu, 1.05 - mu))
+    if found["value"] is None:
+        raise ecotone.ComputationError(f"at mu = {mu:g}, {name} has no edge. {found['sentence']}")
+    return float(1 - found["value"])
+
+
 def window(book: Notebook) -> None:
     """For each mu, u can invade above one nu and v below another. Between them, both can."""
     rows, cases = [], {"equal diffusion, 1 and 1": 1, "unequal diffusion, 1 and 0.01": 0.01}
@@ -19,10 +28,7 @@ def window(book: Notebook) -> None:
                 "mu": mu,
             }
             scenario = book.load("two-harvests", changes)
-            low, high = (
-                ecotone.threshold(scenario, name, "nu", (mu - 0.05, mu + 0.2))["value"]
-                for name in "uv"
-            )
+            low, high = (_edge(scenario, name, mu) for name in "uv")
             rows.append(
                 {"case": label, "mu": mu, "u invades above nu": low, "v invades below nu": high}
             )
