@@ -39,7 +39,7 @@ def threshold(book: Notebook, habitat: str) -> None:
 
 
 def lemmas(book: Notebook) -> None:
-    rows = [
+    rows: list[dict[str, Any]] = [
         {"habitat": label} | row
         for label, name in _HABITATS.items()
         for row in weighted_totals(_load(book, name))

@@ -114,7 +114,8 @@ def bounds(book: Notebook) -> None:
 
 def order(book: Notebook) -> list[dict[str, Any]]:
     """The true solution is that of another method, at a tight tolerance."""
-    steps, rows, last = [0.1, 0.05, 0.025, 0.0125], [], []
+    steps, last = [0.1, 0.05, 0.025, 0.0125], []
+    rows: list[dict[str, Any]] = []
     for number, (b12, b21, start, _) in enumerate(CASES, start=1):
         changes = {"b12": b12, "b21": b21, "species.u.initial": start}
         scenario = book.load(
@@ -130,7 +131,7 @@ def order(book: Notebook) -> list[dict[str, Any]]:
             {"figure": number, "step": step, "largest error": error, "order": rate}
             for step, error, rate in zip(steps, errors, rates, strict=True)
         ]
-        last.append(rates[-1])
+        last.append(rows[-1]["order"])
     book.claim(
         "Theorem 5.1",
         "The scheme converges uniformly on [0, T], with order 1.",

@@ -237,7 +237,7 @@ def _answer(
             }
             if level.stepper.t < level.setup.clock.end * (1 - 1e-9):
                 row["steps"] = level.stepper.steps + 1  # the short one at the end
-            rates: dict[str, float | None] = {f"{norm}_rate": None for norm in errors}
+            rates: dict[str, Any] = {f"{norm}_rate": None for norm in errors}
             for norm, error in errors.items():
                 if before and error > 0 and (coarser := before.norms()[norm][i]) > 0:
                     finer_by = level.count / before.level.count
