@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import ecotone
-from ecotone.pages.style import colour
+from ecotone.pages.figures import colour
 from ecotone.scenarios.drawing import curves, maps, means, mesh_of, shown, unfinished_losses
 from ecotone.scenarios.notebook import Notebook
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import ecotone
-from ecotone.pages.style import colour, logarithmic
+from ecotone.pages.figures import colour, logarithmic
 from ecotone.scenarios.drawing import curves, means, shown
 from ecotone.scenarios.notebook import Notebook
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import ecotone
-from ecotone.pages.style import colour, logarithmic
+from ecotone.pages.figures import colour, logarithmic
 from ecotone.parallel import largest, world
 from ecotone.scenarios.drawing import mesh_of, shown
 from ecotone.scenarios.notebook import Notebook

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 
 import ecotone
-from ecotone.pages.charts import draw_panel
-from ecotone.pages.commands.run import series_panel
-from ecotone.pages.planes import Plane
+from ecotone.pages.figures import Plane, draw_series
 from ecotone.scenarios.notebook import Notebook
 
 _LOST = 0.01  # a curve that has fallen to this share looks like extinction on a plot
@@ -25,7 +23,7 @@ def curves(
     """One panel per run, under its label."""
     with book.picture(name, caption, len(results)) as axes:
         for k, (label, result) in enumerate(results.items()):
-            draw_panel(axes[k], series_panel(result, what, *(spans[k] if spans else ())))
+            draw_series(axes[k], result, what, *(spans[k] if spans else ()))
             axes[k].set_title(label)
         axes[0].figure.legend(
             *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 import ecotone
-from ecotone.pages.planes import Plane
-from ecotone.pages.style import DENSITY_MAP, colour, colour_range
+from ecotone.pages.figures import DENSITY_MAP, Plane, colour, colour_range
 from ecotone.scenarios.drawing import maps, means, shown
 from ecotone.scenarios.notebook import Notebook
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 import ecotone
-from ecotone.pages.style import colour
+from ecotone.pages.figures import colour
 from ecotone.scenarios.notebook import Notebook
 
 # By SLSQP on the equivalent concave problem in the density, extrapolated in the mesh.

@@ -10,7 +10,7 @@ from typing import Any
 
 import ecotone
 from ecotone.errors import InputError, suggest
-from ecotone.pages import style
+from ecotone.pages import figures
 from ecotone.pages.notebook import answer_of
 from ecotone.pages.report import write_report
 from ecotone.parallel import agreed, on_root, world
@@ -62,11 +62,11 @@ class Notebook:
     def picture(
         self, name: str, caption: str, count: int = 1, **options: Any
     ) -> Iterator[list[Any]]:
-        with style.panels(count, **options) as (figure, axes):
+        with figures.panels(count, **options) as (figure, axes):
             yield axes
             with agreed(world()):
                 if self._folder:
-                    style.save(self._folder, f"{name}.png", figure)
+                    figures.save(self._folder, f"{name}.png", figure)
         self.blocks.append({"picture": f"{name}.png", "caption": caption})
 
 

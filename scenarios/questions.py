@@ -3,18 +3,16 @@
 import numpy as np
 
 import ecotone
-from ecotone.pages.style import colour
+from ecotone.pages.figures import colour
 from ecotone.scenarios.drawing import curves, mesh_of, shown, unfinished_losses
 from ecotone.scenarios.notebook import Notebook
 
 
 def _edge(scenario: ecotone.Scenario, name: str, mu: float) -> float:
-    """By 1 - nu: a threshold is confirmed 1% to either side, which leaves no room at nu = 0."""
-    shifted = scenario.replace({"parameters.spared": 1, "nu": "1 - spared"})
-    found = ecotone.threshold(shifted, name, "spared", (0.8 - mu, 1.05 - mu))
+    found = ecotone.threshold(scenario, name, "nu", (mu - 0.05, mu + 0.2))
     if found["value"] is None:
         raise ecotone.ComputationError(f"at mu = {mu:g}, {name} has no edge. {found['sentence']}")
-    return float(1 - found["value"])
+    return float(found["value"])
 
 
 def window(book: Notebook) -> None:

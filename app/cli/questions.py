@@ -89,7 +89,8 @@ def converge(
             overwrite=overwrite,
             progress=progress,
         )
-    shown = ("cells", "steps", "species", "l2_final", "l2_final_rate", "h1_norm", "h1_norm_rate")
+    shown = ["cells", "steps", "species", "l2_final", "l2_final_rate", "h1_norm", "h1_norm_rate"]
+    shown.append("seconds")
     conclude(answer, folder, quiet, [{key: row[key] for key in shown} for row in answer["rows"]])
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ecotone.errors import InputError
 from ecotone.formulas.expression import leaf
+from ecotone.formulas.printing import latex_text
 from ecotone.formulas.symbolic import NotDifferentiable, derivative
 from ecotone.habitat.survey import survey
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
@@ -267,8 +268,7 @@ def _latex(rows: list[dict[str, Any]]) -> str:
 
 
 def _latex_row(row: dict[str, Any]) -> str:
-    # Of the characters that a name can have, only _ means something to LaTeX.
-    cells = [row["species"].replace("_", r"\_"), str(row["cells"] or "--"), str(row["steps"])]
+    cells = [latex_text(row["species"]), str(row["cells"] or "--"), str(row["steps"])]
     for norm in _HEADINGS:
         digits, _, power = f"{row[norm]:.3e}".partition("e")
         cells.append(rf"${digits} \times 10^{{{int(power)}}}$" if row[norm] else "$0$")

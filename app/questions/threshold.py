@@ -24,6 +24,7 @@ from ecotone.results.folder import PathLike
 _SCAN, _SCAN_SEASONS = 9, 3  # values tried at first; fewer where each costs many seasons in space
 _NEAR_ENDS = 10.0 ** -np.arange(1, 10)  # shares of the range, tried if those all have one sign
 _ASIDE = 0.01, 0.05, 0.25  # of the threshold: how far to either side plain runs look, in turn
+_NEAR_ZERO = 1e-3  # of the range: the size that a threshold at 0 is given
 _GLANCE = 0.1  # of the usual search, for whether it holds on beyond the threshold
 _UNBOUNDED = 1e30  # stands for an infinite rate, whose sign is all that Brent's method needs
 
@@ -149,9 +150,7 @@ class _Search:
 
     def confirm(self, value: float, side: str, limit: float) -> tuple[list[Any], str | None, str]:
         """Plain runs on either side: (value, growth when rare) of each, any doubt, and any note."""
-        size = max(
-            abs(value), 1e-3 * (self.high - self.low) * (abs(value) < 1e-12 * abs(self.high))
-        )
+        size = _NEAR_ZERO * (self.high - self.low) if self.is_zero(value) else abs(value)
         for share in _ASIDE:
             step, note = min(share * size, (limit - value) / 2), ""
             checks: list[Any] = []
@@ -178,6 +177,13 @@ class _Search:
             f"plain runs on either side of {self.key} = {value:.4g} do not bear it out",
             "",
         )
+
+    def is_zero(self, value: float) -> bool:
+        """Whether a root cannot be told from 0. It then has no size of its own to step aside by."""
+        if not (self.low <= 0 <= self.high and abs(value) < _NEAR_ZERO * (self.high - self.low)):
+            return False
+        rate = self.rate(0.0)
+        return abs(value) < 1e-12 * (self.high - self.low) or abs(rate.value) <= rate.error
 
     def collapse(self, value: float, side: str) -> float | None:
         """The first tipping point beyond `value`. Seasons and events have no branch to follow."""

@@ -300,3 +300,10 @@ def test_a_sweep_marks_failures_and_resumes():
         )
     with pytest.raises(ecotone.InputError, match="did you mean 'harvesting'"):
         ecotone.sweep(scenario, {"species.fish.harvestng": [1, 2]})
+
+
+def test_a_threshold_at_zero_is_confirmed():
+    """With equal diffusion, the invasion rate of v is r (mu - nu)."""
+    scenario = ecotone.load("two-harvests", {"mu": 0, "domain.cells": 8})
+    answer = ecotone.threshold(scenario, "v", "nu", (-0.05, 0.2))
+    assert (answer["value"], answer["positive"]) == (pytest.approx(0, abs=1e-7), "below")
