@@ -1,17 +1,22 @@
-"""Which `mpirun` belongs to the MPI that Ecotone uses. Does not start MPI."""
+"""Which `mpirun` belongs to the MPI that Ecotone uses, and how to run it. Does not start MPI."""
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import distributions
 from pathlib import Path
+from types import FrameType
+from typing import NoReturn
 
 from ecotone.errors import InputError
 
 _CONTAINERS = "APPTAINER_CONTAINER", "SINGULARITY_CONTAINER"
+_STOPS = signal.SIGINT, signal.SIGTERM
+_PR_SET_PDEATHSIG = 1  # of Linux's prctl
 
 
 def in_slurm_shell(environment: Mapping[str, str]) -> bool:
@@ -44,10 +49,15 @@ def launcher_settings(environment: Mapping[str, str]) -> dict[str, str]:
     return {}
 
 
+def own_program(name: str) -> str | None:
+    """A program of this Python's environment, whether or not that is activated."""
+    folders = [str(Path(sys.executable).parent), str(Path(sys.prefix) / "bin")]
+    return shutil.which(name, path=os.pathsep.join(folders))
+
+
 def matching_launcher() -> str | None:
     """The environment's own launcher comes before any other on PATH."""
-    folders = [str(Path(sys.executable).parent), str(Path(sys.prefix) / "bin")]
-    return shutil.which("mpiexec", path=os.pathsep.join([*folders, os.environ.get("PATH", "")]))
+    return own_program("mpiexec") or shutil.which("mpiexec")
 
 
 @cache
@@ -58,7 +68,44 @@ def mpi_library() -> str:
         "print(MPI.Get_library_version())"
     )
     said = subprocess.run([sys.executable, "-P", "-c", script], capture_output=True, text=True)
-    return " ".join(said.stdout.partition("\n")[0].split())
+    first_line = said.stdout.partition("\n")[0]
+    return " ".join(first_line.partition(",")[0].split())  # Open MPI goes on to say who built it
+
+
+def hand_over(command: list[str], environment: Mapping[str, str]) -> NoReturn:
+    """Run a launcher in place of this process: it gets our signals, and its status is ours."""
+    if mpi_library().startswith("Open MPI"):
+        sys.exit(_supervise_open_mpi(command, environment))
+    os.execve(command[0], command, environment)
+
+
+def _supervise_open_mpi(command: list[str], environment: Mapping[str, str]) -> int:
+    """On SIGINT or SIGTERM this launcher would kill its ranks too soon for a checkpoint.
+
+    So it is made deaf to both, and is sent SIGUSR1 instead, which it passes on.
+    """
+    launcher = subprocess.Popen(command, env=environment, preexec_fn=_shield_launcher)
+    stopping = False
+
+    def pass_on(number: int, frame: FrameType | None) -> None:
+        nonlocal stopping
+        second_ctrl_c = stopping and number == signal.SIGINT
+        launcher.send_signal(signal.SIGHUP if second_ctrl_c else signal.SIGUSR1)
+        stopping = True
+
+    for number in (*_STOPS, signal.SIGUSR1):
+        signal.signal(number, pass_on)
+    status = launcher.wait()
+    return status if status >= 0 else 128 - status  # as a shell reports a signal
+
+
+def _shield_launcher() -> None:
+    """Ctrl-C goes to every process of the terminal. And no rank may outlive a killed command."""
+    signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)
+    if sys.platform == "linux":
+        import ctypes
+
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGHUP)
 
 
 def _spans_machines(environment: Mapping[str, str]) -> bool:

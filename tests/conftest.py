@@ -4,6 +4,10 @@ import os
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 
+from helpers import OPEN_MPI  # noqa: E402
+
+os.environ.update(OPEN_MPI)
+
 import mpi4py.MPI  # noqa: E402, F401  (before DOLFINx, which finds libmpi through it)
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402

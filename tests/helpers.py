@@ -17,6 +17,16 @@ SCHEMES = (*FIXED_STEP, "adaptive")
 LINE = {"shape": "interval", "cells": 20}
 SQUARE = {"shape": "rectangle", "cells": 16}
 POINT = {"shape": "point"}
+# Open MPI refuses root, and more ranks than cores, unless told. Its ranks keep to shared memory.
+OPEN_MPI = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "self,vader",
+    "OMPI_MCA_osc": "sm",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
 
 
 def in_full(*values, **keys):
@@ -26,7 +36,8 @@ def in_full(*values, **keys):
 
 def clean_environment():
     """This process has started MPI, and its children must not think they belong to it."""
-    return {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_", "HYDRA"))}
+    of_mpi = "PMI", "OMPI_", "HYDRA"
+    return {k: v for k, v in os.environ.items() if not k.startswith(of_mpi)} | OPEN_MPI
 
 
 def command(*arguments):

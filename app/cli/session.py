@@ -16,6 +16,7 @@ from ecotone.errors import InputError
 from ecotone.launcher import (
     announced_rank,
     announced_ranks,
+    hand_over,
     launcher_settings,
     matching_launcher,
     prepare_for_mpi,
@@ -60,7 +61,7 @@ def launch(ranks: int) -> None:
     environment = launcher_settings(os.environ) | dict(os.environ)
     environment[_LAUNCHED] = "terminal" if sys.stderr.isatty() else "plain"
     command = [sys.executable, "-P", "-m", "ecotone", *sys.argv[1:]]
-    os.execve(launcher, [launcher, "-n", str(ranks), *command], environment)
+    hand_over([launcher, "-n", str(ranks), *command], environment)
 
 
 def start(command: str, ranks: int) -> Any:

@@ -151,6 +151,7 @@ def running_until(rows, scenario, ranks):
         stdin=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,
+        process_group=0,
     )
     series, family = Path("out/series.csv"), []
     try:
@@ -163,6 +164,13 @@ def running_until(rows, scenario, ranks):
         process.kill()
         process.wait()
         psutil.wait_procs(family, timeout=1)
+
+
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 def assert_resumes(scenario, ranks):
@@ -189,7 +197,8 @@ def test_a_killed_run_resumes_on_the_other_number_of_ranks(seed):
     with running_until(chance.randrange(300, 700), scenario, ranks) as (process, family):
         time.sleep(0.01 * chance.random())
         for each in [*reversed(family), process]:
-            each.kill()
+            with suppress(psutil.NoSuchProcess):  # a launcher ends the rest when one rank dies
+                each.kill()
     assert_resumes(scenario, 3 - ranks)
 
 
@@ -199,6 +208,7 @@ def test_a_killed_run_resumes_on_the_other_number_of_ranks(seed):
         (signal.SIGINT, 1),
         (signal.SIGTERM, 1),
         pytest.param(signal.SIGUSR1, 2, marks=pytest.mark.ranks),
+        pytest.param(signal.SIGTERM, 2, marks=pytest.mark.ranks),
     ],
 )
 def test_a_signal_leaves_a_checkpoint(number, ranks):
@@ -212,8 +222,31 @@ def test_a_signal_leaves_a_checkpoint(number, ranks):
 
 
 @pytest.mark.ranks
+def test_ctrl_c_reaches_the_launcher_too_and_still_leaves_a_checkpoint():
+    scenario = spiral("dbdf2", 30).replace({"output.checkpoint_seconds": 1e6})
+    with running_until(20, scenario, 2) as (process, _):
+        os.killpg(process.pid, signal.SIGINT)
+        assert process.wait(60) == 75
+    assert ecotone.open_run("out").info["status"] == "interrupted"
+
+
+@pytest.mark.ranks
+def test_no_rank_outlives_a_killed_command():
+    with running_until(20, spiral("dbdf2", 3000), 2) as (process, family):
+        process.kill()
+        deadline = time.monotonic() + 30
+        while any(map(is_alive, family)) and time.monotonic() < deadline:
+            time.sleep(0.05)
+        survivors = list(filter(is_alive, family))
+        for each in survivors:
+            each.kill()
+    assert len(family) >= 2
+    assert survivors == []
+
+
+@pytest.mark.ranks
 def test_a_launcher_that_does_not_wait_for_the_checkpoint():
-    """Open MPI's kills its ranks soon after passing SIGTERM on, perhaps while they write."""
+    """Open MPI's own mpirun kills its ranks soon after SIGTERM, perhaps while they write."""
     scenario = spiral("dbdf2", 20)
     with running_until(100, scenario, 2) as (process, family):
         process.terminate()
