@@ -5,10 +5,8 @@ import fcntl
 import hashlib
 import os
 import platform
-import shlex
 import shutil
 import sys
-import sysconfig
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -18,6 +16,7 @@ from typing import Any
 
 import platformdirs
 
+from ecotone.kernels.compiler import compiler, heeded_from, settings_for_forms
 from ecotone.progress import doing
 
 _PATIENCE = 60  # seconds: longer than any one compilation, or than NFS hides a new file
@@ -41,19 +40,14 @@ def cache_folder() -> Path:
     return Path(passing)
 
 
-def compiler() -> list[str]:
-    """The command that builds Python's extensions, with any CFLAGS of the user's."""
-    program = os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc"
-    return shlex.split(f"{program} {os.environ.get('CFLAGS', '')}")
-
-
 @cache
 def processor() -> str:
     """A key for the instructions and libraries that compiled code may use here."""
     features = platform.node()
     with suppress(OSError), open("/proc/cpuinfo") as file:
         features = next((line for line in file if line.startswith(("flags", "Features"))), features)
-    return digest(platform.machine(), features, platform.libc_ver(), compiler())
+    command = [*compiler(), *heeded_from("CFLAGS")]
+    return digest(platform.machine(), features, platform.libc_ver(), command)
 
 
 def digest(*parts: Any) -> str:
@@ -141,7 +135,10 @@ def _provide(form: Any, options: dict[str, Any]) -> None:
     with in_turn(note):
         if there():
             return
-        with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as aside:
+        with (
+            tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as aside,
+            settings_for_forms(),
+        ):
             module = dolfinx.jit.ffcx_jit(
                 MPI.COMM_SELF,
                 form,

@@ -14,7 +14,8 @@ import cffi
 import numpy as np
 
 from ecotone.errors import ComputationError
-from ecotone.kernels.cache import cache_folder, compiler, digest, in_turn, processor
+from ecotone.kernels.cache import cache_folder, digest, in_turn, processor
+from ecotone.kernels.compiler import compiler, heeded_from
 
 _LOOPS = Path(__file__).with_name("loops")
 # Nothing here lets the compiler reorder a sum, or assume that a value is finite.
@@ -51,13 +52,13 @@ def build(source: str) -> str:
 
 
 def _compile(source: str, path: Path) -> None:
-    program, *own = compiler()
+    start = [*compiler(), *_FLAGS.split(), *heeded_from("CFLAGS")]
     for tuning in (["-march=native", "-mprefer-vector-width=512"], ["-mcpu=native"], []):
-        command = [program, *_FLAGS.split(), *tuning, *own, "-o", str(path), "-x", "c", "-", "-lm"]
+        command = [*start, *tuning, "-o", str(path), "-x", "c", "-", "-lm"]
         try:
             done = subprocess.run(command, input=source, text=True, capture_output=True)
         except OSError as error:
-            said = f"{program}: {error.strerror}"
+            said = f"{command[0]}: {error.strerror}"
             break
         if done.returncode == 0:
             return

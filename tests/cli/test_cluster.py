@@ -166,11 +166,11 @@ def test_a_file_system_without_locks(code, monkeypatch):
         assert ecotone.run(spiral("imex", 0.1), "out").info["status"] == "finished"
 
 
-def test_each_processor_has_its_own_compiled_code(monkeypatch):
+def test_each_processor_has_its_own_compiled_code():
     script = "from ecotone.kernels import cache, native; print(native.build(''), cache.processor())"
     ours = python("-c", script).split()
-    monkeypatch.setenv("CFLAGS", "-mtune=generic")
-    assert not set(ours) & set(python("-c", script).split())
+    elsewhere = "import platform; platform.machine = lambda: 'another'; "
+    assert not set(ours) & set(python("-c", elsewhere + script).split())
 
 
 def test_a_shell_of_srun_is_not_a_launcher():
