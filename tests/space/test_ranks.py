@@ -123,5 +123,15 @@ def test_an_error_ends_all_ranks_with_one_message(changes, status, message):
 
 def test_doctor():
     said = cli("doctor").stdout
+    for part in ("solver", "two ranks", "files", "cache", "GIS"):
+        assert f"ok      {part}" in said
+    assert "None" not in said
+
+
+def test_doctor_survives_a_reader_that_crashes_and_fails():
+    Path("broken").mkdir()
+    Path("broken/pyvista.py").write_text("import os\ndef get_reader(path): os.abort()")
+    said = cli("doctor", status=1, env={"PYTHONPATH": str(Path("broken").absolute())}).stdout
     assert "ok      solver" in said
-    assert "ok      two ranks" in said
+    assert "MISSING files: it crashed" in said
+    assert "environment.yml" in said
