@@ -1,15 +1,16 @@
+# ECOTONE_BUILD=conda, conda-openmpi or wheel forces a build of DOLFINx: see docs/clusters.md.
 BIN := .venv/bin
 
 # Packages are installed uncompiled. Without byte-code, every process would start seconds later.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint test-full bench studies
+.PHONY: run test lint test-short test-short-ranks test-full bench studies
 
 run:  ## The three-species harvesting scenario, to t = 80
 	@tools/environment.sh
 	$(BIN)/ecotone run harvesting --out results/harvesting --resume
 
-test: lint  ## Everything that CI checks
+test: lint  ## The linters, and every test but the slowest
 	$(BIN)/pytest -q -rs -n 2 --dist worksteal -m "not ranks and not full"
 	$(BIN)/pytest -q -rs -m "ranks and not full"
 
@@ -25,6 +26,14 @@ endif
 	$(BIN)/mypy -p ecotone
 	$(BIN)/mypy benchmarks
 	$(BIN)/lint-imports --no-cache
+
+test-short:  ## A few tests of each library, for another build of DOLFINx
+	@tools/environment.sh tests
+	$(BIN)/pytest -q -rs -n 2 --dist worksteal @tests/install/short.txt
+
+test-short-ranks:  ## A few tests of launching, files, errors and signals, for another MPI
+	@tools/environment.sh tests
+	$(BIN)/pytest -q -rs @tests/install/short-ranks.txt
 
 test-full:  ## The reference values at their published size, more killed runs, 500 drawn models
 	@tools/environment.sh tests

@@ -4,12 +4,12 @@
 #   tools/environment.sh [tests] [benchmarks] [rivals]
 #
 # ECOTONE_BUILD forces a build of DOLFINx: conda, conda-openmpi or wheel. Without it, the first is
-# taken if it can be made, and the last otherwise. ECOTONE_VENV names another folder, under build/.
+# taken if it can be made, and the last otherwise.
 set -eu
 cd "$(dirname "$0")/.."
 
-venv=${ECOTONE_VENV:-.venv}
 install="pip install --quiet --disable-pip-version-check --root-user-action=ignore"
+pip=".venv/bin/python -m $install"
 open_mpi=openmpi=5.0.10
 
 fail() {
@@ -19,11 +19,11 @@ fail() {
 
 # Standard input is what a step depends on. Has the step named $1 succeeded with the same?
 is_done() {
-    [ "$(cksum)" = "$(cat "$venv/$1.done" 2>/dev/null)" ]
+    [ "$(cksum)" = "$(cat ".venv/$1.done" 2>/dev/null)" ]
 }
 
 mark_done() {
-    cksum >"$venv/$1.done"
+    cksum >".venv/$1.done"
 }
 
 # Runs a command unless it has succeeded before with the same standard input.
@@ -56,7 +56,7 @@ conda_recipe() {
 
 # Lets a conda environment serve as a venv does: without activation, and apart from ~/.local.
 adapt_conda() {
-    "$venv/bin/python" -I - <<'END'
+    .venv/bin/python -I - <<'END'
 import sys, sysconfig, venv
 from pathlib import Path
 
@@ -80,27 +80,26 @@ create_conda() {
         return 1
         ;;
     esac
-    conda_packages "$1" | xargs "$(find_conda)" create --yes --quiet --prefix "$PWD/$venv" \
-        --override-channels --channel conda-forge >"$venv.log" 2>&1 || {
-        tail -n 20 "$venv.log" >&2
+    conda_packages "$1" | xargs "$(find_conda)" create --yes --quiet --prefix "$PWD/.venv" \
+        --override-channels --channel conda-forge >.venv.log 2>&1 || {
+        tail -n 20 .venv.log >&2
         return 1
     }
-    adapt_conda && "$venv/bin/python" -c 'import mpi4py.MPI, dolfinx'
+    adapt_conda && .venv/bin/python -c 'import mpi4py.MPI, dolfinx'
 }
 
 # If this fails, the environment that was there is put back.
 make_conda() {
-    echo "Making $venv from environment.yml with $(find_conda). This takes a minute or more."
-    mkdir -p "$(dirname "$venv")"
-    rm -rf "$venv.before"
-    [ ! -e "$venv" ] || mv "$venv" "$venv.before"
+    echo "Making .venv from environment.yml with $(find_conda). This takes a minute or more."
+    rm -rf .venv.before
+    [ ! -e .venv ] || mv .venv .venv.before
     if create_conda "$1"; then
         conda_recipe "$1" | mark_done conda
-        rm -rf "$venv.before" "$venv.log"
+        rm -rf .venv.before .venv.log
         return 0
     fi
-    rm -rf "$venv"
-    [ ! -e "$venv.before" ] || mv "$venv.before" "$venv"
+    rm -rf .venv
+    [ ! -e .venv.before ] || mv .venv.before .venv
     return 1
 }
 
@@ -111,7 +110,7 @@ use_conda() {
     fi
     mpi=MPICH
     [ "$1" = conda ] || mpi="Open MPI"
-    echo "Using conda-forge's DOLFINx with $mpi, in $venv."
+    echo "Using conda-forge's DOLFINx with $mpi, in .venv."
 }
 
 suitable() {
@@ -124,7 +123,7 @@ find_python() {
     for candidate in ${PYTHON:-} python3.12 "$pyenv"/3.12*/bin/python \
         python3 python3.13 python3.14 "$pyenv"/3.1[3-9]*/bin/python; do
         # The Python of an activated environment is about to be deleted.
-        [ "$(command -v "$candidate")" != "$PWD/$venv/bin/$candidate" ] || continue
+        [ "$(command -v "$candidate")" != "$PWD/.venv/bin/$candidate" ] || continue
         if suitable "$candidate"; then
             echo "$candidate"
             return
@@ -134,12 +133,12 @@ find_python() {
 }
 
 use_wheel() {
-    echo "Using the DOLFINx wheel, in $venv: $1."
-    if [ -d "$venv/conda-meta" ] || ! suitable "$venv/bin/python"; then
+    echo "Using the DOLFINx wheel, in .venv: $1."
+    if [ -d .venv/conda-meta ] || ! suitable .venv/bin/python; then
         [ "$(uname -sm)" = "Linux x86_64" ] ||
             fail "The DOLFINx wheel is for Linux on x86-64. See docs/clusters.md for other ways."
         python=$(find_python)
-        "$python" -m venv --clear "$venv"
+        "$python" -m venv --clear .venv
     fi
     once packages $pip --no-compile -r requirements.txt <requirements.txt
 }
@@ -158,20 +157,14 @@ use_best() {
 
 # Devito needs an older NumPy than Ecotone's.
 make_rivals() {
-    "$venv/bin/python" -m venv --clear "$venv/rivals"
-    "$venv/rivals/bin/python" -m $install --no-compile -r benchmarks/rivals.txt
+    .venv/bin/python -m venv --clear .venv/rivals
+    .venv/rivals/bin/python -m $install --no-compile -r benchmarks/rivals.txt
 }
 
-# The folder is deleted when the build changes, so it must be one of ours.
-case $venv in
-    *..* | */) fail "ECOTONE_VENV must be a plain path under build/, not $venv." ;;
-    .venv | build/[[:alnum:]]*) pip="$venv/bin/python -m $install" ;;
-    *) fail "ECOTONE_VENV must be a folder under build/, not $venv." ;;
-esac
 case ${ECOTONE_BUILD:-} in
     "") use_best ;;
     wheel) use_wheel "ECOTONE_BUILD asks for it" ;;
-    conda | conda-openmpi) use_conda "$ECOTONE_BUILD" || fail "$venv could not be made." ;;
+    conda | conda-openmpi) use_conda "$ECOTONE_BUILD" || fail ".venv could not be made." ;;
     *) fail "ECOTONE_BUILD must be conda, conda-openmpi or wheel, not $ECOTONE_BUILD." ;;
 esac
 
