@@ -27,8 +27,9 @@ _READ_BACK = """
 import sys, ecotone
 changes = {"domain.cells": 4, "time.end": 0.2, "output.report": False}
 result = ecotone.run(ecotone.load("starter", changes), sys.argv[1])
-import numpy, petsc4py.PETSc, pyvista
-petsc4py.PETSc.Sys.popSignalHandler()  # on a corrupt heap it can hang, where we want the crash
+import numpy, pyvista, signal
+for crash in (signal.SIGABRT, signal.SIGBUS, signal.SIGSEGV):
+    signal.signal(crash, signal.SIG_DFL)  # the handlers of PETSc and MPI hang on a corrupt heap
 reader = pyvista.get_reader(result.folder / "fields.xdmf")
 reader.set_active_time_value(reader.time_values[-1])
 grid = reader.read()
