@@ -1,20 +1,20 @@
 # docker build -t ecotone .
 # docker run --rm --user "$(id -u):$(id -g)" -v "$PWD:/data" ecotone run harvesting
-ARG BASE=debian:13.1-slim
+# The base is any Debian with micromamba on PATH.
+ARG BASE=mambaorg/micromamba:2.3.2
 FROM ${BASE}
+USER root
 
-# DOLFINx compiles forms as it runs. Gmsh links the X libraries, and PyVista draws through OSMesa.
+# PyVista draws through OSMesa.
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends \
-        python3-venv python3-dev gcc libc6-dev libgomp1 libosmesa6 \
-        libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxrender1 \
+    && apt-get install -y --no-install-recommends libosmesa6 \
     && rm -rf /var/lib/apt/lists/*
 
-COPY requirements.txt /src/
-# For a build with no index: --build-arg PIP_OPTIONS="--no-index --find-links /wheels"
-ARG PIP_OPTIONS=""
-RUN python3 -m venv /opt/ecotone \
-    && /opt/ecotone/bin/pip install --no-cache-dir ${PIP_OPTIONS} -r /src/requirements.txt
+# The image may run on an older processor than the one that builds it.
+COPY environment.yml /src/
+RUN CONDA_OVERRIDE_ARCHSPEC="$(uname -m)" micromamba create --yes --quiet \
+        --prefix /opt/ecotone --file /src/environment.yml \
+    && micromamba clean --yes --quiet --force-pkgs-dirs
 
 COPY pyproject.toml README.md LICENSE /src/
 COPY app /src/app
