@@ -42,7 +42,7 @@ _listeners: dict[object, list[str]] = {}
 
 
 @contextmanager
-def heard() -> Iterator[list[str]]:
+def collected_warnings() -> Iterator[list[str]]:
     """Collects the warnings given meanwhile, whatever Python's filters then do with them."""
     messages = _listeners[key := object()] = list[str]()
     try:

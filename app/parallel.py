@@ -22,7 +22,7 @@ def world(comm: Comm | None = None) -> Comm:
 
 
 @contextmanager
-def agreed(comm: Comm) -> Iterator[None]:
+def shared_errors(comm: Comm) -> Iterator[None]:
     """Around work without messages: if any rank fails, all raise the first rank's error."""
     failure: BaseException | None = None
     try:
@@ -42,7 +42,7 @@ def agreed(comm: Comm) -> Iterator[None]:
 def on_root[T](comm: Comm, work: Callable[[], T]) -> T:
     """The result of `work`, done on rank 0, for every rank."""
     result: Any = None
-    with agreed(comm):
+    with shared_errors(comm):
         if comm.rank == 0:
             result = work()
     return result if comm.size == 1 else comm.bcast(result)
@@ -55,7 +55,7 @@ def reduced(comm: Comm, values: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
     return result
 
 
-def largest(comm: Comm, values: Any) -> np.ndarray:
+def global_max(comm: Comm, values: Any) -> np.ndarray:
     """The maximum over ranks, in which NaN counts as infinite."""
     return reduced(comm, np.fmin(values, np.inf), MPI.MAX)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import ecotone
 from ecotone.pages.figures import colour, logarithmic
-from ecotone.parallel import largest, world
+from ecotone.parallel import global_max, world
 from ecotone.scenarios.drawing import mesh_of, shown
 from ecotone.scenarios.notebook import Notebook
 
@@ -116,7 +116,7 @@ def _timed(scenario: ecotone.Scenario, steps: int) -> tuple[ecotone.Result, floa
     # A run reports its progress wherever it takes a snapshot.
     result = ecotone.run(scenario.replace({"output.fields_at": _UNTIMED * step}), progress=note)
     seconds = (clock[steps] - clock[_UNTIMED]) * steps / (steps - _UNTIMED)
-    return result, float(largest(world(), seconds))  # so that all ranks repeat alike
+    return result, float(global_max(world(), seconds))  # so that all ranks repeat alike
 
 
 def _curve(rows: Rows, way: Way) -> np.ndarray:

@@ -13,7 +13,7 @@ from ecotone.errors import InputError, suggest
 from ecotone.pages import figures
 from ecotone.pages.notebook import answer_of
 from ecotone.pages.report import write_report
-from ecotone.parallel import agreed, on_root, world
+from ecotone.parallel import on_root, shared_errors, world
 from ecotone.results.answer import command_line, typed
 from ecotone.results.folder import Folder, PathLike
 from ecotone.results.shared import claimed
@@ -53,7 +53,7 @@ class Notebook:
         )
 
     def table(self, name: str, heading: str, rows: Sequence[Mapping[str, Any]]) -> None:
-        with agreed(world()):
+        with shared_errors(world()):
             if self._folder:
                 self._folder.write_csv(f"{name}.csv", rows)
         self.blocks.append({"table": f"{name}.csv", "heading": heading})
@@ -64,7 +64,7 @@ class Notebook:
     ) -> Iterator[list[Any]]:
         with figures.panels(count, **options) as (figure, axes):
             yield axes
-            with agreed(world()):
+            with shared_errors(world()):
                 if self._folder:
                     figures.save(self._folder, f"{name}.png", figure)
         self.blocks.append({"picture": f"{name}.png", "caption": caption})
@@ -114,7 +114,7 @@ def _one(name: str, path: Path, settings: dict[str, Any], overwrite: bool) -> di
         getattr(import_module(f"ecotone.scenarios.{module}"), function)(book)
         seconds = comm.bcast(round(time.perf_counter() - started, 1))
         facts = settings | {"claims": book.claims, "seconds": seconds, "ranks": comm.size}
-        with agreed(comm):
+        with shared_errors(comm):
             if folder:
                 facts["title"], facts["contents"] = STUDIES[name].title, book.blocks
                 _publish(folder, facts | _opening(name, settings, book.claims))

@@ -79,10 +79,10 @@ def start(command: str, ranks: int) -> Any:
 def load_plugins(paths: list[Path], ranks: int) -> None:
     """On every rank, with MPI running, since a plugin may import DOLFINx."""
     start("run", ranks)
-    from ecotone.parallel import agreed, world
+    from ecotone.parallel import shared_errors, world
 
     for path in paths:
-        with agreed(world()):
+        with shared_errors(world()):
             ecotone.load_plugin(path)
 
 

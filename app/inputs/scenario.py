@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from ecotone.errors import InputError, heard, suggest
+from ecotone.errors import InputError, collected_warnings, suggest
 from ecotone.forms.model import Model
 from ecotone.formulas.expression import leaf, number
 from ecotone.inputs import limits
@@ -43,7 +43,7 @@ class Scenario:
         self._tables: dict[str, Any] = normalised(tables)
         self._folder = Path(folder).absolute()
         _fold_fixed_names(self._tables)
-        with heard() as self._warnings:
+        with collected_warnings() as self._warnings:
             self._setup = resolve(self._tables, self._folder)
 
     @property

@@ -93,7 +93,7 @@ def compile_form(form: Any, comm: Any) -> Any:
     from mpi4py import MPI
 
     from ecotone.errors import ComputationError
-    from ecotone.parallel import agreed
+    from ecotone.parallel import shared_errors
 
     folder = cache_folder() / "forms"
     # FFCx names a module by its compiler's flags, which a site may have tuned to the processor.
@@ -103,7 +103,7 @@ def compile_form(form: Any, comm: Any) -> Any:
     turn = 0 if comm.rank == 0 else 1 if machine.rank == 0 else None
     machine.Free()
     for step in range(3):
-        with agreed(comm):
+        with shared_errors(comm):
             try:
                 if step == turn:
                     _provide(form, options)

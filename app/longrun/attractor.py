@@ -19,7 +19,7 @@ from ecotone.longrun.pseudo_transient import pseudo_transient
 from ecotone.longrun.roles import Roles
 from ecotone.longrun.state import State
 from ecotone.longrun.trends import FADED
-from ecotone.parallel import largest
+from ecotone.parallel import global_max
 
 _DOUBLINGS = 64  # of the plain run: enough to pass any spread of time scales in a double
 _WINDOW = 4.0  # over the reactions' speed: the time in which the densities must change slowly
@@ -109,7 +109,7 @@ class _Search:
         """Those that die at once, such as a predator whose capacity is its prey, with no prey."""
         with np.errstate(all="ignore"):
             rates = self.flow.reactions(self.u) / (self.peaks[:, None] + 1e-300)
-        losses = largest(self.flow.space.comm, -rates.min(axis=1, initial=0))
+        losses = global_max(self.flow.space.comm, -rates.min(axis=1, initial=0))
         doomed = np.flatnonzero(losses * self.flow.clock.end * _LOST > 1).tolist()
         self.present = self.roles.drop(doomed, self.u, self.present)
 
@@ -150,7 +150,7 @@ class _Search:
         shares = np.maximum(shares / shares.max(), FADED)
         u[fading] = (SCARCE * shares * flow.scales[fading])[:, None]
         changes = flow.reactions(u)[fading[shares.argmin()]]
-        return bool(largest(flow.space.comm, changes.max(initial=-np.inf)) < 0)
+        return bool(global_max(flow.space.comm, changes.max(initial=-np.inf)) < 0)
 
     def failure(self, run: Trajectory) -> State | None:
         """If the run blew up, or could not go on."""
@@ -190,7 +190,7 @@ class _Search:
             moved[(sizes < _SMALL * self.peaks) & (sizes < 4 * _SMALL * highest)] = 0
         # A front that still advances shows only in the growth of thin densities.
         thin = (_FRONT * sizes + least_sizes)[:, None] + 1e-300
-        local_rise = largest(flow.space.comm, (change / (np.abs(start) + thin)).max(initial=0))
+        local_rise = global_max(flow.space.comm, (change / (np.abs(start) + thin)).max(initial=0))
         allowed = _SLOW_IF_CHEAP if flow.cheap else _SLOW
         if self.ecology.approximate:
             allowed *= _SLOW_IF_APPROXIMATE

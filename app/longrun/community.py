@@ -23,7 +23,7 @@ from ecotone.longrun.flows.steady import Steady
 from ecotone.longrun.meshing import coarser, for_drift
 from ecotone.longrun.roles import Roles
 from ecotone.longrun.state import State
-from ecotone.parallel import Comm, largest
+from ecotone.parallel import Comm, global_max
 from ecotone.solvers.petsc import BlowUp
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import as_written
@@ -177,14 +177,14 @@ class Community:
         running = np.where(
             np.abs(second) >= np.maximum(0.9 * np.abs(first), flow.negligible), second, 0
         )
-        up, down = largest(
+        up, down = global_max(
             flow.space.comm, [running.max(initial=0), (running < 0).all(axis=1).any()]
         )
         if up > 0:
             return Rate(
                 math.inf, reason="its growth per capita rises without bound as it gets rare"
             )
-        if down and largest(flow.space.comm, (running >= 0).any(axis=1).all()) == 0:
+        if down and global_max(flow.space.comm, (running >= 0).any(axis=1).all()) == 0:
             return Rate(-math.inf, reason="its loss per capita rises without bound as it gets rare")
         return None
 
@@ -324,7 +324,7 @@ def _require_seasons(setup: Setup, equations: Equations) -> None:
         for part in map(space.blended, timed_parts(setup.formulas[key])):
             first, later = (np.nan_to_num(sampler(part, t)) for t in (times % period, times))
             sizes = [np.abs(later - first).max(initial=0), np.abs(first).max(initial=0)]
-            gap, size = largest(space.comm, sizes)
+            gap, size = global_max(space.comm, sizes)
             if gap > 1e-3 * size:
                 raise InputError(
                     f"{key}: does not repeat every time.period = {period:g}; correct the period"

@@ -12,7 +12,7 @@ import numpy as np
 
 from ecotone.longrun.flows.flow import Flow, Group
 from ecotone.longrun.roles import Roles
-from ecotone.parallel import largest
+from ecotone.parallel import global_max
 
 _MOST_STEPS = 150
 _ESCAPING_STEPS = 30  # these are kept short, so that an unstable state can be left
@@ -121,7 +121,7 @@ def _units(flow: Flow, u: np.ndarray) -> np.ndarray:
 
 def _crosses_zero(flow: Flow, u: np.ndarray, change: np.ndarray, sizes: np.ndarray) -> bool:
     def depth(fields: np.ndarray) -> np.ndarray:
-        return largest(flow.space.comm, -fields.min(axis=1, initial=0))
+        return global_max(flow.space.comm, -fields.min(axis=1, initial=0))
 
     return not flow.signed and bool((depth(u + change) > _SLIGHT * sizes + 2 * depth(u)).any())
 

@@ -9,7 +9,7 @@ import numpy as np
 from ecotone.errors import InputError
 from ecotone.formulas.expression import is_zero
 from ecotone.longrun.flows.flow import Flow, Group
-from ecotone.parallel import largest, reduced
+from ecotone.parallel import global_max, reduced
 from ecotone.space.operators.reactions import per_capita_of
 
 _LEVELS = 1e-6, 1.0, 1e6  # of the others' scales: one may feed a species only when common
@@ -60,7 +60,7 @@ class Roles:
                 found = np.maximum(found, [(change > 0).any(axis=1), (change < 0).any(axis=1)])
             for after in flow.jumped(level * field):
                 found[0] = np.maximum(found[0], (after > level * field).any(axis=1))
-        gains, losses = largest(flow.space.comm, found) > 0
+        gains, losses = global_max(flow.space.comm, found) > 0
         return np.array([gains | (losses & flow.signed), losses])
 
     def closure(self, species: Iterable[int], passes: int = 1000) -> Group:
@@ -123,7 +123,9 @@ class Roles:
         with np.errstate(all="ignore"):
             rates = self.flow.reactions(np.where(members, ladder, others[:, None]))[i] / ladder[i]
             rising = np.diff(rates, axis=0) > _RISING * np.abs(rates[1:])
-        return largest(self.flow.space.comm, [(rates[1:] > 0).any(axis=1), rising.any(axis=1)]) > 0
+        return (
+            global_max(self.flow.space.comm, [(rates[1:] > 0).any(axis=1), rising.any(axis=1)]) > 0
+        )
 
     @cached_property
     def ceilings(self) -> np.ndarray:

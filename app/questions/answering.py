@@ -14,10 +14,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from ecotone.errors import InputError, heard
+from ecotone.errors import InputError, collected_warnings
 from ecotone.inputs.scenario import Scenario
 from ecotone.pages.notebook import Answer, answer_of
-from ecotone.parallel import Comm, agreed
+from ecotone.parallel import Comm, shared_errors
 from ecotone.results.answer import Files, asked, store
 from ecotone.results.folder import Folder, PathLike, scenario_name
 from ecotone.results.shared import claimed
@@ -44,7 +44,7 @@ class Record:
         """
         warnings = [*answer.get("warnings", ()), *gathered(self.comm, self.scenario, self.warnings)]
         content = {**answer, "warnings": list(dict.fromkeys(warnings))}
-        with agreed(self.comm):
+        with shared_errors(self.comm):
             question = asked(self.command, self.scenario, self.options)
             kept = answer_of(
                 self.command, content, {**(files or {}), **question, self.name: content}
@@ -73,7 +73,7 @@ def answering(
     are left out, a list repeats its option, and a tuple follows it as several words.
     """
     with (
-        heard() as warnings,
+        collected_warnings() as warnings,
         claimed(comm, out, command, [*names, scenario_name(command)], overwrite) as folder,
     ):
         yield Record(comm, folder, command, scenario, options, names[0], warnings)

@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from ecotone.errors import heard, warn
+from ecotone.errors import collected_warnings, warn
 from ecotone.habitat.mesh.nodes import count_nodes
 from ecotone.habitat.mesh.size import estimated_bytes
 from ecotone.habitat.observations import read_observations
@@ -24,7 +24,7 @@ def check(scenario: ScenarioLike, out: PathLike | None = None) -> dict[str, Any]
     """
     scenario = load(scenario)
     setup = setup_of(scenario)
-    with heard() as warnings:
+    with collected_warnings() as warnings:
         adviser = Adviser(setup)
         habitat = adviser.habitat
         read_observations(setup, habitat)

@@ -16,7 +16,7 @@ from ecotone.formulas.printing import latex_text
 from ecotone.formulas.symbolic import NotDifferentiable, derivative
 from ecotone.habitat.survey import survey
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
-from ecotone.parallel import Comm, largest, on_root, reduced, world
+from ecotone.parallel import Comm, global_max, on_root, reduced, world
 from ecotone.questions.answering import answering
 from ecotone.questions.run import Progress
 from ecotone.results.folder import PathLike
@@ -228,7 +228,7 @@ def _answer(
     rows = []
     for before, meter in zip([None, *meters], meters, strict=False):
         level = meter.level
-        seconds = float(largest(meter.space.comm, level.seconds))
+        seconds = float(global_max(meter.space.comm, level.seconds))
         for i, name in enumerate(scenario.species):
             errors = {norm: values[i] for norm, values in meter.norms().items()}
             row: dict[str, Any] = {

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ecotone.errors import ComputationError, EcotoneWarning, InputError, heard
+from ecotone.errors import ComputationError, EcotoneWarning, InputError, collected_warnings
 from ecotone.habitat.observations import read_observations
 from ecotone.habitat.survey import survey
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
-from ecotone.parallel import Comm, agreed, on_root, world
+from ecotone.parallel import Comm, on_root, shared_errors, world
 from ecotone.progress import doing, tell
 from ecotone.questions.answering import Record, answering, checked_range, ranges
 from ecotone.questions.fitting.checklist import checklist, few_rows, rivals
@@ -66,7 +66,7 @@ def fit(
         raise InputError("--starts: give a whole number, 1 or more")
     vary = {key: checked_range(ends, f"--vary {key}") for key, ends in vary.items()}
     require_resumable(out, resume, overwrite)
-    with agreed(comm):
+    with shared_errors(comm):
         trials = _trials(Unknowns(scenario, vary))
     options = {"--vary": ranges(vary), "--starts": starts, "--no-profiles": not profiles}
     with (
@@ -152,7 +152,7 @@ def _conclude(
     """Collective. The estimate is rank 0's."""
     names, near = trials.unknowns.names * profiles, optima[0]
     for _ in range(_RESTARTS + 1):
-        with agreed(comm), doing("Settling the best fit"):
+        with shared_errors(comm), doing("Settling the best fit"):
             estimate = settled(trials, pseudo_transient(trials, near)) if comm.rank == 0 else None
         best, trials.tolerance = comm.bcast(estimate and (estimate.trial, trials.tolerance))
         sides = [(k, side) for k in range(len(names)) for side in (-1, 1)]
@@ -225,7 +225,7 @@ def _numbers(values: np.ndarray) -> list[float | None]:
 
 def _said_by_a_run(fitted: Scenario) -> list[str]:
     """Trials are not watched for negative densities, coarse cells and the like."""
-    with heard() as said:
+    with collected_warnings() as said:
         try:
             run(fitted, comm=MPI.COMM_SELF)
         except (InputError, ComputationError) as error:

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from ecotone.errors import ComputationError, InputError, Interrupted, heard, warn
+from ecotone.errors import ComputationError, InputError, Interrupted, collected_warnings, warn
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.pages.notebook import Result
-from ecotone.parallel import Comm, agreed, largest, on_root, world
+from ecotone.parallel import Comm, global_max, on_root, shared_errors, world
 from ecotone.questions.answering import gathered
 from ecotone.results.checkpoint import physics, read_facts, require_same
 from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, Folder, PathLike, require_resumable
@@ -88,7 +88,7 @@ class _Job(NamedTuple):
 def _run(scenario: Scenario, job: _Job) -> Result:
     # Everything that can refuse the input comes before anything old is removed.
     with (
-        heard() as warnings,
+        collected_warnings() as warnings,
         logging(setup_of(scenario).method.petsc, job.comm),
         claimed(job.comm, job.out, "run", FILES, job.resume or job.overwrite) as folder,
     ):
@@ -118,7 +118,7 @@ def _attempt(
     equations = discretise(setup := setup_of(scenario), comm)
     tally, space, watch = Tally(equations), equations.space, Watch(equations, setup, free)
     with stepping(equations, setup) as stepper:
-        with agreed(comm):
+        with shared_errors(comm):
             if folder and not facts:
                 folder.clear()
         recorder: FolderRecorder | MemoryRecorder = MemoryRecorder(space, tally.columns)
@@ -138,7 +138,7 @@ def _attempt(
             totals = np.array([series[f"{name}_total"][-1] for name in scenario.species])
             loop.describe("finished", error=estimated_errors(setup, totals, comm, job.stop))
     result = Result.of(recorder.result())
-    with agreed(comm):
+    with shared_errors(comm):
         if folder and space.habitat:
             _publish(folder, result, space.habitat, setup.output.report, comm.size)
     return result
@@ -234,7 +234,7 @@ class _Loop:
                     with OUTPUT:
                         self.record(event, moment)
                 timings = [stepped - before, stepped - saved_at, stop.is_set()]
-                spent, unsaved, stopping = largest(self.space.comm, timings)
+                spent, unsaved, stopping = global_max(self.space.comm, timings)
                 if moment is None or spent > 2 * _POLL_SECONDS:
                     budget = max(1, int(budget * min(4, _POLL_SECONDS / max(spent, 1e-6))))
                 stopping = stopping and self.reached < schedule.end

@@ -18,7 +18,7 @@ from ecotone.inputs import limits
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.inputs.validation import normalised
 from ecotone.pages.notebook import answer_of
-from ecotone.parallel import Comm, agreed, on_root, world
+from ecotone.parallel import Comm, on_root, shared_errors, world
 from ecotone.questions.answering import answering
 from ecotone.questions.run import Progress, run
 from ecotone.results.answer import typed
@@ -66,7 +66,7 @@ def sweep(
         facts, rows = on_root(comm, lambda: _begin(folder, scenario, cases, analyse, resume))
         waiting = [k for k in range(len(cases)) if k not in rows]
         mine, found, shown = waiting[comm.rank :: comm.size], {}, time.monotonic()
-        with agreed(comm):
+        with shared_errors(comm):
             for k in mine:
                 if (row := _row(scenario, cases[k], analyse, stop)) is None:
                     break
@@ -81,7 +81,7 @@ def sweep(
         for part in comm.allgather(found):
             rows |= part
         table = [rows[k] for k in sorted(rows)]
-        with agreed(comm):
+        with shared_errors(comm):
             if folder:
                 _write_table(folder, rows)
         if len(rows) < len(cases):

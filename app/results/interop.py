@@ -19,7 +19,7 @@ from ecotone.habitat.mesh.geometry import Geometry, find_simplices
 from ecotone.habitat.mesh.given import in_order, write_gmsh
 from ecotone.habitat.mesh.nodes import CELLS, added_parents, barycentric, number_nodes
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
-from ecotone.parallel import Comm, agreed, even_edges, on_root, world
+from ecotone.parallel import Comm, even_edges, on_root, shared_errors, world
 from ecotone.results.folder import GIVEN_MESH
 
 _REPLACED = "shape", "x", "y", "z", "cells", "radius", "size", "layer"  # keys of [domain]
@@ -56,7 +56,7 @@ def on_mesh(
     """
     own = ranks_of(mesh)
     comm = own if comm is None else comm
-    with agreed(comm):
+    with shared_errors(comm):
         geometry, corners = _gathered(mesh, own)
     if not _same_ranks(own, comm):
         geometry = own.bcast(geometry)
@@ -107,7 +107,7 @@ def _require_straight_simplices(mesh: Mesh) -> None:
 
 def _gathered(mesh: Mesh, comm: Comm) -> tuple[Any, np.ndarray]:
     """The whole `Geometry` on rank 0, and in its numbers the corners of each rank's cells."""
-    with agreed(comm):
+    with shared_errors(comm):
         _require_straight_simplices(mesh)
     dimension = mesh.topology.dim
     owned = mesh.topology.index_map(dimension).size_local
@@ -115,7 +115,7 @@ def _gathered(mesh: Mesh, comm: Comm) -> tuple[Any, np.ndarray]:
     ids = mesh.geometry.index_map().local_to_global(nodes)
     parts = comm.gather((ids, mesh.geometry.x[nodes, :dimension], ids[corners[:owned]]))
     geometry = answers = None
-    with agreed(comm):
+    with shared_errors(comm):
         if parts:
             every, points, cells = (np.concatenate(each) for each in zip(*parts, strict=True))
             known, first = np.unique(every, return_index=True)

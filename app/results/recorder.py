@@ -13,7 +13,7 @@ from ecotone.errors import InputError
 from ecotone.habitat.mesh.nodes import Nodes
 from ecotone.inputs.scenario import Scenario, setup_of
 from ecotone.inputs.values import Setup
-from ecotone.parallel import agreed, largest, on_root, reduced
+from ecotone.parallel import global_max, on_root, reduced, shared_errors
 from ecotone.results import xdmf
 from ecotone.results.checkpoint import physics
 from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, GIVEN_MESH, Folder
@@ -121,13 +121,13 @@ class FolderRecorder:
         points = self.files.points()
         if facts:
             self._require_whole(points)
-        with agreed(self.comm):
+        with shared_errors(self.comm):
             if folder:
                 self._physics = physics(scenario)
                 self._open(folder, scenario, columns, facts is not None)
         if space.dimension:
             shapes = self._write_mesh(points)
-            with agreed(self.comm):
+            with shared_errors(self.comm):
                 if folder:
                     self._index = xdmf.Index(
                         folder, shapes, scenario.species, list(map(self.calendar.shown, self.times))
@@ -162,8 +162,8 @@ class FolderRecorder:
     def _require_whole(self, points: np.ndarray) -> None:
         """`points` are this rank's run of them."""
         space, names = self.space, [SERIES, *map(xdmf.snapshot_name, range(len(self.times)))]
-        size = float(largest(self.comm, np.abs(points).max(initial=0)))
-        with agreed(self.comm):
+        size = float(global_max(self.comm, np.abs(points).max(initial=0)))
+        with shared_errors(self.comm):
             lost = [name for name in names if self.folder and not (self.path / name).exists()]
             if lost or (self.folder and (self.path / SERIES).stat().st_size < self._bytes):
                 raise InputError(
@@ -187,7 +187,7 @@ class FolderRecorder:
         return ",".join(cells) + "\n"
 
     def rows(self, table: np.ndarray) -> None:
-        with agreed(self.comm):
+        with shared_errors(self.comm):
             if self.folder:
                 lines = "".join(map(self._line, table.tolist())).encode()
                 try:
@@ -199,14 +199,14 @@ class FolderRecorder:
                 self._bytes += len(lines)
 
     def _register(self, name: str) -> Path:
-        with agreed(self.comm):
+        with shared_errors(self.comm):
             if self.folder:
                 self.folder.file(name)
         return self.path / name
 
     def snapshot(self, moment: Moment) -> None:
         self.files.write(self._register(xdmf.snapshot_name(len(self.times))), moment.fields)
-        with agreed(self.comm):
+        with shared_errors(self.comm):
             if self._index:
                 self._index.add(self.calendar.shown(moment.t))
         self.times.append(moment.t)
@@ -215,7 +215,7 @@ class FolderRecorder:
         """`reached` is the time of the last output."""
         saved, trailer = stepper.save(), b""
         sums = reduced(self.comm, saved.sums)
-        with agreed(self.comm):
+        with shared_errors(self.comm):
             if self.folder:
                 with (self.path / SERIES).open("ab") as file:
                     os.fsync(file.fileno())
@@ -236,7 +236,7 @@ class FolderRecorder:
         stepper.restore(Saved(facts["stepper"], sums, self.files.read(self.path / CHECKPOINT)))
 
     def describe(self, info: dict[str, Any]) -> None:
-        with agreed(self.comm):
+        with shared_errors(self.comm):
             if self.folder:
                 self.folder.write_json(RUN, info)
                 if self._index:

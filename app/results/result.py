@@ -106,10 +106,10 @@ class Result:
         """
         number = self.snapshot_number(t, "functions")
         prepare_for_mpi()
-        from ecotone.parallel import agreed, world  # MPI starts here, before DOLFINx loads
+        from ecotone.parallel import shared_errors, world  # MPI starts here, before DOLFINx loads
 
         comm = world(self._comm)
-        with agreed(comm):
+        with shared_errors(comm):
             mesh, snapshot = self._mesh, self._snapshot(number)
         if self._dofs is None:
             from ecotone.results.interop import Dofs

@@ -7,7 +7,7 @@ import numpy as np
 
 from ecotone.errors import InputError
 from ecotone.formulas.densities import values_at
-from ecotone.parallel import largest, reduced
+from ecotone.parallel import global_max, reduced
 from ecotone.space.operators.consistent import energies
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.harvest import Harvest
@@ -71,7 +71,9 @@ class Tally:
     def _over_cells(self, t: float, u: np.ndarray, catch: np.ndarray) -> tuple[np.ndarray, ...]:
         space = self.space
         own = u[:, : space.owned]
-        high, low = largest(space.comm, [own.max(1, initial=-np.inf), -own.min(1, initial=np.inf)])
+        high, low = global_max(
+            space.comm, [own.max(1, initial=-np.inf), -own.min(1, initial=np.inf)]
+        )
         energy = energies(space, self._element_mass, u)
         yields = np.array([harvest(t, u) for harvest in self._harvests])
         sums = reduced(space.comm, np.vstack([energy, catch, *yields, self._weights @ u.T]))

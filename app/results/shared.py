@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from mpi4py import MPI
 
-from ecotone.parallel import Comm, agreed, even_edges, evened
+from ecotone.parallel import Comm, even_edges, evened, shared_errors
 from ecotone.results.folder import Folder, PathLike, partial_of
 from ecotone.results.xdmf import HEADER_BYTES
 
@@ -28,7 +28,7 @@ def claimed(
 ) -> Iterator[Folder | None]:
     """The folder on rank 0, and None on the others or if there is no `out`."""
     folder = None
-    with agreed(comm):
+    with shared_errors(comm):
         if out is not None and comm.rank == 0:
             folder = Folder(out, owner, names, reusing)
     try:
@@ -59,12 +59,12 @@ def write_together(
         end = HEADER_BYTES + dtype.itemsize * math.prod(shape)
         parts += [(0, header.getvalue()), (end, trailer or b"")]
     try:
-        with agreed(comm):
+        with shared_errors(comm):
             if comm.rank == 0:
                 _write_alone(partial, parts if comm.size == 1 else [], trailer is not None)
         if comm.size > 1:
             _write_shared(comm, partial, parts, trailer is not None)
-        with agreed(comm):
+        with shared_errors(comm):
             if comm.rank == 0:
                 os.replace(partial, path)
     finally:
@@ -85,25 +85,25 @@ def _write_alone(path: Path, parts: Parts, sync: bool) -> None:
 def _write_shared(comm: Comm, path: Path, parts: Parts, sync: bool) -> None:
     """By MPI-IO: on NFS, plain writes of adjoining runs can overwrite each other's edges."""
     with ExitStack() as stack:
-        with agreed(comm):
+        with shared_errors(comm):
             # MPI-IO would take all before a colon for the name of a file system.
             folder = os.open(path.parent, os.O_RDONLY)
             stack.callback(os.close, folder)
         name = f"/proc/self/fd/{folder}/{path.name}" if ":" in str(path) else str(path)
-        with agreed(comm), _as_os_error(path):
+        with shared_errors(comm), _as_os_error(path):
             file = MPI.File.Open(comm, name, MPI.MODE_WRONLY)
         try:
             # Each on its own: in a collective write, one rank's full disk leaves the rest waiting.
-            with agreed(comm), _as_os_error(path):
+            with shared_errors(comm), _as_os_error(path):
                 for offset, content in (part for part in parts if part[1]):
                     file.Write_at(offset, content, status := MPI.Status())
                     if status.Get_count() != len(content):
                         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path))
-            with agreed(comm), _as_os_error(path):
+            with shared_errors(comm), _as_os_error(path):
                 if sync:
                     file.Sync()
         finally:
-            with agreed(comm), _as_os_error(path):
+            with shared_errors(comm), _as_os_error(path):
                 file.Close()
 
 
@@ -152,7 +152,7 @@ class FieldFiles:
 
     def read(self, path: Path) -> np.ndarray:
         space = self.space
-        with agreed(space.comm):
+        with shared_errors(space.comm):
             run = np.array(np.load(path, mmap_mode="r")[:, self.first : self.last], float)
         fields, arrived = np.zeros((len(run), space.size)), np.empty(len(self._order))
         for row, field in zip(run, fields, strict=True):

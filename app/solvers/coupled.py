@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from ecotone.parallel import largest, reduced
+from ecotone.parallel import global_max, reduced
 from ecotone.solvers.petsc import BlowUp, Options, distributed, multigrid, pivoting
 from ecotone.space.operators.dynamics import Correction, Dynamics
 
@@ -56,7 +56,7 @@ class Coupled:
         space.halo.forward(numbers)
         self._numbers = numbers[free]
         given = free if u is None else u[self.species]
-        sizes = largest(space.comm, np.abs(given).max(axis=1, initial=0))
+        sizes = global_max(space.comm, np.abs(given).max(axis=1, initial=0))
         self._sizes = np.where(sizes > 1e-280, sizes, 1.0)[:, None]
         self.mass = dynamics.masses(len(species))
         self._ksp: Any = None
@@ -79,7 +79,7 @@ class Coupled:
         data *= chosen.data
         data /= np.repeat(rows, np.diff(chosen.indptr))
         scaled = csr_array((data, chosen.indices, chosen.indptr), shape=chosen.shape)
-        if not largest(self.space.comm, abs(scaled.data.sum())) < np.inf:
+        if not global_max(self.space.comm, abs(scaled.data.sum())) < np.inf:
             raise BlowUp
         matrix = distributed(self.space.comm, scaled, self._numbers, self.count)
         return matrix.transpose() if self._adjoint else matrix

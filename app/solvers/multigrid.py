@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ecotone.kernels.native import LANES, aligned
-from ecotone.parallel import Comm, largest, reduced
+from ecotone.parallel import Comm, global_max, reduced
 from ecotone.solvers.factors import compressed, loops
 from ecotone.solvers.petsc import Matrix, Solver, from_vertices
 from ecotone.space.halo import Halo
@@ -42,7 +42,7 @@ class _Smoother:
         self.halo, self.size, owned = halo, len(late), len(indptr) - 1
         rows = np.repeat(np.arange(owned, dtype=np.int32), np.diff(indptr))
         lower, diagonal, turns = indices < rows, indices == rows, [~late[:owned]]
-        if largest(halo.comm, late.any()):
+        if global_max(halo.comm, late.any()):
             across = np.flatnonzero(late[rows] != late[indices])
             lower[across] = late[rows[across]]
             turns.append(late[:owned])
@@ -149,7 +149,7 @@ class Multigrid:
             smoother.load(lane, entries, active)
             if level == linear:
                 share = _mass_share(indptr, entries, smoother.diagonal[:, lane])
-            depth = max(depth, level * bool(largest(self.comm, active.any())))
+            depth = max(depth, level * bool(global_max(self.comm, active.any())))
         return depth, active
 
     def apply(self, b: np.ndarray, x: np.ndarray, level: int = 0) -> None:

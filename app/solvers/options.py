@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from ecotone.errors import ComputationError, InputError, warn
 from ecotone.inputs.values import Method
-from ecotone.parallel import Comm, largest
+from ecotone.parallel import Comm, global_max
 from ecotone.solvers.petsc import BlowUp, Options, pivoting
 
 ASSEMBLY, SOLVE, OUTPUT = (PETSc.Log.Stage(name) for name in ("assembly", "solve", "output"))
@@ -104,7 +104,7 @@ class SolverOptions:
 def solve(ksp: Any, b: Any, x: Any, options: SolverOptions) -> None:
     """Collective. `b` is scaled to 1, so that tolerances hold however rare a species is."""
     comm, A = ksp.comm.tompi4py(), ksp.getOperators()[0]
-    size = float(largest(comm, abs(b.array_r).max(initial=0)))
+    size = float(global_max(comm, abs(b.array_r).max(initial=0)))
     if not size + A.norm(PETSc.NormType.INFINITY) < math.inf:
         raise BlowUp
     if not size:

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ecotone.inputs.values import Method
 from ecotone.kernels.native import constant
-from ecotone.parallel import largest
+from ecotone.parallel import global_max
 from ecotone.solvers.options import SolverOptions, solve
 from ecotone.solvers.petsc import BlowUp, Matrix, Solver, can_factor, fitting_kind
 from ecotone.space.space import Space
@@ -20,7 +20,7 @@ _CRAWLING = 60  # iterations of multigrid; on even cells it needs about 15
 
 def load_sizes(space: Space, loads: np.ndarray) -> list[float]:
     """Collective. The largest magnitude in each row."""
-    sizes = largest(space.comm, np.abs(loads).max(axis=1, initial=0)).tolist()
+    sizes = global_max(space.comm, np.abs(loads).max(axis=1, initial=0)).tolist()
     if math.inf in sizes:
         raise BlowUp
     return list(sizes)
@@ -47,7 +47,7 @@ class SpeciesSolver:
         return Matrix(self.space.pattern)
 
     def changed(self) -> None:
-        if not largest(self.space.comm, abs(self.matrix.values.sum())) < math.inf:
+        if not global_max(self.space.comm, abs(self.matrix.values.sum())) < math.inf:
             raise BlowUp
         self.matrix.changed()
         self._current.clear()
@@ -110,7 +110,7 @@ class SpeciesSolver:
             return self._by("pivot", b)
         # Rounding in a Krylov method can give negative values; elimination cannot.
         doubtful = self.method.scheme.positive and kind not in ("factor", "pivot")
-        if doubtful and largest(self.space.comm, -x.min(initial=0)) > 0:
+        if doubtful and global_max(self.space.comm, -x.min(initial=0)) > 0:
             return self._by("factor", b)
         return x
 

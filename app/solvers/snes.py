@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
 from ecotone.kernels.cache import compile_form
-from ecotone.parallel import largest
+from ecotone.parallel import global_max
 from ecotone.solvers.options import ASSEMBLY, SOLVE, SolverOptions
 from ecotone.solvers.petsc import BlowUp
 
@@ -84,13 +84,13 @@ class CoupledSolver:
             np.abs(vector.array_r).reshape(len(self.u), -1).max(axis=1, initial=0)
             for vector in (snes.getSolutionUpdate(), snes.getSolution())
         )
-        steps, sizes = largest(self.comm, [steps, sizes])
+        steps, sizes = global_max(self.comm, [steps, sizes])
         small = steps <= stol * np.maximum(sizes, self._old_sizes)
         return int(reasons.CONVERGED_SNORM_RELATIVE if small.all() else reasons.ITERATING)
 
     def solve(self) -> int:
         """From the guess in u. Returns the number of linear iterations."""
-        self._old_sizes = largest(self.comm, [np.abs(u.x.array).max(initial=0) for u in self.u])
+        self._old_sizes = global_max(self.comm, [np.abs(u.x.array).max(initial=0) for u in self.u])
         with SOLVE, self.options.applied():
             self.problem.solve()
         self.options.warn_of_unused()

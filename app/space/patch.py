@@ -14,7 +14,7 @@ from ecotone.habitat.mesh import shapes
 from ecotone.habitat.mesh.geometry import Geometry, row_numbers
 from ecotone.habitat.mesh.nodes import Nodes, added_parents, number_nodes, pieces
 from ecotone.habitat.survey import Habitat, region_cells
-from ecotone.parallel import Comm, agreed, even_edges, exchanged, reduced
+from ecotone.parallel import Comm, even_edges, exchanged, reduced, shared_errors
 
 _CELLS_A_RANK = 50  # of a coarse mesh, from which straight cuts share its refinement evenly
 
@@ -69,7 +69,7 @@ def _block(comm: Comm, habitat: Habitat | None) -> Patch:
     cells = shapes.block_cells(domain, np.arange(*edges[comm.rank : comm.rank + 2]))
     ids, cells = np.unique(cells, return_inverse=True)
     geometry = Geometry(shapes.block_points(domain, ids), cells)
-    with agreed(comm):
+    with shared_errors(comm):
         regions = {
             name: region_cells(f"regions.{name}", region, geometry, data)
             for name, region in place.regions.items()

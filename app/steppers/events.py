@@ -12,7 +12,7 @@ from ecotone.formulas.expression import DENSITY, Expr, density, evaluate
 from ecotone.habitat.sampling import Data
 from ecotone.inputs.sections.events import formulas_of, just_after, together
 from ecotone.inputs.values import Event
-from ecotone.parallel import largest, reduced
+from ecotone.parallel import global_max, reduced
 from ecotone.space.operators.equations import Equations
 from ecotone.steppers.interface import Moment, Restartable, Saved, Stepper
 
@@ -122,7 +122,7 @@ class Actions:
     def _require_density(self, key: str, t: float, old: np.ndarray, new: np.ndarray) -> None:
         # Where a scheme has left a density below 0, the event is not to blame.
         low = new.min(initial=0, where=(old >= 0).all(axis=0))
-        size, depth = largest(self.space.comm, [np.abs(new).max(initial=0), -low])
+        size, depth = global_max(self.space.comm, [np.abs(new).max(initial=0), -low])
         if size < math.inf and (self.equations.signed or depth <= _ROUNDING * size):
             return
         when = self.space.data.calendar.spelt(t, 10)

@@ -15,7 +15,7 @@ from ecotone.habitat.mesh.geometry import Geometry
 from ecotone.habitat.mesh.size import Machines
 from ecotone.habitat.survey import Habitat
 from ecotone.inputs.values import Setup
-from ecotone.parallel import Comm, agreed, machine_count
+from ecotone.parallel import Comm, machine_count, shared_errors
 from ecotone.progress import doing
 from ecotone.space.operators.equations import Equations
 from ecotone.space.space import Space
@@ -32,7 +32,7 @@ def discretise(setup: Setup, comm: Comm, advise: bool = True) -> Equations:
     if setup.place.domain.shape == "point":
         comm = MPI.COMM_SELF
     habitat, machines, found = None, Machines(machine_count(comm), comm.size), None
-    with agreed(comm):
+    with shared_errors(comm):
         if comm.rank == 0:
             adviser = Adviser(setup, machines)
             habitat, advice = adviser.habitat, list(adviser.warnings()) if advise else []
@@ -55,7 +55,7 @@ def discretise(setup: Setup, comm: Comm, advise: bool = True) -> Equations:
         own = Habitat(
             Geometry(space.points[vertices], cells), space.data, space.regions, {}, setup.place
         )
-        with agreed(comm):
+        with shared_errors(comm):
             if len(cells):
                 require_ranges(setup, own)
     if space.node_count * len(system.species) > np.iinfo(PETSc.IntType).max:

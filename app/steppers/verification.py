@@ -11,7 +11,7 @@ from ecotone.errors import ComputationError, InputError, Interrupted, warn
 from ecotone.forms.schemes import ADAPTIVE
 from ecotone.formulas.expression import TIME
 from ecotone.inputs.values import Setup
-from ecotone.parallel import Comm, largest, reduced
+from ecotone.parallel import Comm, global_max, reduced
 from ecotone.progress import doing
 from ecotone.steppers.simulation import discretise, stepping
 
@@ -65,7 +65,7 @@ class _Runs:
         space, self.nodes = equations.space, equations.space.node_count
         with stepping(equations, setup) as stepper:
             while not (moment := stepper.advance(setup.clock.end, _POLL_STEPS)):
-                if largest(self.comm, self.stop.is_set()):
+                if global_max(self.comm, self.stop.is_set()):
                     raise Interrupted("stopped while verifying; the run itself is finished")
             return reduced(space.comm, moment.fields[:, : space.owned] @ space.mass[: space.owned])
 

@@ -9,7 +9,7 @@ import numpy as np
 from ecotone.errors import warn
 from ecotone.formulas.densities import jacobians_at, values_at
 from ecotone.inputs.values import Setup
-from ecotone.parallel import largest, on_root
+from ecotone.parallel import global_max, on_root
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import reaction_of
 from ecotone.steppers.interface import Moment
@@ -138,13 +138,13 @@ class Watch:
             steps = [
                 np.abs(v[pattern.rows[own]] - v[pattern.indices[own]]).max(initial=0) for v in u
             ]
-            climbing = np.abs(self.following) @ largest(space.comm, steps) / (2 * space.degree)
+            climbing = np.abs(self.following) @ global_max(space.comm, steps) / (2 * space.degree)
             self.peclet = np.maximum(self.peclet, climbing)
         # What is left of a species that has died out is rounding, and may look as it likes.
         scales = np.maximum(sizes, _ROUNDING * self.peaks)[:, None]
         shapes = (u / np.where(scales > 0, scales, 1)).astype(np.float32)
         jagged = (np.abs(self._bumps(self._bumps(shapes))) > _JAGGED)[:, : space.owned]
-        rough = largest(space.comm, jagged.any(axis=1)) > 0
+        rough = global_max(space.comm, jagged.any(axis=1)) > 0
         self._oscillating((self.peclet > 1 + 1e-9) & (rough | negative))
         if rough.any() and "coarse" not in self.said:
             nodes = np.flatnonzero(jagged.any(axis=0))
@@ -152,7 +152,7 @@ class Watch:
             steady = partial(space.sampler(nodes), t=moment.t)
             jacobians = jacobians_at(self._reactions, system.species, steady, u[:, nodes], sizes)
             found = coarseness(system, lambda f: steady(space.blended(f)), jacobians, decay=True)
-            found = largest(space.comm, found) * rough
+            found = global_max(space.comm, found) * rough
             self._object("coarse", self._ask(lambda r: next(r.too_coarse(found * r.spacing), None)))
 
     @cached_property

@@ -23,7 +23,7 @@ from ecotone.longrun.flows.flow import Group
 from ecotone.longrun.flows.scaling import balancing
 from ecotone.longrun.flows.spectra import around
 from ecotone.longrun.meshing import for_drift
-from ecotone.parallel import Comm, largest, reduced
+from ecotone.parallel import Comm, global_max, reduced
 from ecotone.solvers.coupled import Coupled, drift_weights, rescaled
 from ecotone.space.operators.dynamics import Correction, Dynamics
 from ecotone.steppers.simulation import discretise
@@ -126,7 +126,7 @@ class SteadyProblem:
     def _pulls(self, dynamics: Dynamics, u: np.ndarray, kind: BranchType) -> list[Correction]:
         """For each pin, a term of rank one that makes the Jacobian regular."""
         space, present, parts = dynamics.space, list(kind.present), []
-        sizes = largest(space.comm, np.abs(u[present]).max(axis=1, initial=0))[:, None]
+        sizes = global_max(space.comm, np.abs(u[present]).max(axis=1, initial=0))[:, None]
         for pin in (pin[present][:, space.ids] for pin in kind.pins if pin[present].any()):
             row = pin * space.mass * (np.arange(space.size) < space.owned)
             pull = -self.speed * sizes**2 / reduced(space.comm, np.sum(row * pin * sizes**2))
@@ -169,7 +169,7 @@ class SteadyProblem:
         """A number to the right of all eigenvalues, and the highest frequency of one that grows."""
         rates = np.linalg.eigvals(dynamics.local_rates(0.0, u)[:, present][:, :, present])
         lively = rates[rates.real > -_DAMPED * np.abs(rates)]
-        speed, top, frequency = largest(
+        speed, top, frequency = global_max(
             dynamics.space.comm,
             [each.max(initial=0) for each in (np.abs(rates), lively.real, lively.imag)],
         ).tolist()

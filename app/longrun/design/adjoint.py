@@ -13,7 +13,7 @@ import numpy as np
 from ecotone.formulas.expression import Expr, density
 from ecotone.formulas.symbolic import derivative
 from ecotone.longrun.flows.flow import Group
-from ecotone.parallel import largest, reduced
+from ecotone.parallel import global_max, reduced
 from ecotone.solvers.coupled import Coupled
 from ecotone.solvers.petsc import BlowUp
 from ecotone.space.operators.dynamics import Dynamics
@@ -35,7 +35,7 @@ class Regularisation:
 
 
 def _sizes(dynamics: Dynamics, u: np.ndarray) -> np.ndarray:
-    return largest(dynamics.space.comm, np.abs(u).max(axis=1, initial=0))[:, None] + 1e-300
+    return global_max(dynamics.space.comm, np.abs(u).max(axis=1, initial=0))[:, None] + 1e-300
 
 
 def steady(

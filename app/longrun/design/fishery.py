@@ -14,7 +14,7 @@ from ecotone.inputs.values import Clock, Species, System
 from ecotone.longrun.community import Community
 from ecotone.longrun.design import adjoint
 from ecotone.longrun.state import State
-from ecotone.parallel import largest, reduced
+from ecotone.parallel import global_max, reduced
 from ecotone.space.operators.dynamics import Dynamics
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import harvest_of
@@ -171,7 +171,7 @@ class Fishery:
         for allowed in _DIPS:
             if (u := adjoint.steady(dynamics, guess, entered, self.regularisation)) is None:
                 break
-            peak, dip = largest(self.space.comm, np.max([u, -u], axis=2, initial=0))
+            peak, dip = global_max(self.space.comm, np.max([u, -u], axis=2, initial=0))
             if equations.signed or not (sunk := dip > allowed * peak).any():
                 state = State("steady", u, entered, entered=entered)
                 return _outcome(equations, state, self.species, values)

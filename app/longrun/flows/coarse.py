@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ecotone.longrun.flows.flow import Flow
-from ecotone.parallel import largest, reduced
+from ecotone.parallel import global_max, reduced
 from ecotone.space.probe import probe
 from ecotone.space.space import Space
 
@@ -38,7 +38,7 @@ class CoarseLevel[F: Flow]:
         fine = self.fine
         units = np.minimum(fine.sizes(u)[:, None], np.abs(u) / _THIN)
         slight = np.abs(gap) <= tolerance * (units + fine.signed * fine.scales[:, None])
-        return not largest(fine.space.comm, not (slight | fine.equations.fixed).all())
+        return not global_max(fine.space.comm, not (slight | fine.equations.fixed).all())
 
 
 def _moved(matrix: csr_array, fields: np.ndarray, target: Space) -> np.ndarray:

@@ -14,7 +14,7 @@ from ecotone.formulas.densities import jacobians_at, values_at
 from ecotone.formulas.expression import Expr, evaluate, leaf
 from ecotone.inputs.sections.events import just_after, together
 from ecotone.inputs.values import Clock
-from ecotone.parallel import largest, reduced
+from ecotone.parallel import global_max, reduced
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import reaction_of, unguarded_terms
 from ecotone.steppers.events import Actions, Occasion, occasion_after
@@ -101,7 +101,7 @@ class Flow(ABC):
         self.scales = np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
     def sizes(self, fields: np.ndarray) -> np.ndarray:
-        return largest(self.space.comm, np.abs(fields).max(axis=-1, initial=0))
+        return global_max(self.space.comm, np.abs(fields).max(axis=-1, initial=0))
 
     def means(self, fields: np.ndarray) -> np.ndarray:
         space = self.space
@@ -177,7 +177,7 @@ class Flow(ABC):
             initial=0
         )
         own = np.abs(np.nan_to_num(self.reactions(u)[there])).max(axis=1, initial=0) / sizes[there]
-        return max(float(largest(self.space.comm, own.max(initial=rates))), 1 / self.clock.end)
+        return max(float(global_max(self.space.comm, own.max(initial=rates))), 1 / self.clock.end)
 
     @cached_property
     def negligible(self) -> float:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from ecotone.parallel import largest, reduced
+from ecotone.parallel import global_max, reduced
 from ecotone.solvers.coupled import Coupled, rescaled
 from ecotone.solvers.petsc import BlowUp
 from ecotone.space.operators.dynamics import Dynamics
@@ -42,7 +42,7 @@ def balancing(dynamics: Dynamics, transports: Sequence[np.ndarray]) -> np.ndarra
         pass  # any weights leave the eigenvalues as they are
     finally:
         system.close()
-    return logs[0] - largest(space.comm, logs.max(initial=-np.inf))
+    return logs[0] - global_max(space.comm, logs.max(initial=-np.inf))
 
 
 def perron(
@@ -60,7 +60,7 @@ def perron(
     identity = csr_array(diags_array(1 / mass) @ system.mass)
     diagonal = csr_array(matrix.multiply(identity))
     others = csr_array(matrix - diagonal)
-    scale, wrong = largest(comm, [abs(diagonal).max(), -others[own.ravel()].min()])
+    scale, wrong = global_max(comm, [abs(diagonal).max(), -others[own.ravel()].min()])
     if wrong > _ROUNDING * scale:
         return None
     others.data = others.data.clip(min=0)
@@ -69,7 +69,7 @@ def perron(
         for _ in range(_NODA_STEPS):
             scaled = rescaled(matrix, logs)
             quotients = (scaled @ np.ones(logs.size)).reshape(shape)[own]
-            most, least = largest(
+            most, least = global_max(
                 comm, [quotients.max(initial=-np.inf), -quotients.min(initial=np.inf)]
             )
             stalled, low, high = high - most < tight, max(low, -least), most
@@ -79,7 +79,7 @@ def perron(
             shift = high - 10 * tight if stalled else high + tight / 10
             system.factor(shift * identity - scaled)
             step = np.where(free, system.solve(np.ones(own.shape)), 1)
-            if largest(comm, -step.min(initial=1)) >= 0:
+            if global_max(comm, -step.min(initial=1)) >= 0:
                 low = shift if stalled else low
                 break
             logs = logs + np.log(step)

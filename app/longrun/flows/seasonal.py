@@ -18,7 +18,7 @@ from ecotone.inputs.values import Clock
 from ecotone.longrun.flows.flow import Averages, Group, Rate, Trajectory
 from ecotone.longrun.flows.spatial import Plan, Spatial
 from ecotone.longrun.flows.spectra import NoEigenvalue, Operator, dominant, krylov
-from ecotone.parallel import largest
+from ecotone.parallel import global_max
 from ecotone.solvers.coupled import Coupled
 from ecotone.solvers.petsc import BlowUp
 from ecotone.space.operators.equations import Equations
@@ -89,7 +89,7 @@ class Seasonal(Spatial):
             seen = gain * trajectory.end
             factors = np.where(end == seen, 1, end / seen)
             errors = self.means(np.abs(end - seen)) / (self.means(np.abs(end)) + 1e-300)
-        near = largest(self.space.comm, np.abs(factors - 1).max(initial=0)) < _CORRECTION
+        near = global_max(self.space.comm, np.abs(factors - 1).max(initial=0)) < _CORRECTION
         useful = near and not trajectory.trouble and len(self.plan) < count
         return Season(self.plan, gain * factors, errors.max()) if useful else None
 
@@ -107,7 +107,7 @@ class Seasonal(Spatial):
         end = self._replayed(season, u, rare)
 
         def apply(direction: np.ndarray) -> np.ndarray:
-            size = float(largest(self.space.comm, np.abs(direction).max(initial=0)))
+            size = float(global_max(self.space.comm, np.abs(direction).max(initial=0)))
             nudge, nudged = (_RARE_NUDGE if rare else _NUDGE) / (size or 1), u.copy()
             nudged[system.species] += system.unpack(nudge * direction) * weights
             moved = self._replayed(season, nudged, rare) - end
@@ -125,7 +125,7 @@ class Seasonal(Spatial):
                 comm, lambda v: (1 + inertia) * v - slope(v), drift, _INEXACT, _PRODUCTS
             )
             change[present] = system.unpack(step)
-            moved, drifted = largest(comm, [np.abs(v).max(initial=0) for v in (step, drift)])
+            moved, drifted = global_max(comm, [np.abs(v).max(initial=0) for v in (step, drift)])
         except BlowUp:
             change, moved, drifted = change + np.nan, math.inf, 0.0
         if (
@@ -140,7 +140,7 @@ class Seasonal(Spatial):
         start = system.pack((u * (0.5 + self.noise_field(7)))[list(present)])
         for season in self._with_surrogate():
             slope = self._linearised(season, system, u)[0]
-            if self.events and not largest(self.space.comm, slope(start).any()):
+            if self.events and not global_max(self.space.comm, slope(start).any()):
                 return []  # they leave nothing of a disturbance
             multipliers = dominant(self.space.comm, start, slope, _MULTIPLIERS)[0]
             if abs(abs(multipliers[0]) - 1) > _MARGIN * season.error:
@@ -149,7 +149,7 @@ class Seasonal(Spatial):
 
     def rare_rate(self, group: Group, u: np.ndarray) -> Rate:
         members, logs, size = list(group), self.logs(group, u), self.sizes(u[list(group)]).max()
-        if largest(self.space.comm, -logs.min(initial=0)) > _WIDEST:
+        if global_max(self.space.comm, -logs.min(initial=0)) > _WIDEST:
             return Rate(math.nan, reason="the drift is too strong for a seasonal rate")
         weights, u = np.exp(logs), u.copy()
         u[members] *= weights

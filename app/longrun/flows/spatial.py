@@ -11,7 +11,7 @@ from ecotone.inputs.values import Clock
 from ecotone.longrun.flows.coarse import CoarseLevel
 from ecotone.longrun.flows.flow import HUGE, Flow, Group, Trajectory
 from ecotone.longrun.flows.scaling import balancing
-from ecotone.parallel import largest, reduced
+from ecotone.parallel import global_max, reduced
 from ecotone.space.operators.equations import Equations
 from ecotone.steppers.adaptive.stepper import AdaptiveStepper, Step
 from ecotone.steppers.events import Occasion
@@ -34,7 +34,7 @@ class Spatial(Flow):
         self.dynamics = self.stepper.dynamics
         moved = self.dynamics.transport(self.dynamics.stage(0.0, self.initial))
         rates = abs(moved).max() / self.dynamics.mass.diagonal().min() if moved.shape[0] else 0
-        self.stiffness = float(largest(self.space.comm, rates))
+        self.stiffness = float(global_max(self.space.comm, rates))
         self.plan: Plan = []  # of the last season
         self.began = self.initial  # and its start
         self.coarser: Callable[[], Self | None] = lambda: None  # makes it on a coarser mesh

@@ -14,7 +14,7 @@ from ecotone.longrun.flows.flow import Group, Rate, Trajectory
 from ecotone.longrun.flows.scaling import perron
 from ecotone.longrun.flows.spatial import Spatial
 from ecotone.longrun.flows.spectra import Operator, around, krylov, rightmost
-from ecotone.parallel import largest, reduced
+from ecotone.parallel import global_max, reduced
 from ecotone.solvers.coupled import Coupled, rescaled
 from ecotone.solvers.petsc import BlowUp
 from ecotone.space.operators.equations import Equations
@@ -161,7 +161,7 @@ class Steady(Spatial):
         local = local[:, members][:, :, members]
         # No mode outgrows the best place, and the nearer the shift, the faster SLEPc is.
         top = local if len(species) == 1 else np.abs(np.linalg.eigvals(local))
-        bound = float(largest(self.space.comm, top.max(initial=-np.inf)))
+        bound = float(global_max(self.space.comm, top.max(initial=-np.inf)))
         bound += 0.2 * abs(bound) + self.negligible / self.noise / 1000
         system, logs = (
             Coupled(self.dynamics, species, u),
@@ -173,7 +173,7 @@ class Steady(Spatial):
                 values, modes = around(system, system.mass, bound, wanted)
             return values[:wanted], modes[0] * np.exp(-logs)
         jacobian, mass = self.dynamics.jacobian(0.0, u, species), system.mass
-        drifting = bool(largest(self.space.comm, logs.any()))
+        drifting = bool(global_max(self.space.comm, logs.any()))
         return rightmost(
             system, rescaled(jacobian, logs), rescaled(mass, logs), bound, wanted, drifting
         )
@@ -200,10 +200,10 @@ class Steady(Spatial):
             if found := perron(system, self.dynamics.jacobian(0.0, u, group), logs):
                 low, high, logs = found
                 return Rate(
-                    high, high - low, np.exp(logs - largest(comm, logs.max(initial=-np.inf)))
+                    high, high - low, np.exp(logs - global_max(comm, logs.max(initial=-np.inf)))
                 )
         (value, *_), mode = self._rightmost(u, group, 1)
-        dips = largest(comm, [mode.max(axis=1, initial=0), -mode.min(axis=1, initial=0)]).max(
+        dips = global_max(comm, [mode.max(axis=1, initial=0), -mode.min(axis=1, initial=0)]).max(
             axis=1
         )
         if not plain and (value.imag or dips.min() > _ONE_SIGNED * dips.max()):

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import least_squares, lsq_linear
 
 from ecotone.errors import ComputationError
-from ecotone.parallel import Comm, agreed
+from ecotone.parallel import Comm, shared_errors
 from ecotone.progress import doing
 from ecotone.questions.fitting.trials import Trial, Trials
 
@@ -127,7 +127,7 @@ def polished(trials: Trials, trial: Trial) -> tuple[Trial, float]:
 def shared[T](comm: Comm, what: str, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """Collective. Each rank works on its share of `items`, and all get every result."""
     mine, results = items[comm.rank :: comm.size], []
-    with agreed(comm), doing(what, len(mine)) as tick:
+    with shared_errors(comm), doing(what, len(mine)) as tick:
         for item in mine:
             results.append(work(item))
             tick()

@@ -12,7 +12,7 @@ from ecotone.formulas.densities import jacobians_at
 from ecotone.formulas.expression import DENSITY, Expr, density, is_zero, number, substitute
 from ecotone.formulas.symbolic import derivative, trace
 from ecotone.kernels.native import LANES
-from ecotone.parallel import largest
+from ecotone.parallel import global_max
 from ecotone.space.operators.assembly import Assembler
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.extra import ExtraTerms
@@ -121,7 +121,7 @@ class Dynamics:
         With totals, each node comes twice: for a change everywhere, and for one that leaves them.
         """
         nodes, sampler, trees = self._probes
-        sizes = largest(self.space.comm, np.abs(u).max(axis=1, initial=0))
+        sizes = global_max(self.space.comm, np.abs(u).max(axis=1, initial=0))
         place = self.equations.names, partial(sampler, t=t), u[:, nodes], sizes
         if not self.equations.totals.nodes:
             return jacobians_at(trees, *place)
@@ -131,7 +131,7 @@ class Dynamics:
 
     def reaction_speed(self, t: float, u: np.ndarray) -> float:
         rates = np.abs(np.linalg.eigvals(self.local_rates(t, u)))
-        return float(largest(self.space.comm, rates.max(initial=0)))
+        return float(global_max(self.space.comm, rates.max(initial=0)))
 
     def _derivative(self, i: int, j: Expr) -> Assembler | None:
         """By a density it is a matrix, and by a total a vector."""

@@ -7,7 +7,7 @@ import numpy as np
 from ecotone.formulas.expression import TIME
 from ecotone.kernels.native import Loops, aligned, constant
 from ecotone.kernels.pointwise import Kernel
-from ecotone.parallel import largest
+from ecotone.parallel import global_max
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.movement.transport import slicing
 from ecotone.space.operators.state import LEVELS, Stage, Times, located
@@ -92,7 +92,7 @@ class Lumped:
             self._pack(i, terms)
             given = None
         slicing.refill(stencil, space.owned, given, pattern.count, self._weights[i], self.speeds[i])
-        self.speeds[i] = largest(space.comm, self.speeds[i])
+        self.speeds[i] = global_max(space.comm, self.speeds[i])
 
     def _pack(self, i: int, terms: np.ndarray) -> None:
         """The rows of fixed nodes are left empty."""
@@ -124,7 +124,7 @@ class Lumped:
             for _ in range(_POWERS):
                 out = np.zeros(space.size + slicing.width())
                 slicing.transport(self.stencils.pointer + i, first, space.owned, x, out)
-                rate = float(largest(space.comm, np.abs(out[: space.owned]).max(initial=0)))
+                rate = float(global_max(space.comm, np.abs(out[: space.owned]).max(initial=0)))
                 space.halo.forward(x := out[: space.size] / (rate or 1))
             self.speeds[i, 0] = min(self.speeds[i, 0], _MARGIN * rate)
 

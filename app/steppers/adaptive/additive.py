@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.sparse import csr_array
 
-from ecotone.parallel import largest
+from ecotone.parallel import global_max
 from ecotone.solvers.coupled import Coupled
 from ecotone.solvers.options import SolverOptions, given_options
 from ecotone.solvers.single import SpeciesSolver, load_sizes
@@ -132,7 +132,7 @@ class AdditiveStep:
         """Roughly (M / span + T)^-1 b, with 0 on the fixed nodes."""
         fixed, owned = self.equations.fixed, self.space.owned
         x, loads = np.zeros(fixed.shape), np.where(fixed[:, :owned], 0, span * b)
-        for i in np.flatnonzero(largest(self.space.comm, b.any(axis=1))).tolist():
+        for i in np.flatnonzero(global_max(self.space.comm, b.any(axis=1))).tolist():
             x[i, :owned] = self._solver((i, 1), span).cycle(loads[i])
         x[fixed] = 0
         self.space.halo.forward(x)

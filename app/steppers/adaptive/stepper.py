@@ -8,7 +8,7 @@ import numpy as np
 
 from ecotone.formulas.timeline import SAME_TIME
 from ecotone.inputs.values import Clock
-from ecotone.parallel import largest
+from ecotone.parallel import global_max
 from ecotone.solvers.petsc import BlowUp, fitting_kind
 from ecotone.solvers.single import TOO_LARGE
 from ecotone.space.operators.dynamics import Dynamics
@@ -158,7 +158,7 @@ class AdaptiveStepper(Restartable):
     def _error(self, attempt: StepAttempt, h: float) -> float:
         """In tolerances, each species against its own largest density."""
         worst = 0.0
-        rows = largest(self.equations.space.comm, [attempt.errors, self._sizes(), attempt.sizes])
+        rows = global_max(self.equations.space.comm, [attempt.errors, self._sizes(), attempt.sizes])
         for error, old, new in rows.T.tolist():
             if not new < TOO_LARGE:
                 return math.inf
@@ -203,15 +203,15 @@ class AdaptiveStepper(Restartable):
     def _slower_than(self, step: float) -> bool:
         """Whether the densities change so slowly that an implicit step could be this long."""
         space, (h, before, *_) = self.equations.space, self._last or (1.0, self.fields)
-        sizes = largest(space.comm, self._sizes()) + 1e-300
+        sizes = global_max(space.comm, self._sizes()) + 1e-300
         allowed = 5 * self.clock.tolerance**0.25 / step * sizes
         # The last step's change is free, and mostly settles it.
-        change = largest(space.comm, largest_values(self.fields - before, space.owned))
+        change = global_max(space.comm, largest_values(self.fields - before, space.owned))
         if np.any(change > _SURELY * h * allowed):
             return False
         rhs = self.dynamics.rhs(self.dynamics.stage(self.t, self.fields))
         rates = largest_values(rhs / space.mass[: space.owned], space.owned)
-        return bool(np.all(largest(space.comm, rates) < allowed))
+        return bool(np.all(global_max(space.comm, rates) < allowed))
 
     def save(self) -> Saved:
         return Saved(

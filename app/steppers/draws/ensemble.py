@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.errors import ComputationError, EcotoneWarning, InputError, heard, warn
+from ecotone.errors import ComputationError, EcotoneWarning, InputError, collected_warnings, warn
 from ecotone.inputs.scenario import Scenario, drawn_setup, setup_of
 from ecotone.inputs.sections.events import formulas_of, together
 from ecotone.inputs.values import Setup
-from ecotone.parallel import Comm, agreed
+from ecotone.parallel import Comm, shared_errors
 from ecotone.progress import doing
 from ecotone.steppers.advice import Adviser
 from ecotone.steppers.draws.alone import run_alone
@@ -62,7 +62,7 @@ class Ensemble:
         self.scenario, self.setup = scenario, setup
         self.batch: CompiledBatch | None = None
         medians = {name: each.median for name, each in setup.uncertain.items()}
-        with agreed(comm):
+        with shared_errors(comm):
             adviser = Adviser(drawn_setup(scenario, medians))  # refuses bad input
             try:
                 self._prepare(drawn_setup(scenario, medians, tabled=True))
@@ -101,7 +101,10 @@ class Ensemble:
     def _alone(self, values: Values, k: int, courses: Courses) -> tuple[str, list[str]]:
         """Why it failed, if it did, and its warnings."""
         own = {name: each[k] for name, each in values.items()}
-        with warnings.catch_warnings(action="ignore", category=EcotoneWarning), heard() as said:
+        with (
+            warnings.catch_warnings(action="ignore", category=EcotoneWarning),
+            collected_warnings() as said,
+        ):
             try:
                 run_alone(self.scenario, own, self.rows, Courses(*(part[k] for part in courses)))
             except (InputError, ComputationError) as error:
@@ -118,7 +121,7 @@ class Ensemble:
             )
         parts, first, mine = list[Any](), 0, chosen[comm.rank :: comm.size]
         failures, notes = dict[int, str](), dict[int, list[str]]()
-        with doing("Running the draws", len(chosen)) as tick, agreed(comm):
+        with doing("Running the draws", len(chosen)) as tick, shared_errors(comm):
             for batch in batches(self.setup.uncertain, self.setup.clock.end, chosen[-1] + 1, seed):
                 last = first + len(next(iter(batch.values())))
                 ids = mine[(first <= mine) & (mine < last)]

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ecotone.kernels.native import LANES, aligned
-from ecotone.parallel import largest
+from ecotone.parallel import global_max
 from ecotone.solvers.factors import loops
 from ecotone.solvers.options import ASSEMBLY, SOLVE
 from ecotone.solvers.petsc import BlowUp
@@ -92,7 +92,7 @@ class Bundle:
         if self._measures is None:
             self._measures = self._measure(now, stage.level("before"))
         most, least, _ = self._measures.tolist()
-        definite = (largest(self.space.comm, -keep) < 0).tolist()
+        definite = (global_max(self.space.comm, -keep) < 0).tolist()
         # A preconditioner for DBDF-2's start-up step would not fit the steps after it.
         starting = self.method.scheme.levels > 1 and not stage.times.inputs["ratio"]
         guessing = self.width > 1 and not (starting and self._factored)
@@ -150,14 +150,14 @@ class Bundle:
         for lane in lanes:
             negative |= loops.unweave(len(b), x[lane:], most[lane], new[self.species[lane]])
         # Rounding in a Krylov method can give negative values; elimination cannot.
-        return not self.method.scheme.positive or not largest(self.space.comm, negative)
+        return not self.method.scheme.positive or not global_max(self.space.comm, negative)
 
     def _measure(self, new: np.ndarray, old: np.ndarray) -> np.ndarray:
         """Per species: the largest and smallest magnitude, and the largest change."""
         measures = np.empty((len(self.species), 3))
         for i, free, out in zip(self.species, self._free, measures, strict=True):
             loops.extremes(len(free), new[i], old[i], free, out)
-        measures = largest(self.space.comm, measures).T
+        measures = global_max(self.space.comm, measures).T
         if not measures[0].max() < TOO_LARGE:
             raise BlowUp
         measures[1] *= -1

@@ -11,7 +11,7 @@ from ecotone.errors import ComputationError
 from ecotone.forms.step import Scheme
 from ecotone.formulas.expression import is_zero
 from ecotone.kernels.cache import compile_form
-from ecotone.parallel import largest
+from ecotone.parallel import global_max
 from ecotone.solvers.options import COUPLED, SolverOptions
 from ecotone.solvers.petsc import BlowUp
 from ecotone.solvers.single import TOO_LARGE
@@ -71,7 +71,7 @@ class DriverSteps:
                 self.space.to_function(field, level[name])
         self.driver.step(t, dt, ratio)
         new = self.problem.fields(self.driver.forms.new)
-        if not largest(self.space.comm, np.abs(new).max(initial=0)) < TOO_LARGE:
+        if not global_max(self.space.comm, np.abs(new).max(initial=0)) < TOO_LARGE:
             raise BlowUp
         self.equations.impose(t, new)  # a Krylov method leaves them right only to its tolerance
         history.new[:] = new

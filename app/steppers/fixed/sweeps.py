@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ecotone.kernels.native import Loops, Struct, aligned, constant
-from ecotone.parallel import largest
+from ecotone.parallel import global_max
 from ecotone.space.halo import TAG, Halo
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.ledger import Ledger, are_linear
@@ -48,7 +48,9 @@ class Sweeps:
         self.positive = equations.method.scheme.positive
         self.counts = np.full(len(order), 2)  # the sweeps that each species needed last time
         self._stiff, self._requests = False, list[MPI.Prequest]()
-        self._most = 1 + _MOST_VALUES // int(1 + largest(space.comm, self.lumped.fixed_starts[-1]))
+        self._most = 1 + _MOST_VALUES // int(
+            1 + global_max(space.comm, self.lumped.fixed_starts[-1])
+        )
         load, inverse, spare = aligned(3, space.size + (72 - space.size) % 512)
         self._march = loops.struct(
             "March", **self.lumped.counts(), order=np.array(order), sweeps=self.counts,

@@ -12,7 +12,7 @@ from ecotone.errors import InputError, warn
 from ecotone.formulas.expression import DENSITY, Expr, density, evaluate
 from ecotone.formulas.symbolic import derivative
 from ecotone.habitat.sampling import Sampler
-from ecotone.parallel import agreed, largest
+from ecotone.parallel import global_max, shared_errors
 from ecotone.space.operators.reactions import RARE
 from ecotone.space.operators.state import Stage
 from ecotone.space.quadrature import Quadrature
@@ -87,7 +87,7 @@ class Crowded:
     def require(self, space: Space, species: str, signed: bool) -> None:
         """Collective, once a step. Unless `signed`, a density below 0 is the scheme's own error."""
         try:
-            with agreed(space.comm):
+            with shared_errors(space.comm):
                 values = self._at(self.expr, self._u) if signed else self._values
                 if not self._allowed(values).all():
                     self._judge(space, species, signed)
@@ -142,7 +142,7 @@ class Diffusion(Crowded):
         edge = edge[~np.isin(space.cells[edge], fixed).any(axis=1)]
         squares = (math.factorial(space.dimension) * space.volumes[edge]) ** (2 / space.dimension)
         speeds = np.nan_to_num((high[edge] - low[edge]) / (_SPAN * squares), posinf=0)
-        self._outrun += bool(largest(space.comm, dt * speeds.max(initial=0)) > 1)
+        self._outrun += bool(global_max(space.comm, dt * speeds.max(initial=0)) > 1)
         if self._outrun == _STEPS:
             warn(
                 f"time.step: steps of {dt:g} hold back the edge of the range of {species}, which"
