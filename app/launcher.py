@@ -115,12 +115,18 @@ def _spans_machines(environment: Mapping[str, str]) -> bool:
     return ranks > 1 and _announced(environment, ("SLURM_STEP_NUM_NODES",), 1) > 1
 
 
+def _has_packaged_mpich() -> bool:
+    """From PyPI or conda-forge. The latter's "external" builds only stand for a site's own."""
+    records = Path(sys.prefix, "conda-meta").glob("mpich-[0-9]*.json")
+    return any(distributions(name="mpich")) or any("external" not in r.name for r in records)
+
+
 def prepare_for_mpi() -> None:
     if in_slurm_shell(os.environ):  # MPI would wait for the shell's fellow tasks
         for name in [name for name in os.environ if name.startswith(("PMI_", "PMIX_"))]:
             del os.environ[name]
-    if _spans_machines(os.environ) and any(distributions(name="mpich")):
-        # Between machines, MUMPS hangs on the UCX transport of PyPI's MPICH, and not on its other.
+    if _spans_machines(os.environ) and _has_packaged_mpich():
+        # Between machines, MUMPS hangs on this MPICH's UCX transport, and not on its other.
         os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
     # Under Open MPI's launcher, another MPI aborts with no explanation.
     if "OMPI_COMM_WORLD_SIZE" in os.environ and not mpi_library().startswith("Open MPI"):
