@@ -3,7 +3,6 @@
 name: ecotone
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.12.13
   - pip=26.2.1
