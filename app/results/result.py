@@ -153,7 +153,7 @@ def stored_array(path: Path) -> np.ndarray:
         return np.asarray(np.load(path))
     except (FileNotFoundError, ValueError, EOFError):
         raise InputError(
-            f"{path}: is missing or cut short; restore it, or run again with --overwrite"
+            f"{path}: is missing or incomplete; restore it, or run again with --overwrite"
         ) from None
 
 

@@ -85,7 +85,7 @@ def test_nothing_is_replaced_unasked_or_lost_on_failure():
     assert {each.get("Name") for each in ET.parse("a.xdmf").iter("Attribute")} == {"żubr"}
     before = {path: path.read_bytes() for path in Path().glob("*.*")}
     Path("out/fields/000001.npy").write_bytes(b"")
-    with pytest.raises(ecotone.InputError, match=r"000001\.npy: is missing or cut short"):
+    with pytest.raises(ecotone.InputError, match=r"000001\.npy: is missing or incomplete"):
         ecotone.export("out", "a.xdmf", overwrite=True)
     assert {path: path.read_bytes() for path in Path().glob("*.*")} == before
 
