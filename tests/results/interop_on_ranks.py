@@ -1,6 +1,5 @@
 """Run by test_interop.py on two ranks. Every rank must get to the end."""
 
-import numpy as np
 import pytest
 from dolfinx import mesh as meshes
 from mpi4py import MPI
@@ -45,9 +44,8 @@ def main():
         ecotone.run(tables(), mesh=own, comm=WORLD)
 
     # Only one of the two cells is curved, so only one rank can see it.
-    straight = np.array([*CORNERS, [0.5, 0.5], [0, 0.5], [0.5, 0]])
-    curved = straight + 2
-    curved[3] += 0.1
-    mesh = triangle_mesh([*straight, *curved], [range(6), range(6, 12)], order=2)
+    # They share an edge, since ParMETIS refuses cells that have no neighbours.
+    points = [*CORNERS, [0.5, 0.5], [0, 0.5], [0.5, 0], [1, 1], [0.5, 1.1], [1, 0.5]]
+    mesh = triangle_mesh(points, [range(6), [6, 1, 2, 3, 7, 8]], order=2)
     with pytest.raises(ecotone.InputError, match="curved"):
         ecotone.run(tables(), mesh=mesh)
