@@ -9,6 +9,8 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
@@ -20,10 +22,12 @@ from scipy.sparse import diags_array
 import ecotone
 from ecotone.inputs.scenario import setup_of
 from ecotone.solvers import sequence
+from ecotone.solvers.options import SolverOptions
 from ecotone.solvers.petsc import Options, Preconditioners, fitting_kind
+from ecotone.solvers.single import SpeciesSolver
 from ecotone.space.operators.assembly import Assembly, FormAssembler
 from ecotone.space.operators.dynamics import Dynamics
-from ecotone.steppers.fixed import sweeps
+from ecotone.steppers.fixed import assembled, sweeps
 from ecotone.steppers.simulation import discretise
 
 Timed = tuple[float, np.ndarray]  # seconds of stepping, and the final means
@@ -187,6 +191,16 @@ def _replacing(scenario: ecotone.Scenario, *target: Any) -> Callable[[], Timed]:
     return lambda: run(scenario, patch.object(*target))
 
 
+def by_conjugate_gradients() -> Timed:
+    """Our assembly, but PETSc's solver in place of the sweeps."""
+    method = replace(
+        setup_of(SPIRAL).method, petsc={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": "1e-10"}
+    )
+    solver = partial(SpeciesSolver, options=SolverOptions(method, ["both"], "both"))
+    with patch.multiple(assembled, SpeciesSolver=solver, suits_lanes=lambda _: False):
+        return run(SPIRAL, patch.object(sweeps.Sweeps, "march", lambda *_: []))
+
+
 LONGER = QUARTER.replace({"time.end": 40})
 # name: (ranks, scenario, the run with the counterpart, how near their means must be)
 PARTS: dict[str, tuple[int, ecotone.Scenario, Callable[[], Timed], float]] = {
@@ -209,7 +223,7 @@ PARTS: dict[str, tuple[int, ecotone.Scenario, Callable[[], Timed], float]] = {
         _replacing(SMALL, Assembly, "assembler", lambda *given: Forms(*given)),
         1e-8,
     ),
-    "sweeps": (1, SPIRAL, _replacing(SPIRAL, sweeps.Sweeps, "march", lambda *_: []), 1e-7),
+    "sweeps": (1, SPIRAL, by_conjugate_gradients, 1e-7),
     "MPI from the sweeps": (
         2,
         LONGER,
