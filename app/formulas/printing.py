@@ -19,7 +19,7 @@ _TESTS = {"LT": "<", "LE": "<=", "GT": ">", "GE": ">=", "EQ": "==", "NE": "!="}
 _TESTS |= {"AndCondition": "and", "OrCondition": "or"}
 _MACROS = {letter: f"\\{name}" for name, letter in GREEK.items()} | {"Δ": r"\Delta"}
 _ESCAPES = {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
-_ESCAPES |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+_ESCAPES |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "ʹ": "'"}
 _ESCAPES |= {sign: f"\\{sign}" for sign in "#$%&_{}"}
 _ESCAPES |= {letter: rf"\ensuremath{{{macro}}}" for letter, macro in _MACROS.items()}
 
