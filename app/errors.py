@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
+from ecotone.launcher import find_gis_data
+
 
 class InputError(ValueError):
     """Bad input. Each of `problems` names a key and a remedy."""
@@ -60,6 +62,7 @@ def warn(message: str) -> None:
 
 def needed(module: str, key: str) -> Any:
     """A package of the `gis` extra."""
+    find_gis_data()
     try:
         return import_module(module)
     except ImportError:

@@ -239,7 +239,8 @@ class Model:
         rates = [printer.expression(rate) for rate in (*reaction.rates, -reaction.harvest)]
         rate = " + ".join(filter(_given, rates))
         supplies = map(printer.expression, reaction.supplies)
-        return " + ".join(filter(_given, [f"{u}*({rate})" if rate else "0", *supplies])) or "0"
+        terms = filter(_given, [f"{u}*({rate})" if rate else "0", *supplies])
+        return " + ".join(terms).replace(" + -", " - ") or "0"
 
     def from_plugin(self, name: str, meaning: str) -> str:
         self.unwritten[name := self.fresh(name)] = meaning

@@ -6,7 +6,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, cli
 
 pytestmark = pytest.mark.skipif(
     (platform.system(), platform.machine()) != ("Linux", "x86_64"), reason="the wheel's platform"
@@ -118,3 +118,10 @@ def test_a_path_with_a_space_gets_the_wheel():
     said, calls = make(folder="my clone")
     assert "path with a space" in said
     assert "-r requirements.txt" in calls
+
+
+def test_maps_are_read_and_written_without_activation(monkeypatch):
+    for variable in ("PROJ_DATA", "GDAL_DATA"):
+        monkeypatch.delenv(variable, raising=False)
+    changes = "--set=time.end=0.2", "--set=output.report=false"
+    assert cli("run", "lake", *changes, "--quiet").stderr == ""
