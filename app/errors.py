@@ -1,13 +1,15 @@
 """What can go wrong, by whose fault it is."""
 
 import difflib
+import os
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from importlib import import_module
+from pathlib import Path
 from typing import Any
-
-from ecotone.launcher import find_gis_data
 
 
 class InputError(ValueError):
@@ -60,9 +62,18 @@ def warn(message: str) -> None:
     warnings.warn(message, EcotoneWarning, stacklevel=2)
 
 
+@cache
+def _find_gis_data() -> None:
+    """conda's PROJ and GDAL find their data only by what activation would have set."""
+    if Path(sys.prefix, "conda-meta").is_dir():
+        for variable, name in (("PROJ_DATA", "proj"), ("GDAL_DATA", "gdal")):
+            if (folder := Path(sys.prefix, "share", name)).is_dir():
+                os.environ.setdefault(variable, str(folder))
+
+
 def needed(module: str, key: str) -> Any:
     """A package of the `gis` extra."""
-    find_gis_data()
+    _find_gis_data()
     try:
         return import_module(module)
     except ImportError:

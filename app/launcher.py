@@ -49,15 +49,6 @@ def launcher_settings(environment: Mapping[str, str]) -> dict[str, str]:
     return {}
 
 
-@cache
-def find_gis_data() -> None:
-    """conda's PROJ and GDAL find their data only by what activation would have set."""
-    if Path(sys.prefix, "conda-meta").is_dir():
-        for variable, name in (("PROJ_DATA", "proj"), ("GDAL_DATA", "gdal")):
-            if (folder := Path(sys.prefix, "share", name)).is_dir():
-                os.environ.setdefault(variable, str(folder))
-
-
 def own_program(name: str) -> str | None:
     """A program of this Python's environment, whether or not that is activated."""
     folders = [str(Path(sys.executable).parent), str(Path(sys.prefix) / "bin")]
