@@ -53,7 +53,7 @@ print("GDAL", rasterio.__gdal_version__)
 
 
 @dataclass(frozen=True)
-class Trial:
+class InstallationCheck:
     name: str
     command: list[str]
     remedy: str
@@ -70,35 +70,37 @@ def _how_to_install(extra: str) -> str:
     return f"in Ecotone's folder: pip install '.[{extra}]'"
 
 
-def _trials(launcher: str, scratch: str) -> list[Trial]:
+def _checks(launcher: str, scratch: str) -> list[InstallationCheck]:
     ranks_remedy = "put the mpiexec of the MPI named above first on PATH"
     if mpi_library().startswith("Open MPI"):
         ranks_remedy += "; Open MPI also refuses root, and more ranks than cores"
     return [
-        Trial(
+        InstallationCheck(
             "solver",
             _python(_RUN.replace("RANKS", "1")),
             f"{_how_to_install('binary')}; forms also need a C compiler and Python.h",
             essential=True,
         ),
-        Trial(
+        InstallationCheck(
             "two ranks", [launcher, "-n", "2", *_python(_RUN.replace("RANKS", "2"))], ranks_remedy
         ),
-        Trial(
+        InstallationCheck(
             "files",
             [*_python(_READ_BACK), scratch],
             "if the solver is ok, VTK clashes with its libraries. Take VTK from where DOLFINx came"
             " from: in conda, use Ecotone's environment.yml and then pip install --no-deps",
             essential=True,
         ),
-        Trial("cache", _python(_CACHE), "set ECOTONE_CACHE to a folder that you can write in"),
-        Trial(
+        InstallationCheck(
+            "cache", _python(_CACHE), "set ECOTONE_CACHE to a folder that you can write in"
+        ),
+        InstallationCheck(
             "Gmsh",
             _python("import gmsh; print(gmsh.__version__)"),
             "for mesh files and outlines. Debian: libglu1-mesa libxcursor1 libxft2 libxinerama1",
         ),
-        Trial("3-D pictures", _python(_RENDER), "Debian: libosmesa6"),
-        Trial("GIS", _python(_GIS), f"for outlines and maps; {_how_to_install('gis')}"),
+        InstallationCheck("3-D pictures", _python(_RENDER), "Debian: libosmesa6"),
+        InstallationCheck("GIS", _python(_GIS), f"for outlines and maps; {_how_to_install('gis')}"),
     ]
 
 
@@ -124,11 +126,11 @@ def doctor() -> None:
     say(f"launcher: {launcher}")
     status = 0
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        for trial in _trials(launcher, scratch):
-            good, said = _attempt(trial.command)
-            say(f"{'ok' if good else 'MISSING':8}{trial.name}: {said[:200]}")
+        for check in _checks(launcher, scratch):
+            good, said = _attempt(check.command)
+            say(f"{'ok' if good else 'MISSING':8}{check.name}: {said[:200]}")
             if not good:
-                say(f"{'':8}{trial.remedy}")
-            if trial.essential and not good:
+                say(f"{'':8}{check.remedy}")
+            if check.essential and not good:
                 status = 1
     raise typer.Exit(status)

@@ -21,13 +21,13 @@ _BUILT_IN: dict[type, dict[str, Any]] = {Model: MODELS, Scheme: SCHEMES, Term: {
 _loaded: dict[type, dict[str, Any]] = {Model: {}, Scheme: {}, Term: {}}
 
 
-class Reference(str):
+class PluginName(str):
     """A value in a scenario's tables. It is written as its name, and remembers the value."""
 
     value: Named
 
     @classmethod
-    def to(cls, value: Named) -> "Reference":
+    def to(cls, value: Named) -> "PluginName":
         reference = cls(value.name)
         reference.value = value
         return reference
@@ -103,11 +103,11 @@ def is_built_in(value: Named) -> bool:
 
 def chosen(kind: type, given: Any) -> Any:
     """The Model, Scheme or Term that a scenario asks for. Raises ValueError, for the schema."""
-    if isinstance(given, Reference) and isinstance(given.value, kind):
+    if isinstance(given, PluginName) and isinstance(given.value, kind):
         if given in _BUILT_IN[kind] and not is_built_in(given.value):
             raise ValueError(f"'{given}' is built in; give yours another name, with name=\"...\"")
         return given.value
-    if isinstance(given, Reference) or not isinstance(given, str):
+    if isinstance(given, PluginName) or not isinstance(given, str):
         raise ValueError(f"give a name in quotes or, from Python, an ecotone.{kind.__name__}")
     known = _BUILT_IN[kind] | _loaded[kind]
     word = given.strip().lower().replace("_", "-")

@@ -21,7 +21,7 @@ from ecotone.forms.model import Model
 from ecotone.formulas.expression import leaf, number
 from ecotone.inputs import limits
 from ecotone.inputs.formats.text import parse_toml, read_text
-from ecotone.inputs.plugins import Reference, any_plugin, chosen, is_built_in
+from ecotone.inputs.plugins import PluginName, any_plugin, chosen, is_built_in
 from ecotone.inputs.reader import same_name
 from ecotone.inputs.resolve import resolve
 from ecotone.inputs.schema import ScenarioFile
@@ -65,7 +65,7 @@ class Scenario:
         """The tables, with the method spelt out and every path absolute."""
         tables: dict[str, Any] = normalised(self._tables)
         method = self._setup.method
-        scheme = method.scheme.name if is_built_in(method.scheme) else Reference.to(method.scheme)
+        scheme = method.scheme.name if is_built_in(method.scheme) else PluginName.to(method.scheme)
         defaults = {"scheme": scheme, "degree": method.degree, "solver": method.solver}
         tables["method"] = defaults | tables.get("method", {})
         for key, path in self._setup.place.files().items():

@@ -13,7 +13,7 @@ from ecotone.errors import InputError, suggest
 from ecotone.forms.model import Model, Term
 from ecotone.forms.named import Named
 from ecotone.inputs import schema
-from ecotone.inputs.plugins import Reference, chosen, is_built_in
+from ecotone.inputs.plugins import PluginName, chosen, is_built_in
 from ecotone.inputs.schema import BoundaryTable, QuotaTable, ScenarioFile, Table
 
 # Tables whose keys are the user's own names, and keep their case.
@@ -51,7 +51,7 @@ def normalised(data: Any, path: tuple[str, ...] = ()) -> Any:
     if type(data) in (str, int, float):
         return data
     if isinstance(data, Named):
-        return Reference.to(data)
+        return PluginName.to(data)
     if isinstance(data, Mapping):
         result, named = {}, holds_names(path)
         for name, value in data.items():

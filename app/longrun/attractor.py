@@ -34,7 +34,7 @@ _MOST_RETURNS = 2  # how often a lost species may come back before the search gi
 _PERTURBATION = 0.02  # relative, to leave an unstable state
 
 
-class Ecology(Protocol):
+class CommunityLike(Protocol):
     """What the search needs of a `Community`."""
 
     roles: Roles
@@ -46,9 +46,9 @@ class Ecology(Protocol):
     def invaders(self, state: State, among: Group) -> list[int]: ...
 
 
-def attractor(ecology: Ecology, start: np.ndarray, budget: float = 1.0) -> State:
+def attractor(community: CommunityLike, start: np.ndarray, budget: float = 1.0) -> State:
     """Collective. A species that is at 0 in `start`, and that nothing feeds, stays there."""
-    search = _Search(ecology, start, budget)
+    search = _Search(community, start, budget)
     state = search.run()
     state.entered = search.entered
     state.span = state.span or search.elapsed / 2
@@ -58,8 +58,8 @@ def attractor(ecology: Ecology, start: np.ndarray, budget: float = 1.0) -> State
 class _Search:
     """`u` are the densities so far, and `present` the species that have not been lost."""
 
-    def __init__(self, ecology: Ecology, start: np.ndarray, budget: float) -> None:
-        self.ecology, self.roles, self.budget = ecology, ecology.roles, budget
+    def __init__(self, community: CommunityLike, start: np.ndarray, budget: float) -> None:
+        self.community, self.roles, self.budget = community, community.roles, budget
         self.u = start.copy()
         self.peaks = self.roles.flow.sizes(start)  # each species' largest density so far
         self.entered = self.present = self.roles.closure(np.flatnonzero(self.peaks > 0).tolist())
@@ -73,7 +73,7 @@ class _Search:
 
     @property
     def flow(self) -> Flow:
-        return self.ecology.flow_for(self.present)
+        return self.community.flow_for(self.present)
 
     def run(self) -> State:
         if self.flow.singular:
@@ -192,13 +192,13 @@ class _Search:
         thin = (_FRONT * sizes + least_sizes)[:, None] + 1e-300
         local_rise = global_max(flow.space.comm, (change / (np.abs(start) + thin)).max(initial=0))
         allowed = _SLOW_IF_CHEAP if flow.cheap else _SLOW
-        if self.ecology.approximate:
+        if self.community.approximate:
             allowed *= _SLOW_IF_APPROXIMATE
         return bool(max(moved.max(), local_rise / 4) < allowed)
 
     def steady_state(self) -> State | None:
         """The one that implicit steps lead to, if they do and it is stable."""
-        flow_for = self.ecology.flow_for
+        flow_for = self.community.flow_for
         found = pseudo_transient(
             flow_for, self.roles, self.u, self.present, self.direction, self.escaping_step
         )
@@ -207,7 +207,7 @@ class _Search:
         state, flow = State("steady", found.fields, found.present), flow_for(found.present)
         if known := self.same_from_another_start(flow, state):
             state.exponents, state.rates = known.exponents, dict(known.rates)
-        elif state.present and not self.ecology.approximate:
+        elif state.present and not self.community.approximate:
             try:
                 state.exponents = flow.exponents(state.fields, state.present)
             except NoEigenvalue:
@@ -218,7 +218,7 @@ class _Search:
         return self.unless_invaded(state)
 
     def same_from_another_start(self, flow: Flow, state: State) -> State | None:
-        for other in self.ecology.states.values():
+        for other in self.community.states.values():
             if other.kind == "steady" and other.present == state.present:
                 gaps = flow.sizes(other.fields - state.fields)
                 if (gaps <= flow.accuracy * flow.sizes(state.fields)).all():
@@ -238,7 +238,7 @@ class _Search:
     def unless_invaded(self, state: State) -> State | None:
         """If a species that was lost on the way can invade the state, it is let in again."""
         state.lost_together = self.lost_together
-        invaders = self.ecology.invaders(state, self.entered)
+        invaders = self.community.invaders(state, self.entered)
         if not invaders:
             return state
         if missing := [i for i in invaders if i not in self.present]:

@@ -87,7 +87,7 @@ def _words(item: Any) -> set[str]:
     return set(re.findall(NAME, item)) if isinstance(item, str) else set()
 
 
-class _Continuous(Printer):
+class _PrinterWithoutLevels(Printer):
     def symbol(self, symbol: Symbol) -> str:
         return symbol.name
 
@@ -235,7 +235,7 @@ class Model:
         densities = Densities({name: symbol(name, "t") for name in self.tables["species"]})
         keys = values(self.keys, model.model_keys, ""), values(own, model.species_keys, u)
         reaction = model.reaction(u, densities, *keys)
-        printer = _Continuous(symbols)
+        printer = _PrinterWithoutLevels(symbols)
         rates = [printer.expression(rate) for rate in (*reaction.rates, -reaction.harvest)]
         rate = " + ".join(filter(_given, rates))
         supplies = map(printer.expression, reaction.supplies)

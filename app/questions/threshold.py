@@ -14,7 +14,7 @@ from ecotone.inputs.reader import same_name
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.inputs.values import Setup
 from ecotone.longrun.community import Community, community
-from ecotone.longrun.flows.flow import Rate
+from ecotone.longrun.flows.flow import INFINITE_RATE, Rate
 from ecotone.parallel import Comm, on_root, world
 from ecotone.questions.analyse import UPWINDED, finite, on_rougher_mesh
 from ecotone.questions.answering import answering, checked_range
@@ -26,7 +26,6 @@ _NEAR_ENDS = 10.0 ** -np.arange(1, 10)  # shares of the range, tried if those al
 _ASIDE = 0.01, 0.05, 0.25  # of the threshold: how far to either side plain runs look, in turn
 _NEAR_ZERO = 1e-3  # of the range: the size that a threshold at 0 is given
 _GLANCE = 0.1  # of the usual search, for whether it holds on beyond the threshold
-_UNBOUNDED = 1e30  # stands for an infinite rate, whose sign is all that Brent's method needs
 
 
 def required_invasion(found: Community, i: int) -> Rate:
@@ -91,7 +90,7 @@ class _Search:
                 f"at {self.key} = {value:g}, {self.name} has no invasion rate: {rate.reason};"
                 " narrow the range, or use `ecotone sweep`"
             )
-        return float(np.clip(rate.value, -_UNBOUNDED, _UNBOUNDED))
+        return float(np.clip(rate.value, -INFINITE_RATE, INFINITE_RATE))
 
     def brackets(self, shares: Any) -> list[tuple[float, float]]:
         """Between neighbours, of all values tried, whose rates have opposite signs beyond doubt."""

@@ -130,7 +130,7 @@ def _gathered(mesh: Mesh, comm: Comm) -> tuple[Any, np.ndarray]:
     return geometry, comm.scatter(answers)[corners]
 
 
-class Dofs:
+class ResultSpace:
     """Collective. A run's Lagrange space, on the mesh that was `given` or else on a new one.
 
     `points` and `cells` are those of the run's `Result`.

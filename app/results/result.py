@@ -112,9 +112,9 @@ class Result:
         with shared_errors(comm):
             mesh, snapshot = self._mesh, self._snapshot(number)
         if self._dofs is None:
-            from ecotone.results.interop import Dofs
+            from ecotone.results.interop import ResultSpace
 
-            self._dofs = Dofs(*mesh, self.info["degree"], self._given, comm)
+            self._dofs = ResultSpace(*mesh, self.info["degree"], self._given, comm)
         fields = zip(self.species, snapshot, strict=True)
         return {name: self._dofs.function(name, field) for name, field in fields}
 

@@ -35,7 +35,7 @@ _FIRST_LOOK = 1024  # numbers that are worked out ahead before a check; then twi
 _GLANCE = 1e-3  # of the shortest time scale: how far ahead a species at 0 is sized up
 
 
-class _Ahead(NamedTuple):
+class _PrecomputedRows(NamedTuple):
     """A whole leg, which stands in for the solver that has finished it."""
 
     t: float
@@ -84,9 +84,9 @@ class WellMixedStepper(Restartable):
                         return None
                     self._step(target)
         count, solver = len(self.equations.names), self._solver
-        if isinstance(solver, _Ahead) and target == self.barrier:
+        if isinstance(solver, _PrecomputedRows) and target == self.barrier:
             return Moment(target, solver.y[:count, None], solver.y[count:])
-        if isinstance(solver, _Ahead):
+        if isinstance(solver, _PrecomputedRows):
             states = solver.states[:, solver.times >= target]
             return Moment(solver.times[solver.times >= target], states[:count], states[count:])
         state = self._state if self.t >= target else solver.dense_output()(target - self.t)
@@ -170,7 +170,7 @@ class WellMixedStepper(Restartable):
             first_step=first_step, max_step=longest or math.inf, rtol=rtol, atol=atol,
         )  # fmt: skip
 
-    def _ahead(self, change: Any, times: np.ndarray, options: Any) -> _Ahead:
+    def _ahead(self, change: Any, times: np.ndarray, options: Any) -> _PrecomputedRows:
         """Raises _Eventful where `_step` might end the leg early, or count an implicit step."""
         start, span = self.t, self._until - self.t
         times = times[(times > start) & (times - start <= span)]
@@ -204,7 +204,7 @@ class WellMixedStepper(Restartable):
         if "success" not in facts["message"] or facts["nst"][-1] >= _LEG:
             raise _Eventful
         look()
-        return _Ahead(span, states[-1], times, states[1:-1].T, int(facts["nst"][-1]))
+        return _PrecomputedRows(span, states[-1], times, states[1:-1].T, int(facts["nst"][-1]))
 
     def _speed(self, change: Any) -> float:
         """Of the fastest species that is there, from how its own change answers a nudge."""

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ecotone.longrun.branches.problem import MOST_MODES, BranchType, SteadyProblem
-from ecotone.longrun.flows.flow import Rate
+from ecotone.longrun.flows.flow import INFINITE_RATE, Rate
 from ecotone.longrun.flows.spectra import NoEigenvalue
 from ecotone.longrun.state import State
 from ecotone.solvers.petsc import BlowUp
@@ -30,7 +30,6 @@ _CORNER = 30  # times the shortest step: the jump round a corner, such as a rule
 _NOISE = 1e-8  # of the speed: a rate that has no sign
 _UPRIGHT = 1e-6  # of the tangent: a change in the key that has none
 _DIP = 1e-3, 1e-2  # of its peak, how far a density may stray below 0: with lumped mass, and without
-_UNBOUNDED = 1e30  # stands for an infinite rate
 _PLACED = 1e-6  # of a step: how closely a point is placed
 
 
@@ -156,7 +155,7 @@ class Continuation:
                     group = [j for j in found.roles.groups.get(i, ()) if j in absent]
                     if group[:1] == [i]:
                         rates[i] = rate = found.rate(i, state)
-                        tests[MOST_MODES + i] = np.clip(rate.value, -_UNBOUNDED, _UNBOUNDED)
+                        tests[MOST_MODES + i] = np.clip(rate.value, -INFINITE_RATE, INFINITE_RATE)
                         noise[MOST_MODES + i] = rate.error
         tangent = tangent / self.length(x, tangent)
         tests[-1], noise[-1] = tangent[-1] / self.unit(x[-1]), _UPRIGHT

@@ -23,6 +23,7 @@ Group = tuple[int, ...]  # of species that are rare together
 
 SCARCE = 1e-40  # share of its scale at which a species affects nobody, itself included
 HUGE = 1e30  # times its scale, or 1: a density beyond this grows without bound
+INFINITE_RATE = 1e30  # stands for one in a search, which needs only its sign
 _TRACE = 1e-12
 _PROBES, _MOMENTS = 2000, 12  # nodes and times of a season at which the reactions are sampled
 _HORIZON = 1000  # speeds beyond this over time.end do not count when a rate is called 0

@@ -10,6 +10,7 @@ from ecotone.errors import ComputationError, InputError
 from ecotone.inputs.scenario import Scenario, setup_of
 from ecotone.inputs.values import Setup
 from ecotone.longrun.community import Community, community
+from ecotone.longrun.flows.flow import INFINITE_RATE
 from ecotone.longrun.forward import PlainRun, plain_run
 from ecotone.longrun.search import Cliff, Evaluation, Point, Search
 from ecotone.longrun.state import State
@@ -22,7 +23,6 @@ from ecotone.questions.threshold import required_invasion
 _AGREE = 0.01  # relative, between an optimum and its forward run
 _MARGINS = 0.003, 0.015, 0.06  # of a key's value, kept from a cliff; each if the last did not hold
 _BUDGET = 0.25  # of the usual search, for a cycle's mean; the forward run checks the best of them
-_UNBOUNDED = 1e30  # stands for an infinite rate
 _NEAR = 0.5  # of a key's value: a cliff within this is worth a sentence
 
 
@@ -80,7 +80,7 @@ class LongRunOptimum:
                     " narrow the range, or use `ecotone sweep`"
                 )
         values = [rate.value for rate in rates.values()]
-        scores = np.nan_to_num(values, posinf=_UNBOUNDED, neginf=-_UNBOUNDED)
+        scores = np.nan_to_num(values, posinf=INFINITE_RATE, neginf=-INFINITE_RATE)
         return Evaluation(scores, np.zeros(0), ())
 
     def long_run_yield(self, found: Community, point: Point) -> Evaluation:
@@ -187,7 +187,7 @@ class LongRunOptimum:
             runs = {found.names[i]: found.invasion(i).seen or (math.nan, 0.0) for i in bounded}
             doubt = UPWINDED if found.upwinded else next(filter(None, objections), None)
         smallest, end = min(runs.values(), default=(math.nan, 0.0))
-        if not doubt and not abs(best.objective) < _UNBOUNDED:
+        if not doubt and not abs(best.objective) < INFINITE_RATE:
             doubt = "the smallest invasion rate has no bound"
         rates = {name: finite(rate) for name, (rate, _) in runs.items()}
         return _Confirmation(finite(smallest), end, {"invasion": rates}, doubt)
