@@ -114,7 +114,7 @@ def messages(scenario: ecotone.Scenario) -> Found:
     """Halo exchanges and global reductions per step, over the second half of a run."""
     from ecotone.parallel import reduced
     from ecotone.space.halo import Halo
-    from ecotone.steppers.simulation import discretise, reach, stepping
+    from ecotone.steppers.simulation import discretise, integrating
 
     counts: dict[str, float] = collections.defaultdict(float)
 
@@ -123,11 +123,12 @@ def messages(scenario: ecotone.Scenario) -> Found:
         counts["exchanges"] += event == "call" and frame.f_code is Halo._parcels.__code__
 
     setup = setup_of(scenario)
-    with stepping(discretise(setup, MPI.COMM_WORLD), setup) as stepper:
-        reach(stepper, setup.clock.end / 2)
+    with integrating(discretise(setup, MPI.COMM_WORLD), setup) as integration:
+        stepper = integration.stepper
+        integration.reach(setup.clock.end / 2)
         sys.setprofile(noting)
         first = stepper.steps
-        reach(stepper, setup.clock.end)
+        integration.reach(setup.clock.end)
         sys.setprofile(None)
         if sweeps := getattr(stepper, "sweeps", None):  # one of each per sweep, in compiled code
             return dict.fromkeys(("exchanges", "reductions"), int(sweeps.counts.sum()))

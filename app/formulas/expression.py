@@ -16,6 +16,7 @@ SPACE, TIME, DENSITY, REGION, TOTAL = 1, 2, 4, 8, 16
 
 _LEAVES = {
     "number": 0,
+    "parameter": 0,  # a number that knows its place in the vector p
     "coordinate": SPACE,
     "map": SPACE,
     "turn": SPACE,  # an entry of the matrix that takes a map's vectors into the habitat's plane
@@ -141,6 +142,10 @@ def number(value: float) -> Expr:
     return leaf("number", float(value))
 
 
+def parameter(index: int, value: float) -> Expr:
+    return leaf("parameter", (index, float(value)))
+
+
 def density(species: str, level: str = "now") -> Expr:
     return leaf("density", (species, level))
 
@@ -182,6 +187,8 @@ def evaluate(expr: Expr, lookup: Callable[[Expr], Any] = lambda node: None) -> A
     def visit(node: Expr) -> Any:
         if node.op == "number":
             return node.value
+        if node.op == "parameter":
+            return node.value[1]
         if (value := done.get(id(node))) is None:
             if (value := lookup(node)) is None:
                 value = FUNCTIONS[node.op](*map(visit, node.args))

@@ -50,7 +50,7 @@ def _negation(test: Expr) -> Expr:
     return Expr("==", test, ZERO)
 
 
-def _power(base: Expr, exponent: Expr) -> Expr:
+def power(base: Expr, exponent: Expr) -> Expr:
     # As a product, u^2 shows its factor u to the schemes, and needs no call to pow.
     if base.needs & DENSITY and exponent.op == "number" and exponent.value in (2, 3, 4):
         return combine("*", [base] * int(exponent.value))
@@ -71,7 +71,7 @@ _FUNCTIONS: dict[str, tuple[int | None, Callable[..., Expr]]] = {
     "ceil": (1, lambda a: -Expr("floor", -a)),
     "sign": (1, lambda a: Expr("<", ZERO, a) - Expr("<", a, ZERO)),
     "hypot": (2, lambda a, b: Expr("sqrt", a * a + b * b)),
-    "pow": (2, _power),
+    "pow": (2, power),
     "mod": (2, _plain("mod")),
     "min": (None, lambda *args: combine("min", args)),
     "max": (None, lambda *args: combine("max", args)),
@@ -188,7 +188,7 @@ class _Parser:
             case ast.BinOp(left, ast.Div(), right):
                 return self.build(left) / self.build(right)
             case ast.BinOp(left, ast.Pow(), right):
-                return _power(self.build(left), self.build(right))
+                return power(self.build(left), self.build(right))
             case ast.UnaryOp(ast.UAdd(), operand):
                 return self.build(operand)
             case ast.UnaryOp(ast.USub(), operand):
@@ -254,4 +254,6 @@ class _Parser:
             return leaf("random", zlib.crc32(f"{self.key} {self.draws}".encode()))
         if len(args) > 1 or args[0].needs or not float(evaluate(args[0])).is_integer():
             raise self.error("random takes one whole number, its seed: random(1)")
+        if args[0].leaves("parameter"):
+            raise self.error("a seed cannot vary continuously")
         return leaf("random", int(evaluate(args[0])) % 2**63)

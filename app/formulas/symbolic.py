@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import basix.ufl
@@ -10,7 +10,7 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 
-from ecotone.formulas.expression import ONE, ZERO, Expr, number, total
+from ecotone.formulas.expression import ONE, ZERO, Expr, leaf, number, substitute, total
 
 Lift = Callable[[Expr], Any]  # gives the UFL terminal that stands for a formula or a density
 Builder = Callable[[Lift], Sequence[Any]]  # gives UFL expressions made from such terminals
@@ -45,6 +45,8 @@ _FROM_UFL = {name.capitalize(): name for name in (*_SAME_NAME, "erf", "atan2", "
     "Conditional": "where",
 }
 _DATA = {"coordinate": ("map", "changing", "random"), "time": ("table", "changing")}
+_VARIABLE = leaf("input", "variable")
+_KEPT_SHAPES = 2048  # the Jacobians of a few large models
 
 
 class NotDifferentiable(Exception):
@@ -152,21 +154,47 @@ def from_ufl(terms: Sequence[Any], meaning: Callable[[Any], Expr]) -> list[Expr]
 
 
 def derivative(expr: Expr, variable: Expr) -> Expr:
-    """With respect to a leaf: a density, a coordinate or time."""
-    varies: dict[int, bool] = {}
+    """With respect to a part of the tree: as a rule a density, a coordinate or time.
+
+    UFL never sees the parts that do not hold the variable. With blanks for those, one derivation
+    serves all trees of the same shape, whatever their numbers.
+    """
     opaque = _DATA.get(variable.op, ())
+    shapes: dict[int, Expr | None] = {}  # None where it does not vary
+    blanks: dict[Expr, Expr] = {}
 
-    def depends(node: Expr) -> bool:
-        if id(node) not in varies:
-            varies[id(node)] = node == variable or node.op in opaque or any(map(depends, node.args))
-        return varies[id(node)]
+    def shape_of(node: Expr) -> Expr | None:
+        if node == variable:
+            return _VARIABLE
+        if node.op in opaque:
+            raise NotDifferentiable(node.op)
+        if id(node) not in shapes:
+            args = [shape_of(arg) for arg in node.args]
+            if any(args):
+                pairs = zip(args, node.args, strict=True)
+                shapes[id(node)] = Expr(node.op, *(shape or blank(arg) for shape, arg in pairs))
+            else:
+                shapes[id(node)] = None
+        return shapes[id(node)]
 
+    def blank(part: Expr) -> Expr:
+        # Equal numbers get a blank each, or the shape would change when one of them does.
+        blanks[new := leaf("input", len(blanks))] = part
+        return new
+
+    if (shape := shape_of(expr)) is None:
+        return ZERO
+    return substitute(_derivative_of_shape(shape), {_VARIABLE: variable, **blanks})
+
+
+@lru_cache(maxsize=_KEPT_SHAPES)
+def _derivative_of_shape(shape: Expr) -> Expr:
     def build(lift: Lift) -> list[Any]:
-        symbol = ufl.variable(lift(variable))
+        symbol = ufl.variable(lift(_VARIABLE))
 
         def terminal(node: Expr) -> Any:
-            return symbol if node == variable else None if depends(node) else lift(node)
+            return symbol if node == _VARIABLE else None if node.args else lift(node)
 
-        return [expand_derivatives(ufl.diff(to_ufl(expr, terminal), symbol))]
+        return [expand_derivatives(ufl.diff(to_ufl(shape, terminal), symbol))]
 
-    return trace(build)[0] if depends(expr) else ZERO
+    return trace(build)[0]

@@ -5,6 +5,9 @@ For densities above `FLOOR` its value does not change.
 """
 
 import math
+import zlib
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from ecotone.formulas.expression import (
@@ -16,11 +19,15 @@ from ecotone.formulas.expression import (
     leaf,
     number,
     substitute,
+    total,
 )
+from ecotone.formulas.symbolic import NotDifferentiable, derivative
 
 FLOOR = 1e-140  # stands for 0: the slope of 1/u there, times any real capacity, fits a double
 _TRACE = 1e-100  # what a supply gives at FLOOR, with room for its coefficients, is nothing
 _ANY = 0.7  # for a map or a season: neither 0 nor 1, which would cancel
+_ROUNDING = 2e-15  # relative, of a few operations
+_CURVED = {"/": 1, "^": 0, "sqrt": 0, "exp": 0, "log": 0, "cos": 0, "cosh": 0}  # in this argument
 
 
 def rate_at_zero(rate: Expr, own: Expr) -> Expr:
@@ -48,7 +55,7 @@ def needs_limits(reaction: Expr) -> bool:
 
 
 def without_cancellation(expr: Expr) -> Expr:
-    """1 - exp(x) and log(1 + x) in equal forms that keep their digits as x tends to 0."""
+    """In an equal form that keeps its digits as densities tend to 0, where 1 - exp(-u) does not."""
     if not expr.needs & DENSITY or not expr.args:
         return expr
     expr = expr.mapped(without_cancellation)
@@ -61,7 +68,38 @@ def without_cancellation(expr: Expr) -> Expr:
         x = inner.args[inner.args[0] == ONE]
         series = x - x * x * number(0.5)  # exact to rounding below this size
         return Expr("where", Expr("<", Expr("abs", x), number(1e-8)), series, expr)
+    if expr.op == "+" and (vanishing := _cancelled_at(expr)):
+        with suppress(NotDifferentiable):
+            return _by_midpoint_rule(expr, vanishing)
     return expr
+
+
+def _cancelled_at(expr: Expr) -> list[Expr]:
+    """Densities at whose 0 the two sides of a sum cancel: one if that suffices, or else all."""
+    curved = (n for n in expr.nodes() if n.op in _CURVED and n.args[_CURVED[n.op]].needs & DENSITY)
+    if not any(curved):
+        return []
+    everyone = [leaf("density", name) for name in sorted(expr.leaves("density"))]
+    for vanishing in (*([u] for u in everyone), everyone):
+        a, b = (evaluate(side, partial(_typical, vanishing)) for side in expr.args)
+        if 0 < abs(a) < math.inf and abs(a + b) <= _ROUNDING * abs(a):
+            return vanishing
+    return []
+
+
+def _typical(vanishing: list[Expr], node: Expr) -> float | None:
+    """Each leaf gets a value of its own, so that two different ones do not cancel by chance."""
+    if node.args:
+        return None
+    return 0.0 if node in vanishing else _ANY + zlib.crc32(repr(node).encode()) / 2**34
+
+
+def _by_midpoint_rule(expr: Expr, vanishing: list[Expr]) -> Expr:
+    """The integral of its slope from 0, wherever the two agree to within the sum's rounding."""
+    halved = {u: number(0.5) * u for u in vanishing}
+    integral = total([substitute(derivative(expr, u), halved) * u for u in vanishing])
+    rounding = number(_ROUNDING) * Expr("abs", expr.args[0])
+    return Expr("where", Expr("<=", Expr("abs", expr - integral), rounding), integral, expr)
 
 
 def _exp_less_one(x: Expr) -> Expr:

@@ -1,14 +1,38 @@
 """Which values each key of the equations may take."""
 
 import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from ecotone.forms.model import Key
+from ecotone.formulas.expression import Expr, evaluate
 from ecotone.inputs.values import Setup, System
 
 _ROUNDING = 1e-12  # sin(pi*x) is slightly negative at x = 1
+
+
+def constants_out_of_range(setup: Setup) -> Iterator[tuple[str, str]]:
+    """The key and the problem of each formula that is a plain number, and is not allowed."""
+    for event in setup.system.events:
+        for action, amounts in (("take", event.take), ("add", event.add)):
+            for name, value in _constants(amounts):
+                if value < 0:
+                    key = f"events.{event.name}.{action}.{name}"
+                    yield key, f"is {value:g}; give 0 or more: take removes, add releases"
+    sigmas = {name: each.sigma for name, each in setup.observations.items() if each.sigma}
+    for name, value in _constants(sigmas):
+        if not value > 0:
+            yield f"observations.{name}.sigma", f"is {value:g}; give a number above 0"
+    parameters = {f"parameters.{name}": tree for name, tree in setup.parameters.items()}
+    for key, value in _constants({**parameters, **setup.formulas}):
+        if problem := range_problem(setup, key, value):
+            yield key, f"is {value:g}; {problem}"
+
+
+def _constants(formulas: Mapping[str, Expr]) -> Iterator[tuple[str, float]]:
+    return ((key, float(evaluate(tree))) for key, tree in formulas.items() if not tree.needs)
 
 
 def range_problem(setup: Setup, key: str, values: Any) -> str | None:

@@ -50,7 +50,10 @@ def same_name(word: str, names: Iterable[str]) -> str | None:
 
 
 class Reader:
-    """A faulty value is noted and replaced by 1, so that one pass finds every problem."""
+    """A faulty value is noted and replaced by 1, so that one pass finds every problem.
+
+    `given` has the meanings of further names, and of uncertain ones in place of their medians.
+    """
 
     def __init__(
         self,
@@ -58,14 +61,14 @@ class Reader:
         folder: Path,
         problems: dict[str, str],
         groups: Iterable[str] = (),
-        drawn: Mapping[str, Expr] | None = None,
+        given: Mapping[str, Expr] | None = None,
     ) -> None:
         self.file, self.folder, self.problems = file, folder, problems
         self.formulas: dict[str, Expr] = {}
         self._meanings: dict[str, Expr] = {name: leaf("region", name) for name in groups}
         self._open: list[str] = []
         self.uncertain: dict[str, Uncertain] = {}
-        self._drawn = drawn or {}
+        self._given = given or {}
         self._unsure: set[str] = set()  # the names that an uncertain one enters
         self.calendar, self.headers = self._calendar(), dict(self._headers())
         if self.calendar.start:
@@ -92,6 +95,7 @@ class Reader:
                     self._meanings[name] = leaf("changing", name)
                 else:
                     self._meanings[name] = leaf(table[:-1], name)
+        self._meanings |= {name: tree for name, tree in self._given.items() if name not in owners}
         self.names = {*owners, *self._meanings}
         faults = (key.split(".") for key in problems)
         self.names |= {parts[1] for parts in faults if parts[0] in _DEFINITIONS and parts[1:]}
@@ -184,8 +188,8 @@ class Reader:
                     f"{key}: its numbers depend on another uncertain name; draw a plain one, such"
                     " as normal = [0, 1], and combine the two under [parameters]"
                 )
-            if name in self._drawn:
-                return self._drawn[name]
+            if name in self._given:
+                return self._given[name]
             same = not stated.needs and math.isclose(evaluate(stated), found.median, rel_tol=1e-5)
             if name in self.file.parameters and not same:
                 warn(
@@ -212,7 +216,10 @@ class Reader:
         return self.formulas[key]
 
     def number(self, key: str, value: Any) -> float:
-        return float(evaluate(self.tree(key, value, 0)))
+        tree = self.tree(key, value, 0)
+        if tree.leaves("parameter"):
+            self.problem(key, "is no formula of the equations, so it cannot follow a parameter")
+        return float(evaluate(tree))
 
     def elapsed(self, key: str, value: Any) -> float:
         """A time of the user's, on the steppers' clock."""

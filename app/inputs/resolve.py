@@ -7,10 +7,10 @@ from typing import Any
 
 from ecotone.errors import InputError
 from ecotone.forms.step import Scheme
-from ecotone.formulas.expression import Expr, evaluate
+from ecotone.formulas.expression import Expr
 from ecotone.inputs import limits
 from ecotone.inputs.formats.text import find_file
-from ecotone.inputs.ranges import range_problem
+from ecotone.inputs.ranges import constants_out_of_range
 from ecotone.inputs.reader import Reader
 from ecotone.inputs.schema import ScenarioFile
 from ecotone.inputs.sections.events import formulas_of, resolve_events
@@ -23,11 +23,11 @@ from ecotone.inputs.validation import validate
 from ecotone.inputs.values import Clock, Output, Region, Setup
 
 
-def resolve(data: dict[str, Any], folder: Path, drawn: Mapping[str, Expr] | None = None) -> Setup:
-    """`drawn` gives uncertain names another meaning than their medians."""
+def resolve(data: dict[str, Any], folder: Path, given: Mapping[str, Expr] | None = None) -> Setup:
+    """`given` is as for the `Reader`."""
     file, problems = validate(data)
     groups = _mesh_groups(file, folder)
-    read = Reader(file, folder, problems, groups, drawn)
+    read = Reader(file, folder, problems, groups, given)
     well_mixed = file.domain.shape == "point"
     method = resolve_method(read, well_mixed)
     clock = _clock(read, method.scheme)
@@ -41,14 +41,14 @@ def resolve(data: dict[str, Any], folder: Path, drawn: Mapping[str, Expr] | None
     if not problems:
         acting = [tree for event in system.events for _, tree in formulas_of(event)]
         place, system = with_uses(place, system, [*trees, *acting])
-    setup = Setup(place, system, clock, method, _output(read, clock), read.formulas, read.uncertain)
-    for key, tree in read.formulas.items():
-        if not tree.needs and (problem := range_problem(setup, key, evaluate(tree))):
-            read.problem(key, f"is {evaluate(tree):g}; {problem}")
+    output = _output(read, clock)
+    setup = Setup(place, system, clock, method, output, read.formulas, read.uncertain, observed)
+    for key, problem in constants_out_of_range(setup):
+        read.problem(key, problem)
     if problems:
         raise InputError(*dict.fromkeys(problems.values()))
     parameters = {name: read.meaning(name) for name in file.parameters}
-    return replace(setup, observations=observed, parameters=parameters)
+    return replace(setup, parameters=parameters)
 
 
 def _mesh_groups(file: ScenarioFile, folder: Path) -> list[str]:

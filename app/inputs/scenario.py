@@ -8,17 +8,14 @@ import re
 import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import tomli_w
 
 from ecotone.errors import InputError, collected_warnings, suggest
 from ecotone.forms.model import Model
-from ecotone.formulas.expression import leaf, number
 from ecotone.inputs import limits
 from ecotone.inputs.formats.text import parse_toml, read_text
 from ecotone.inputs.plugins import PluginName, any_plugin, chosen, is_built_in
@@ -59,7 +56,7 @@ class Scenario:
 
         An uncertain name that is given a value is uncertain no more.
         """
-        return Scenario(_changed(self._tables, changes), self._folder)
+        return Scenario(changed_tables(self._tables, changes), self._folder)
 
     def to_dict(self) -> dict[str, Any]:
         """The tables, with the method spelt out and every path absolute."""
@@ -89,34 +86,17 @@ def setup_of(scenario: Scenario) -> Setup:
     return scenario._setup
 
 
-def drawn_setup(scenario: Scenario, values: Mapping[str, Any], tabled: bool = False) -> Setup:
-    """With each uncertain name at its `values`, one for each of its intervals.
-
-    Those with `every` become tables, and with `tabled` all do.
-    """
-    meanings, tables = {}, {}
-    for name, each in scenario._setup.uncertain.items():
-        if tabled or each.every:
-            edges = each.edges(scenario._setup.clock.end)
-            tables[name] = edges, np.broadcast_to(values[name], len(edges) - 1)
-        meanings[name] = (
-            leaf("table", name) if name in tables else number(np.ravel(values[name])[0])
-        )
-    setup = resolve(scenario._tables, scenario._folder, meanings)
-    return replace(setup, place=replace(setup.place, drawn=tables))
-
-
 def load(scenario: ScenarioLike, changes: Changes | None = None) -> Scenario:
     """A scenario from a file, a bundled name or a dict of tables, with some keys changed."""
     if isinstance(scenario, Scenario):
         return scenario.replace(changes) if changes else scenario
     if isinstance(scenario, Mapping):
-        return Scenario(_changed(scenario, changes or {}))
+        return Scenario(changed_tables(scenario, changes or {}))
     path = locate(scenario)
     tables = parse_toml(read_text(path, "scenario", limits.FILE_BYTES), path.name)
     tables = {"title": path.stem} | normalised(tables)
     _require_no_code(tables)
-    return Scenario(_changed(tables, changes or {}), path.parent)
+    return Scenario(changed_tables(tables, changes or {}), path.parent)
 
 
 def _require_no_code(tables: Mapping[str, Any]) -> None:
@@ -168,7 +148,7 @@ def _fold_fixed_names(tables: dict[str, Any]) -> None:
                 tables["species"] = {fixed[name.lower()]: table for name, table in species.items()}
 
 
-def _changed(tables: Mapping[str, Any], changes: Changes) -> dict[str, Any]:
+def changed_tables(tables: Mapping[str, Any], changes: Changes) -> dict[str, Any]:
     result: dict[str, Any] = normalised(tables)
     for key in changes:
         _pin(result, key)

@@ -93,7 +93,7 @@ class Place:
     points: Mapping[str, Point]
     calendar: Calendar
     observations: Mapping[str, TableSource] = field(default_factory=dict)
-    # One draw's tables, as (times, values). Not in the repr, by which `survey` knows a habitat.
+    # Parameters that change in steps, as (edges, values). `survey` knows a habitat by the repr.
     drawn: Mapping[str, tuple[Any, Any]] = field(default_factory=dict, repr=False)
 
     def files(self) -> dict[str, Path]:

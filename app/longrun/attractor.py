@@ -14,12 +14,12 @@ import numpy as np
 
 from ecotone.longrun import trends
 from ecotone.longrun.flows.flow import HUGE, SCARCE, Averages, Flow, Group, Trajectory
-from ecotone.longrun.flows.spectra import NoEigenvalue
 from ecotone.longrun.pseudo_transient import pseudo_transient
 from ecotone.longrun.roles import Roles
 from ecotone.longrun.state import State
 from ecotone.longrun.trends import FADED
 from ecotone.parallel import global_max
+from ecotone.solvers.operators import NoEigenvalue
 
 _DOUBLINGS = 64  # of the plain run: enough to pass any spread of time scales in a double
 _WINDOW = 4.0  # over the reactions' speed: the time in which the densities must change slowly
@@ -47,7 +47,10 @@ class CommunityLike(Protocol):
 
 
 def attractor(community: CommunityLike, start: np.ndarray, budget: float = 1.0) -> State:
-    """Collective. A species that is at 0 in `start`, and that nothing feeds, stays there."""
+    """Collective. A species that is at 0 in `start`, and that nothing feeds, stays there.
+
+    The start is first given the conserved totals of the scenario's own.
+    """
     search = _Search(community, start, budget)
     state = search.run()
     state.entered = search.entered
@@ -60,9 +63,11 @@ class _Search:
 
     def __init__(self, community: CommunityLike, start: np.ndarray, budget: float) -> None:
         self.community, self.roles, self.budget = community, community.roles, budget
-        self.u = start.copy()
-        self.peaks = self.roles.flow.sizes(start)  # each species' largest density so far
-        self.entered = self.present = self.roles.closure(np.flatnonzero(self.peaks > 0).tolist())
+        flow = self.roles.flow
+        self.entered = self.roles.closure(np.flatnonzero(flow.sizes(start) > 0).tolist())
+        self.present = self.entered
+        self.u = flow.conserved.restored(start, self.entered).copy()
+        self.peaks = flow.sizes(self.u)  # each species' largest density so far
         self.lost_together: Group = ()
         self.elapsed = 0.0
         self.returns = 0  # how often a lost species was let in again
@@ -230,7 +235,8 @@ class _Search:
         distance = float((flow.sizes(self.u - unstable.fields) / (self.peaks + 1e-300)).max())
         if distance <= self.distance:
             units = np.abs(self.u) + flow.signed * flow.scales[:, None]
-            self.u = self.u + _PERTURBATION * units * (flow.noise_field(self.returns) - 0.5)
+            perturbation = _PERTURBATION * units * (flow.equations.noise(self.returns) - 0.5)
+            self.u = flow.conserved.restored(self.u + perturbation, self.present)
         self.distance, exponent = distance, unstable.exponents[0]
         # Backward Euler damps a growing mode, unless the step is short beside its growth.
         self.escaping_step = math.inf if exponent.imag else 0.5 / exponent.real

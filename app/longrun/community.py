@@ -18,12 +18,12 @@ from ecotone.longrun.flows.flow import Averages, Flow, Group, Rate, Trajectory
 from ecotone.longrun.flows.point import PointFlow
 from ecotone.longrun.flows.seasonal import Seasonal
 from ecotone.longrun.flows.spatial import Spatial
-from ecotone.longrun.flows.spectra import NoEigenvalue
 from ecotone.longrun.flows.steady import Steady
 from ecotone.longrun.meshing import coarser, for_drift
 from ecotone.longrun.roles import Roles
 from ecotone.longrun.state import State
 from ecotone.parallel import Comm, global_max
+from ecotone.solvers.operators import NoEigenvalue
 from ecotone.solvers.petsc import BlowUp
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import as_written
@@ -42,12 +42,6 @@ class Community:
     def __init__(
         self, equations: Equations, clock: Clock, approximate: bool, upwinded: bool
     ) -> None:
-        for name, species in equations.system.species.items():
-            if species.terms:
-                raise InputError(
-                    f"species.{name}.terms: the long run of an extra term cannot be analysed;"
-                    " write it as a reaction or a movement, or use `ecotone run` or `sweep`"
-                )
         self.clock, self.approximate, self.upwinded = clock, approximate, upwinded
         self.flow = self._new_flow(equations)
         self._flows: dict[Group, Flow] = {(): self.flow}
@@ -71,7 +65,9 @@ class Community:
             for name in (self.names[i] for i in collapsed):
                 kinetics = species[name].kinetics
                 kinetics = {"reaction": ZERO} if "reaction" in kinetics else kinetics
-                species[name] = replace(species[name], kinetics=kinetics, source=None, boundary={})
+                species[name] = replace(
+                    species[name], kinetics=kinetics, source=None, boundary={}, terms=()
+                )
             system = replace(system, species=species)
             self._flows[collapsed] = self._new_flow(
                 Equations(old.space, system, old.method, old.timeline, old.signed)
@@ -84,6 +80,7 @@ class Community:
         key = tuple(i for i in self.roles.starting if i in chosen)
         if key not in self.states:
             start = self.flow.initial * np.isin(self.roles.everyone, key)[:, None]
+            start = self.flow.conserved.restored(start, key)
             self.states[key] = attractor(self, start, budget)
         return self.states[key]
 
@@ -247,9 +244,8 @@ def community(setup: Setup, comm: Comm, rough: bool = False) -> Iterator[Communi
     equations.timeline = equations.timeline.until(setup.clock.period or setup.clock.end)
     clock = replace(setup.clock, tolerance=min(1e-3, (50 if rough else 10) * setup.clock.tolerance))
     found = Community(equations, clock, rough, upwinded)
-    if (
-        isinstance(found.flow, Spatial) and not found.roles.conserved
-    ):  # the coarse levels would leak
+    # Coarse levels would leak a conserved total, and their smoother knows no extra term.
+    if isinstance(found.flow, Spatial) and not (found.flow.conserved or setup.system.has_terms):
         _nest(found.flow, setup)
     try:
         yield found

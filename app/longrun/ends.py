@@ -1,18 +1,17 @@
 """Every end that the species can come to, from starts that are chosen to find them all."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from ecotone.forms.model import Model
 from ecotone.inputs.values import Setup
-from ecotone.longrun import wellmixed
 from ecotone.longrun.attractor import attractor
 from ecotone.longrun.community import Community
-from ecotone.longrun.flows.spectra import NoEigenvalue
 from ecotone.longrun.roles import Roles
 from ecotone.longrun.state import State
+from ecotone.longrun.uniform.equilibria import MOST_SPECIES, Equilibrium, WellMixed, is_uniform
+from ecotone.solvers.operators import NoEigenvalue
 
 _BUDGET = 0.25  # of the search from the scenario's own start
 _MOST_STARTS = 24
@@ -43,24 +42,23 @@ class Ends:
     def __init__(self, setup: Setup, found: Community) -> None:
         self.found, self.flow, roles = found, found.flow, found.roles
         states = [found.long_run(), *found.states.values()]
-        uniform = wellmixed.is_uniform(setup) and not self.flow.events
+        uniform = is_uniform(setup) and not self.flow.events
         decided = _invasion_rates_decide_outcome(setup.system.model, roles)
         roots = self._equilibria(states, uniform, decided)
         self.roots = roots if uniform else None
         if self.roots and self.flow.space.dimension:
             for root in self.roots:
-                if root["turing"] and root["turing"].get("wavelength"):
+                if root["turing"] and root["turing"]["wavelength"]:
                     root["turing"]["fits"] = self._fits(root)
 
-        # Another start would have another conserved total, and so be another problem.
-        if not roles.conserved:
-            # In a uniform habitat the roots are all the states, unless some are singular.
-            searching = not decided and (not uniform or self.flow.singular)
-            starts = [] if roles.crowded else self._starts_near(roots or [])
-            self._follow(starts + (self._extreme_starts() if searching else []), states)
-            if searching:
-                self._follow_invasions(states)
-
+        # In a uniform habitat the roots are all the states, unless some are singular or are
+        # picked out by a conserved total.
+        complete = uniform and not (self.flow.singular or self.flow.conserved)
+        searching = not (decided or complete)
+        starts = [] if roles.crowded or self.flow.conserved else self._starts_near(roots or [])
+        self._follow(starts + (self._extreme_starts() if searching else []), states)
+        if searching:
+            self._follow_invasions(states)
         self.states = sorted(self._distinct(states), key=lambda s: (len(s.present), s.present))
         self.stable = [state for state in self.states if self._holds(state)]
         for root in self.roots or ():
@@ -70,16 +68,16 @@ class Ends:
 
     def _equilibria(
         self, states: list[State], uniform: bool, decided: bool
-    ) -> list[dict[str, Any]] | None:
+    ) -> list[Equilibrium] | None:
         """Of the reactions alone. None if they would cost too much, or be of no use."""
         if decided and not uniform:
             return None
-        if len(self.found.names) > (wellmixed.MOST_SPECIES if uniform else _MOST_FOR_STARTS):
+        if len(self.found.names) > (MOST_SPECIES if uniform else _MOST_FOR_STARTS):
             return None
         seen = [self.flow.means(state.fields) for state in states if state.known]
-        return wellmixed.WellMixed(self.found.roles).equilibria(seen)
+        return WellMixed(self.found.roles).equilibria(seen)
 
-    def _starts_near(self, roots: list[dict[str, Any]]) -> list[np.ndarray]:
+    def _starts_near(self, roots: list[Equilibrium]) -> list[np.ndarray]:
         return [self._field(root) * _OFF_ROOT for root in roots if self._worth_a_start(root)]
 
     def _extreme_starts(self) -> list[np.ndarray]:
@@ -113,21 +111,21 @@ class Ends:
     def _distinct(self, states: list[State]) -> list[State]:
         return [a for k, a in enumerate(states) if not any(self._same(a, b) for b in states[:k])]
 
-    def _field(self, root: dict[str, Any]) -> np.ndarray:
+    def _field(self, root: Equilibrium) -> np.ndarray:
         return np.array(list(root["densities"].values()))[:, None] + 0 * self.flow.initial
 
-    def _worth_a_start(self, root: dict[str, Any]) -> bool:
+    def _worth_a_start(self, root: Equilibrium) -> bool:
         """On a point, an unstable root may lead to a cycle. In space that would cost too much."""
         if not root["feasible"] or root["type"] == "one of a continuum":
             return False
-        patterned = (root["turing"] or {}).get("fits")
+        patterned = root["turing"] and root["turing"].get("fits")
         return not self.flow.space.dimension or (root["stable"] and not patterned)
 
-    def _fits(self, root: dict[str, Any]) -> bool | None:
+    def _fits(self, root: Equilibrium) -> bool | None:
         """Whether the habitat has room for a wave that grows."""
         present = np.flatnonzero(list(root["densities"].values())).tolist()
         try:
-            return self.flow.exponents(self._field(root), present)[0].real > 0
+            return any(value.real > 0 for value in self.flow.exponents(self._field(root), present))
         except NoEigenvalue:
             return None
 
@@ -151,7 +149,7 @@ class Ends:
         roles = self.found.roles
         if state.kind == "unbounded":  # nothing tells whether the absent could enter that
             return state.entered == roles.starting
-        if not state.known or (roles.conserved and state is not self.found.long_run()):
+        if not state.known or not self.flow.conserved.holds(state.fields):
             return False
         absent = set(roles.starting) - {*state.present, *state.lost_together, *roles.supplied}
         rates = [self.found.rate(i, state, roles.starting) for i in sorted(absent)]

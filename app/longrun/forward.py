@@ -13,7 +13,7 @@ from ecotone.longrun.flows.flow import Averages, Trajectory
 from ecotone.longrun.state import State
 from ecotone.parallel import Comm, reduced
 from ecotone.steppers.failure import Diverged
-from ecotone.steppers.simulation import discretise, reach, stepping
+from ecotone.steppers.simulation import discretise, integrating
 
 _FOLDS = 20  # of the slowest exponent: what is left of the start is then 2e-9 of it
 _LONGEST = 50  # times time.end, where steps cannot lengthen: with seasons, or a fixed step
@@ -43,12 +43,12 @@ def plain_run(setup: Setup, found: Community, state: State, comm: Comm, own: boo
     setup = replace(setup, clock=replace(setup.clock, end=end))
     equations, rows = discretise(setup, comm, advise=False), []
     space, times = equations.space, np.linspace(0, window, _SAMPLES + 1)
-    with stepping(equations, setup) as stepper:
+    with integrating(equations, setup) as integration:
         try:
             for t in [end - 2 * window, *(end - window + times).tolist()]:
-                moment = reach(stepper, max(t, 0.0))
-                totals = moment.fields[:, : space.owned] @ space.mass[: space.owned]
-                rows.append(reduced(space.comm, [totals / space.measure, moment.catch]))
+                moment = integration.reach(max(t, 0.0))
+                means = space.integrals(moment.fields) / space.measure
+                rows.append([means, reduced(space.comm, moment.catch)])
         except Diverged:
             return PlainRun(Averages(*np.full((3, len(found.names)), np.nan)), end, 0.0)
     means, catch = np.swapaxes(rows[1:], 0, 1)

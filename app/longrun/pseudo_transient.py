@@ -6,6 +6,7 @@ the true path does, none may carry a species through 0, double it, or turn back 
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from ecotone.longrun.flows.flow import Flow, Group
 from ecotone.longrun.roles import Roles
 from ecotone.parallel import global_max
+from ecotone.solvers.newton import newton
 
 _MOST_STEPS = 150
 _ESCAPING_STEPS = 30  # these are kept short, so that an unstable state can be left
@@ -20,7 +22,6 @@ _FIRST_STEP = 10  # over the speed of the reactions
 _FIRST_SEASONS = 30  # the first step, where there are seasons
 _LONGEST_STEP = 10.0  # over the noise: Newton's step, but still regular on a continuum of states
 _LONGEST_SEASONS = 1e6
-_CONSERVING_STEP = 1e8  # over the fastest rate of movement: it keeps 8 digits of a conserved total
 _SLIGHT = 1e-3  # of its size: how far below 0 a step may carry a species, or how far back
 _MOST_REVERSALS = 2  # steps that may turn back before the path counts as lost
 _COLLAPSING = 0.1  # a species that two steps in a row cut to this share is heading for 0
@@ -45,64 +46,109 @@ def pseudo_transient(
     longest_at_first: float,
 ) -> Equilibrium | None:
     """None if the path is lost. `direction` is how the mean densities changed last."""
-    flow, u = flow_for(present), u.copy()
-    speed, first_sizes = flow.speed(u), _units(flow, u)
-    first_step, longest = _step_limits(flow, roles, speed)
-    direction = np.clip(direction, -first_sizes, first_sizes) / first_sizes
-    dt, progress, linearised = first_step, math.inf, False
-    collapses, reversals = np.zeros(len(u)), 0
-    for count in range(_MOST_STEPS):
-        dt = min(dt, longest, longest_at_first if count < _ESCAPING_STEPS else math.inf)
-        is_newton = dt == longest
-        if is_newton and not linearised:
-            flow.linearise_at(u)
-            linearised = True
-        change, sizes = flow.implicit_step(u, list(present), dt), _units(flow, u)
-        moved, new_direction = flow.sizes(change) / sizes, flow.means(change) / sizes
-
-        too_far = not (moved <= 1 + _SLIGHT).all()
-        turned_back = not too_far and _turns_back(new_direction, direction)
-        if too_far or turned_back or _crosses_zero(flow, u, change, sizes):
-            dt /= 4
-            reversals += turned_back
-            if dt * speed < _SLIGHT or reversals > _MOST_REVERSALS:
-                return None
-            continue
-        u, direction = u + change, new_direction
-        if not (flow.signed or flow.space.dimension):
-            u = np.abs(u)  # a point's runs follow logarithms
-
-        new_sizes = flow.sizes(u)
-        ratios = new_sizes / sizes
-        collapses = np.where(ratios < _COLLAPSING, collapses + 1, 0)
-        if not flow.signed:
-            creeping = is_newton & (ratios < 1) & (new_sizes < _CREEPING * first_sizes)
-            lost = [i for i in present if collapses[i] >= 2 or creeping[i] or not ratios[i]]
-            if (new_sizes > _NOTICED * first_sizes)[lost].any():
-                dt = first_step  # or the others' quick response would throw the long steps off
-            present = roles.drop(lost, u, present)
-            if flow_for(present) is not flow:
-                return None  # a stock under a fixed catch is gone, which only a plain run can tell
-
-        last_progress, progress = progress, float(moved[list(present)].max(initial=0))
-        # On a continuum of states, rounding keeps the steps from getting smaller.
-        stalled = last_progress / 2 < progress < math.sqrt(flow.accuracy) / 100
-        if not present or (dt == longest and (progress < flow.accuracy or stalled)):
-            return Equilibrium(u, present)
-        linearised = linearised and progress < _NEARBY * flow.accuracy
-        dt *= _lengthening(progress, rise=moved[ratios > 1].max(initial=0))
+    path = _Path(flow_for, roles, u, present, direction, longest_at_first)
+    with suppress(_PathLost):
+        found = newton(u, path.correction, _MOST_STEPS, path.distance, path.flow.accuracy)
+        if found.converged:
+            return Equilibrium(found.x, path.present)
     return None
 
 
-def _step_limits(flow: Flow, roles: Roles, speed: float) -> tuple[float, float]:
+class _PathLost(Exception):
+    pass
+
+
+class _Path:
+    """Chooses the length `dt` of each step, and leaves out the species that are lost on the way."""
+
+    def __init__(
+        self,
+        flow_for: Callable[[Group], Flow],
+        roles: Roles,
+        u: np.ndarray,
+        present: Group,
+        direction: np.ndarray,
+        longest_at_first: float,
+    ) -> None:
+        self.flow_for, self.roles, self.present = flow_for, roles, present
+        self.flow = flow = flow_for(present)
+        self.speed, self.first_sizes = flow.speed(u), _units(flow, u)
+        self.first_step, self.longest = _step_limits(flow, self.speed)
+        self.dt, self.longest_at_first = self.first_step, longest_at_first
+        self.direction = np.clip(direction, -self.first_sizes, self.first_sizes) / self.first_sizes
+        self.attempts = self.reversals = 0
+        self.collapses = np.zeros(len(u))  # steps in a row that have cut each species down
+        self.progress = math.inf  # the largest relative change in the last step
+        self.linearised, self.remaining = False, 1.0
+
+    def distance(self, u: np.ndarray, change: np.ndarray) -> float:
+        """From the state. Only Newton's own steps tell that; until then it counts as far."""
+        return self.remaining
+
+    def correction(self, u: np.ndarray) -> np.ndarray:
+        flow, sizes = self.flow, _units(self.flow, u)
+        change = self._acceptable_change(u, sizes)
+        moved, new = flow.sizes(change) / sizes, u + change
+        if not (flow.signed or flow.space.dimension):
+            new = np.abs(new)  # a point's runs follow logarithms
+        ratios = flow.sizes(new) / sizes
+        if not flow.signed:
+            self._drop_lost(new, ratios)
+        before, self.progress = self.progress, float(moved[list(self.present)].max(initial=0))
+        # On a continuum of states, rounding keeps the steps from getting smaller.
+        stalled = before / 2 < self.progress < math.sqrt(flow.accuracy) / 100
+        if not self.present:
+            self.remaining = 0.0
+        elif self.dt == self.longest:
+            self.remaining = 0.0 if stalled else self.progress
+        self.linearised = self.linearised and self.progress < _NEARBY * flow.accuracy
+        self.dt *= _lengthening(self.progress, rise=moved[ratios > 1].max(initial=0))
+        return np.asarray(flow.conserved.restored(new, self.present) - u)
+
+    def _acceptable_change(self, u: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The step is shortened until it keeps to the true path."""
+        flow = self.flow
+        while self.attempts < _MOST_STEPS:
+            self.dt = min(self.dt, self.longest)
+            if self.attempts < _ESCAPING_STEPS:
+                self.dt = min(self.dt, self.longest_at_first)
+            self.attempts += 1
+            if self.dt == self.longest and not self.linearised:
+                flow.linearise_at(u)
+                self.linearised = True
+            change = flow.implicit_step(u, list(self.present), self.dt)
+            direction = flow.means(change) / sizes
+            too_far = not (flow.sizes(change) / sizes <= 1 + _SLIGHT).all()
+            turned_back = not too_far and _turns_back(direction, self.direction)
+            if not (too_far or turned_back or _crosses_zero(flow, u, change, sizes)):
+                self.direction = direction
+                return change
+            self.dt /= 4
+            self.reversals += turned_back
+            if self.dt * self.speed < _SLIGHT or self.reversals > _MOST_REVERSALS:
+                break
+        raise _PathLost
+
+    def _drop_lost(self, u: np.ndarray, ratios: np.ndarray) -> None:
+        """Empties in `u` those that are heading for 0. `ratios` are of its sizes to the last."""
+        shares = self.flow.sizes(u) / self.first_sizes
+        self.collapses = np.where(ratios < _COLLAPSING, self.collapses + 1, 0)
+        creeping = (self.dt == self.longest) & (ratios < 1) & (shares < _CREEPING)
+        lost = [i for i in self.present if self.collapses[i] >= 2 or creeping[i] or not ratios[i]]
+        if (shares[lost] > _NOTICED).any():
+            self.dt = self.first_step  # or the others' quick response would throw long steps off
+        self.present = self.roles.drop(lost, u, self.present)
+        if self.flow_for(self.present) is not self.flow:
+            raise _PathLost  # a stock under a fixed catch is gone, which only a plain run can tell
+
+
+def _step_limits(flow: Flow, speed: float) -> tuple[float, float]:
     """The first step, and the longest."""
-    first, longest = _FIRST_STEP / speed, _LONGEST_STEP / flow.noise / speed
     if flow.period:
-        first = max(first, _FIRST_SEASONS * flow.period)
-        longest = _LONGEST_SEASONS * flow.period
-    if roles.conserved:
-        longest = min(longest, _CONSERVING_STEP / (flow.stiffness or speed))
-    return first, longest
+        return max(
+            _FIRST_STEP / speed, _FIRST_SEASONS * flow.period
+        ), _LONGEST_SEASONS * flow.period
+    return _FIRST_STEP / speed, _LONGEST_STEP / flow.noise / speed
 
 
 def _lengthening(progress: float, rise: float) -> float:

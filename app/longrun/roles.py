@@ -13,7 +13,6 @@ from ecotone.parallel import global_max, reduced
 from ecotone.space.operators.reactions import per_capita_of
 
 _LEVELS = 1e-6, 1.0, 1e6  # of the others' scales: one may feed a species only when common
-_BALANCED = 1e-10  # of the gross change: a sum of species that changes less is conserved
 _LADDER = 10.0 ** np.arange(-15, 25, 0.5)  # densities, over their scale, to look for a ceiling at
 _RISING = 1e-9  # relative: a smaller rise of the growth per capita is rounding
 
@@ -32,10 +31,11 @@ class Roles:
             i
             for i, (name, species) in enumerate(system.species.items())
             if not is_zero(per_capita_of(system, name)[1])
+            or species.terms
             or any(side.value or side.flux for side in species.boundary.values())
             or any(name in event.add or name in event.set for event in flow.events)
         ]
-        self._signs = cache(self._signs_among)
+        self._signs, self._fades = cache(self._signs_among), cache(self._fades_alone)
         self.supplied = self.closure(())
         others = [self.closure(set(self.everyone) - {i}, passes=0) for i in self._open]
         losing = [i for i, rest in zip(self._open, others, strict=True) if self._signs(rest)[1][i]]
@@ -52,7 +52,7 @@ class Roles:
     def _signs_among(self, present: Group) -> np.ndarray:
         """With only these there: whether each species gains anywhere, and whether it loses."""
         flow, found = self.flow, np.zeros((2, len(self.everyone)))
-        field = flow.scales[:, None] * (0.5 + flow.noise_field(3))
+        field = flow.scales[:, None] * (0.5 + flow.equations.noise(3))
         field *= np.isin(self.everyone, present)[:, None]
         for level in _LEVELS if present else (1.0,):
             for t in flow.moments:
@@ -85,36 +85,22 @@ class Roles:
         """The fewest that must be absent with it, for it to stay absent."""
         if i not in self._open:
             return (i,)
-        # Those that it cannot feed come first: the infected need hosts, but hosts are no stage.
+        # The infected need hosts, but hosts are no stage of theirs. So those stay first that can
+        # last alone, or that it cannot feed.
         present, its_own = self.supplied, self.closure([i])
-        for j in sorted(self.everyone, key=lambda j: (j in self._open, j in its_own)):
+        ranks = {j: (j in self._open, self._fades(j), j in its_own) for j in self.everyone}
+        for j in sorted(self.everyone, key=ranks.__getitem__):
             if i not in (more := self.closure({*present, j})):
                 present = more
         return tuple(j for j in self.everyone if j not in present)
 
-    @cached_property
-    def conserved(self) -> Group:
-        """The species in any sum that never changes. Another total would be another problem."""
-        return tuple(np.flatnonzero(self.sums.any(axis=0)).tolist())
-
-    @cached_property
-    def sums(self) -> np.ndarray:
-        """A row of weights on the species for each such sum."""
-        flow, rng, count = self.flow, np.random.default_rng(0), len(self.everyone)
-        times = rng.choice(flow.moments, count + 3).tolist() + flow.moments
-        fields = [
-            flow.scales[:, None] * rng.uniform(0.1, 2, (count, 1)) * (0.5 + flow.noise_field(k))
-            for k in range(len(times))
-        ]
-        owned, mass = flow.space.owned, flow.space.mass
-        jumps = [((after - u) * mass)[:, :owned] for u in fields for after in flow.jumped(u)]
-        changes = np.nan_to_num([*map(flow.change, times, fields), *jumps])
-        net, gross = reduced(flow.space.comm, [changes.sum(axis=2), np.abs(changes).sum(axis=2)])
-        sizes = np.where(gross.any(axis=0), gross.max(axis=0), 1)
-        _, strengths, sums = np.linalg.svd(net / sizes, full_matrices=False)
-        return np.asarray(
-            (sums * (np.abs(sums) > np.sqrt(_BALANCED)))[strengths < _BALANCED] / sizes
-        )
+    def _fades_alone(self, i: int) -> bool:
+        """Whether its own reaction takes it away, when it is scarce and nobody else is there."""
+        flow = self.flow
+        u = np.zeros_like(flow.initial)
+        u[i] = _LEVELS[0] * flow.scales[i]
+        with np.errstate(all="ignore"):
+            return bool(reduced(flow.space.comm, flow.reactions(u)[i].sum()) < 0)
 
     def _ladder(self, i: int, others: np.ndarray) -> np.ndarray:
         """Between the rungs: whether its growth per capita is positive anywhere, or rises."""
@@ -141,10 +127,11 @@ class Roles:
 
     @cached_property
     def managed(self) -> bool:
-        """Whether events, rules or movement that heeds densities may make a threshold."""
+        """Whether events, rules, extra terms or movement that heeds densities make a threshold."""
         equations = self.flow.equations
         steered = any(each.follows for each in equations.transports)
-        return bool(self.flow.events or equations.system.ruled or steered)
+        system = equations.system
+        return bool(system.events or system.ruled or system.has_terms or steered)
 
     @cached_property
     def crowded(self) -> bool:

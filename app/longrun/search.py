@@ -5,7 +5,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import NonlinearConstraint, minimize, minimize_scalar
+from scipy.optimize import NonlinearConstraint, minimize
+
+from ecotone.solvers.searches import peak
 
 Point = tuple[float, ...]
 
@@ -139,17 +141,10 @@ class Search:
             a, b = (middle, b) if same else (a, middle)
 
     def _peak(self, a: Point, best: Point, b: Point, axis: int) -> None:
-        """Brent's method, which keeps the best point inside its bracket even at a cliff."""
-        width = b[axis] - a[axis]
+        def merit(value: float) -> float:
+            return self.merit(_moved(a, axis, value))
 
-        def loss(x: float) -> float:  # x is from 1 to 2, so that the tolerance is the bracket's
-            return -self.merit(known.get(x) or _moved(a, axis, a[axis] + (x - 1) * width))
-
-        inside = float(np.clip(1 + (best[axis] - a[axis]) / width, 1.001, 1.999))
-        known = {1.0: a, 2.0: b} | ({} if best in (a, b) else {inside: best})
-        if loss(inside) < min(loss(1.0), loss(2.0)):
-            options = {"xtol": _PRECISION, "maxiter": 40}
-            minimize_scalar(loss, bracket=(1.0, inside, 2.0), method="brent", options=options)
+        peak(merit, a[axis], best[axis], b[axis], _PRECISION)
 
     def _climb(self, start: np.ndarray) -> None:
         (low, high), scale = self.box.T, self.scale
@@ -171,9 +166,9 @@ class Search:
                 options={"eps": 2e-4, "ftol": 1e-3, "maxiter": 25},
             )
             return
-        floors = [NonlinearConstraint(lambda x: at(x).margins, 0, np.inf)] * bool(
-            len(at(x).margins)
-        )
+        floors = []
+        if len(at(x).margins):
+            floors.append(NonlinearConstraint(lambda x: at(x).margins, 0, np.inf))
         minimize(
             lambda x: -at(x).objective / scale, x, method="COBYQA",
             bounds=bounds, constraints=floors,

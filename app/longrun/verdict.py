@@ -81,8 +81,8 @@ def _notes(
             if fallen
             else f"A fixed amount is taken from {listed(drained)}, so a low stock collapses."
         )
-    if roles.conserved:
-        kept = listed([names[i] for i in roles.conserved])
+    if found.flow.conserved:
+        kept = listed([names[i] for i in found.flow.conserved.species])
         yield f"A total of {kept} never changes, and this holds for the one at the start."
     for name, reason in answer["reasons"]["invasion"].items():
         if name not in drained and not doubts:

@@ -84,7 +84,9 @@ def _answer(setup: Setup, found: Community, comm: Comm) -> dict[str, Any]:
         )
         if rate.reason:
             answer["reasons"][kind][name] = rate.reason
-        if kind == "invasion" and i in {*roles.groups} & {*roles.starting} - {*roles.conserved}:
+        if kind == "invasion" and i in {*roles.groups} & {*roles.starting} - {
+            *found.flow.conserved.species
+        }:
             if math.isnan(rate.value) and state.kind != "unbounded":
                 doubts.append(f"there is no invasion rate of {name}: {rate.reason}")
             elif abs(rate.value) <= error < math.inf:

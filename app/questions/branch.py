@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import InputError, warn
-from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
+from ecotone.inputs.parameters import Parameters
+from ecotone.inputs.scenario import Scenario, ScenarioLike, load
 from ecotone.inputs.values import Setup
 from ecotone.longrun.branches.accuracy import mesh_errors
 from ecotone.longrun.branches.diagram import Diagram, Point, Row
@@ -45,8 +46,10 @@ def branch(
     ((key, ends),) = vary.items()
     low, high = checked_range(ends, f"--vary {key}")
 
+    parameters = Parameters(loaded, [key])
+
     def setup_at(value: float) -> Setup:
-        return setup_of(loaded.replace({key: float(value)}))
+        return parameters.at([float(value)])
 
     for name in (name for end in (low, high) for name in changing(setup_at(end))):
         raise InputError(
@@ -80,7 +83,7 @@ def _own_value(scenario: Scenario, key: str) -> float:
 
 def _require_effect(diagram: Diagram, key: str) -> None:
     problem, flow = diagram.problem, diagram.problem.roles.flow
-    field = flow.space.gathered(flow.scales[:, None] * (0.5 + flow.noise_field(0)))
+    field = flow.space.gathered(flow.scales[:, None] * (0.5 + flow.equations.noise(0)))
     for value, level in ((v, s) for s in (1, 1e-3, 1e3) for v in diagram.stops):
         nudged = value + 1e-7 * diagram.continuation.unit(value)
         here, there = (problem.rhs(np.append(level * field, v))[:, :-1] for v in (value, nudged))

@@ -23,7 +23,7 @@ from ecotone.results.folder import PathLike
 from ecotone.space.probe import probe
 from ecotone.space.space import Space
 from ecotone.steppers.interface import Moment
-from ecotone.steppers.simulation import discretise, reach, stepping
+from ecotone.steppers.simulation import discretise, integrating
 
 NORMS = ("l2_final", "h1_norm", "h1_seminorm", "l2_max")
 _STALLED = 0.5  # half the order of the least accurate scheme
@@ -81,7 +81,7 @@ def converge(
         meters = [_Meter(level, finer, extrapolated) for level in levels]
         merged = heapq.merge(*(level.times(k) for k, level in enumerate(levels)))
         for t, due in groupby(merged, key=lambda entry: entry[0]):
-            truth = reach(finer.stepper, t) if finer else None
+            truth = finer.integration.reach(t) if finer else None
             for _, k in due:
                 meters[k].add(levels[k].reach(t), truth)
             if progress:
@@ -95,7 +95,10 @@ def _rehearse(scenario: Scenario, varied: str, count: int, comm: Comm) -> None:
     """Loops are compiled when a step first needs them, and that must not count as its seconds."""
     with ExitStack() as stack:
         level = _Level(scenario, varied, count, comm, stack)
-        level.stepper.advance(level.setup.clock.end, _REHEARSED)
+        level.integration.pause_after = _REHEARSED
+        for stop in level.integration.stops([level.setup.clock.end]):
+            if stop.moment.t > 0:
+                break
 
 
 class _Level:
@@ -108,7 +111,10 @@ class _Level:
             changes = on_root(comm, lambda: _with_cells(scenario, count))
         self.setup = setup = setup_of(scenario.replace(changes))
         self.count, self.equations = count, discretise(setup, comm)
-        self.stepper = stack.enter_context(stepping(self.equations, setup, varied == "steps"))
+        self.integration = stack.enter_context(
+            integrating(self.equations, setup, varied == "steps")
+        )
+        self.stepper = self.integration.stepper
         free = setup.method.scheme.adaptive and varied == "cells"
         self.step = setup.clock.end / _ADAPTIVE_SAMPLES if free else setup.clock.step or 0.0
         self.cells = count if varied == "cells" else next(iter(setup.place.domain.cells), None)
@@ -116,7 +122,7 @@ class _Level:
 
     def reach(self, t: float) -> Moment:
         started = time.perf_counter()
-        moment = reach(self.stepper, t)
+        moment = self.integration.reach(t)
         self.seconds += time.perf_counter() - started
         return moment
 
@@ -156,7 +162,7 @@ class _Meter:
         self.added, self.transfer = 0, None
         if finer and finer.equations.space is not space:
             self.transfer = probe(finer.equations.space, _all_points(space))
-        self.sampler, self.exact = self.rule.sampler(), []
+        self.sampler, self.exact = self.rule.sampler(space.data), []
         for name, species in level.setup.system.species.items() if not finer else ():
             assert species.exact
             axes = [leaf("coordinate", axis) for axis in range(space.dimension)]

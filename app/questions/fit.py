@@ -23,7 +23,7 @@ from ecotone.questions.fitting.checklist import checklist, few_rows, rivals
 from ecotone.questions.fitting.estimate import Estimate, settled
 from ecotone.questions.fitting.joint import fitted_scenario
 from ecotone.questions.fitting.profiles import Reach, reach
-from ecotone.questions.fitting.search import SAME, batch_size, explore, pseudo_transient, shared
+from ecotone.questions.fitting.search import SAME, batch_size, explore, local_minimum, shared
 from ecotone.questions.fitting.tables import curve_rows, residual_rows
 from ecotone.questions.fitting.trials import Trial, Trials
 from ecotone.questions.fitting.unknowns import Unknowns
@@ -153,7 +153,7 @@ def _conclude(
     names, near = trials.unknowns.names * profiles, optima[0]
     for _ in range(_RESTARTS + 1):
         with shared_errors(comm), doing("Settling the best fit"):
-            estimate = settled(trials, pseudo_transient(trials, near)) if comm.rank == 0 else None
+            estimate = settled(trials, local_minimum(trials, near)) if comm.rank == 0 else None
         best, trials.tolerance = comm.bcast(estimate and (estimate.trial, trials.tolerance))
         sides = [(k, side) for k in range(len(names)) for side in (-1, 1)]
         found = shared(comm, "Profiling", partial(reach, trials, best), sides)

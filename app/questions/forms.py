@@ -15,10 +15,10 @@ from ecotone.inputs.values import Method, Setup
 from ecotone.parallel import Comm, on_root, world
 from ecotone.space.operators.reactions import require_sound_model
 from ecotone.space.weak.printed import SymbolicProblem
-from ecotone.steppers.events import EventStepper, occasion_after
+from ecotone.steppers.events import occasion_after
 from ecotone.steppers.fixed.consistency import require_sound
 from ecotone.steppers.fixed.stepper import FixedStepper
-from ecotone.steppers.simulation import discretise, reach, stepping
+from ecotone.steppers.simulation import discretise, integrating
 
 
 def weak_forms(
@@ -30,12 +30,11 @@ def weak_forms(
     _require_linear_start(setup.method)
     setup = replace(setup, method=replace(setup.method, solver="lu", petsc={}, start="dbe"))
     clock, events = setup.clock, setup.system.events
-    with stepping(discretise(setup, comm), setup) as stepper:
+    with integrating(discretise(setup, comm), setup) as integration:
         # The driver takes the step, so events have acted and earlier species are solved.
-        reach(stepper, min(clock.step or 0, clock.end, occasion_after(events, 0).t))
-        fixed = stepper.inner if isinstance(stepper, EventStepper) else stepper
-        assert isinstance(fixed, FixedStepper)
-        forms = fixed.starting_forms()
+        integration.reach(min(clock.step or 0, clock.end, occasion_after(events, 0).t))
+        assert isinstance(integration.stepper, FixedStepper)
+        forms = integration.stepper.starting_forms()
     return {name: (forms.a[name], forms.L[name], forms.bcs[name]) for name in setup.system.species}
 
 

@@ -3,7 +3,7 @@
 import json
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple
 
@@ -25,9 +25,10 @@ from ecotone.results.shared import claimed
 from ecotone.signals import stop_requests
 from ecotone.solvers.options import OUTPUT, logging
 from ecotone.steppers.failure import Diverged
-from ecotone.steppers.interface import Moment, Stepper
-from ecotone.steppers.schedule import Event, Schedule
-from ecotone.steppers.simulation import discretise, stepping
+from ecotone.steppers.integration import Integration, Reason
+from ecotone.steppers.interface import Moment, Resumable
+from ecotone.steppers.schedule import Report, Schedule
+from ecotone.steppers.simulation import discretise, integrating
 from ecotone.steppers.verification import estimated_errors
 from ecotone.steppers.watch import Unsuited, Watch
 
@@ -117,7 +118,7 @@ def _attempt(
     scenario = on_root(comm, lambda: load(scenario, changes))
     equations = discretise(setup := setup_of(scenario), comm)
     tally, space, watch = Tally(equations), equations.space, Watch(equations, setup, free)
-    with stepping(equations, setup) as stepper:
+    with integrating(equations, setup) as integration:
         with shared_errors(comm):
             if folder and not facts:
                 folder.clear()
@@ -125,18 +126,18 @@ def _attempt(
         if job.out is not None:
             recorder = FolderRecorder(scenario, space, tally.columns, folder, facts)
             if facts:
-                recorder.restore(stepper, facts)
-        loop = _Loop(scenario, watch, stepper, tally, recorder, job.started)
-        loop.notes = {"changed": changes} if changes else {}
-        loop.warnings = warnings
+                recorder.restore(integration, facts)
+        running = _Run(scenario, watch, integration, tally, recorder, job.started)
+        running.notes = {"changed": changes} if changes else {}
+        running.warnings = warnings
         for name, seconds in facts["timings"].items() if facts else ():
-            loop.seconds[name] += seconds
+            running.seconds[name] += seconds
         schedule = Schedule(setup, space.dimension, pictured=job.out is not None)
-        loop.go(schedule, facts["reached"] if facts else -1.0, job.stop, job.progress)
+        running.go(schedule, facts["reached"] if facts else -1.0, job.stop, job.progress)
         if job.verify:
             series = recorder.result().series
             totals = np.array([series[f"{name}_total"][-1] for name in scenario.species])
-            loop.describe("finished", error=estimated_errors(setup, totals, comm, job.stop))
+            running.describe("finished", error=estimated_errors(setup, totals, comm, job.stop))
     result = Result.of(recorder.result())
     with shared_errors(comm):
         if folder and space.habitat:
@@ -186,19 +187,22 @@ def _publish(folder: Folder, result: Result, habitat: Any, pictures: bool, ranks
         write_report(folder)
 
 
-class _Loop:
+class _Run:
+    """Records an integration."""
+
     def __init__(
         self,
         scenario: Scenario,
         watch: Watch,
-        stepper: Stepper,
+        integration: Integration[Resumable],
         tally: Tally,
         recorder: FolderRecorder | MemoryRecorder,
         started: float,
     ) -> None:
         self.scenario, self.setup, self.space = scenario, setup_of(scenario), watch.space
-        self.stepper, self.tally, self.recorder = stepper, tally, recorder
-        self.reached, self.first_step = -1.0, stepper.steps
+        self.integration, self.stepper = integration, integration.stepper
+        self.tally, self.recorder = tally, recorder
+        self.reached, self.first_step = -1.0, self.stepper.steps
         self.seconds = {"setup": time.perf_counter() - started, "stepping": 0.0, "output": 0.0}
         self.lows = np.array([tally.columns.index(f"{name}_min") for name in scenario.species])
         self.watch, self.notes = watch, dict[str, Any]()
@@ -210,7 +214,7 @@ class _Loop:
         self.reached = reached
         self.describe("interrupted")  # which is what a kill would leave
         try:
-            self.events(schedule, stop, progress)
+            self.integrate(schedule, stop, progress)
         except ComputationError as error:
             if isinstance(error, Diverged):
                 self.watch.failed()
@@ -219,48 +223,59 @@ class _Loop:
             raise
         self.describe("finished")
 
-    def events(self, schedule: Schedule, stop: threading.Event, progress: Progress | None) -> None:
-        stepper, budget, saved_at = self.stepper, 1, time.perf_counter()
+    def integrate(
+        self, schedule: Schedule, stop: threading.Event, progress: Progress | None
+    ) -> None:
+        """It pauses often enough to heed a signal, to save a checkpoint and to show progress."""
+        integration, stepper = self.integration, self.integration.stepper
         if not schedule.spatial and schedule.counts()[0] <= _EXPECTED_ROWS:
             stepper.expect(schedule.times())
-        events = schedule.after(self.reached, stepper.t)
-        while event := next(events, None):
-            moment = None
-            while moment is None:
-                before = time.perf_counter()
-                moment = stepper.advance(event.t, budget)
-                stepped = time.perf_counter()
-                if moment:
-                    with OUTPUT:
-                        self.record(event, moment)
-                timings = [stepped - before, stepped - saved_at, stop.is_set()]
-                spent, unsaved, stopping = global_max(self.space.comm, timings)
-                if moment is None or spent > 2 * _POLL_SECONDS:
-                    budget = max(1, int(budget * min(4, _POLL_SECONDS / max(spent, 1e-6))))
-                stopping = stopping and self.reached < schedule.end
-                if stopping or unsaved >= self.setup.output.checkpoint_seconds:
-                    with OUTPUT:
-                        self.recorder.checkpoint(stepper, self.reached)
-                    saved_at = time.perf_counter()
-                self.seconds["stepping"] += stepped - before
-                self.seconds["output"] += time.perf_counter() - stepped
-                if stopping:
-                    self.describe("interrupted")
-                    when = self.space.data.calendar.spelt(stepper.t, 10)
-                    raise Interrupted(f"stopped at {when}; go on with --resume")
-                if progress:
-                    progress(max(stepper.t, self.reached), schedule.end)
-            if self.reached > event.t:
-                events = schedule.after(self.reached)
-        self.recorder.checkpoint(stepper, self.reached)
+        integration.pause_after = 1
+        resumed_at = saved_at = time.perf_counter()
+        for reason, moment in integration.stops(self.report_times(schedule)):
+            if reason is Reason.BEFORE_EVENTS:
+                continue
+            stopped_at = time.perf_counter()
+            if reason is Reason.OUTPUT:
+                with OUTPUT:
+                    self.record(self.report, moment)
+            timings = [stopped_at - resumed_at, stopped_at - saved_at, stop.is_set()]
+            spent, unsaved, stopping = global_max(self.space.comm, timings)
+            if reason is Reason.PAUSE or spent > 2 * _POLL_SECONDS:
+                factor = min(4, _POLL_SECONDS / max(spent, 1e-6))
+                integration.pause_after = max(1, int(factor * integration.pause_after))
+            stopping = stopping and self.reached < schedule.end
+            if stopping or unsaved >= self.setup.output.checkpoint_seconds:
+                with OUTPUT:
+                    self.recorder.checkpoint(integration, self.reached)
+                saved_at = time.perf_counter()
+            self.seconds["stepping"] += stopped_at - resumed_at
+            self.seconds["output"] += time.perf_counter() - stopped_at
+            if stopping:
+                self.describe("interrupted")
+                when = self.space.data.calendar.spelt(stepper.t, 10)
+                raise Interrupted(f"stopped at {when}; go on with --resume")
+            if progress:
+                progress(max(stepper.t, self.reached), schedule.end)
+            resumed_at = time.perf_counter()
+        self.recorder.checkpoint(integration, self.reached)
 
-    def record(self, event: Event, moment: Moment) -> None:
-        if event.row:
+    def report_times(self, schedule: Schedule) -> Iterator[float]:
+        """Each is that of `report`, while the loop is on its way there."""
+        reports = schedule.after(self.reached, self.stepper.t)
+        while report := next(reports, None):
+            self.report = report
+            yield report.t
+            if self.reached > report.t:  # several rows came at once
+                reports = schedule.after(self.reached)
+
+    def record(self, report: Report, moment: Moment) -> None:
+        if report.row:
             self.recorder.rows(rows := self.tally.rows(moment))
             self.watch(moment, rows[:, self.lows], rows[:, self.lows + 1])
-        if event.snapshot:
+        if report.snapshot:
             self.recorder.snapshot(moment)
-        self.reached = float(moment.t[-1]) if np.ndim(moment.t) else event.t
+        self.reached = float(moment.t[-1]) if np.ndim(moment.t) else report.t
 
     def describe(self, status: str, **more: Any) -> None:
         space, method = self.space, self.setup.method

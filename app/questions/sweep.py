@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 from ecotone.errors import ComputationError, InputError, Interrupted
 from ecotone.inputs import limits
+from ecotone.inputs.parameters import Parameters
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.inputs.validation import normalised
 from ecotone.pages.notebook import answer_of
@@ -55,6 +56,8 @@ def sweep(
     comm = world(comm)
     scenario = on_root(comm, lambda: load(scenario))
     cases = _cases(scenario, vary)
+    without_fields = scenario.replace({"output.fields_every": None, "output.fields_at": None})
+    parameters = Parameters(without_fields, list(vary))
     require_resumable(out, resume, overwrite)
     grid = [f"{key}={','.join(map(typed, normalised(list(vary[key]))))}" for key in vary]
     options = {"--vary": grid, "--analyse": bool(analyse)}
@@ -68,7 +71,7 @@ def sweep(
         mine, found, shown = waiting[comm.rank :: comm.size], {}, time.monotonic()
         with shared_errors(comm):
             for k in mine:
-                if (row := _row(scenario, cases[k], analyse, stop)) is None:
+                if (row := _row(parameters, cases[k], analyse, stop)) is None:
                     break
                 found[k] = row
                 if out is not None:
@@ -159,7 +162,7 @@ def _write_table(folder: Folder, rows: dict[int, Case]) -> None:
     folder.write_csv("sweep.csv", [rows[k] for k in sorted(rows)])
 
 
-def _row(scenario: Scenario, case: Case, analysed: bool, stop: threading.Event) -> Case | None:
+def _row(parameters: Parameters, case: Case, analysed: bool, stop: threading.Event) -> Case | None:
     """None if a signal came first."""
 
     def heed(*_: float) -> None:
@@ -172,7 +175,7 @@ def _row(scenario: Scenario, case: Case, analysed: bool, stop: threading.Event) 
     }
     try:
         heed()
-        changed = scenario.replace({"output.fields_every": None, "output.fields_at": None} | case)
+        changed = parameters.scenario_at(list(case.values()))
         series = dict(run(changed, progress=heed, comm=MPI.COMM_SELF).series)
         t, _ = series.pop("t"), series.pop("date", None)
         row |= {"status": "finished", "error": ""}

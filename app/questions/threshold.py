@@ -3,15 +3,14 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ecotone.errors import ComputationError, InputError, suggest
+from ecotone.inputs.parameters import Parameters
 from ecotone.inputs.reader import same_name
-from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
+from ecotone.inputs.scenario import Scenario, ScenarioLike, load
 from ecotone.inputs.values import Setup
 from ecotone.longrun.community import Community, community
 from ecotone.longrun.flows.flow import INFINITE_RATE, Rate
@@ -20,11 +19,13 @@ from ecotone.questions.analyse import UPWINDED, finite, on_rougher_mesh
 from ecotone.questions.answering import answering, checked_range
 from ecotone.questions.branch import branch
 from ecotone.results.folder import PathLike
+from ecotone.solvers.searches import root, sign_changes
 
 _SCAN, _SCAN_SEASONS = 9, 3  # values tried at first; fewer where each costs many seasons in space
 _NEAR_ENDS = 10.0 ** -np.arange(1, 10)  # shares of the range, tried if those all have one sign
 _ASIDE = 0.01, 0.05, 0.25  # of the threshold: how far to either side plain runs look, in turn
 _NEAR_ZERO = 1e-3  # of the range: the size that a threshold at 0 is given
+_PRECISION = 1e-6  # relative, which is that of the printed digits
 _GLANCE = 0.1  # of the usual search, for whether it holds on beyond the threshold
 
 
@@ -68,10 +69,10 @@ class _Search:
         self.scenario, self.name, self.key, self.comm = scenario, name, key, comm
         self.low, self.high, self.index = low, high, scenario.species.index(name)
         self.tried: dict[float, Rate] = {}
-        self.who = name
+        self.parameters, self.who = Parameters(scenario, [key]), name
 
     def setup(self, value: float) -> Setup:
-        return setup_of(self.scenario.replace({self.key: value}))
+        return self.parameters.at([value])
 
     def rate(self, value: float) -> Rate:
         if value not in self.tried:
@@ -96,8 +97,8 @@ class _Search:
         """Between neighbours, of all values tried, whose rates have opposite signs beyond doubt."""
         for share in shares:
             self.rate(float((1 - share) * self.low + share * self.high))
-        signed = sorted(v for v, rate in self.tried.items() if abs(rate.value) > rate.error)
-        return [(a, b) for a, b in pairwise(signed) if (self.number(a) > 0) != (self.number(b) > 0)]
+        signed = [value for value, rate in self.tried.items() if abs(rate.value) > rate.error]
+        return sign_changes(self.number, signed)
 
     def answer(self) -> dict[str, Any]:
         self.rate(self.low)
@@ -117,10 +118,8 @@ class _Search:
                 + ", or use `ecotone branch` for where a stock collapses"
                 * (largest < 0)
             )
-        xtol = 1e-15 * (self.high - self.low)
-        value, *others = (
-            float(brentq(self.number, *pair, xtol=xtol, rtol=1e-6)) for pair in brackets
-        )
+        rounding = 1e-15 * (self.high - self.low)
+        value, *others = (root(self.number, *pair, rounding, _PRECISION) for pair in brackets)
         side = "below" if self.number(brackets[0][0]) > 0 else "above"
         checks, doubt, note = self.confirm(value, side, min(others, default=math.inf))
         verb = "invade" if len(self.scenario.species) > 1 else "persist"
@@ -163,7 +162,9 @@ class _Search:
                         seen = found.measured(self.index, state)[0]
                     checks.append([at, seen])
                     system = found.flow.equations.system
-                    if seen < 0 and (not system.model.self_limiting or system.ruled):
+                    if seen < 0 and (
+                        not system.model.self_limiting or system.ruled or system.has_terms
+                    ):
                         end = found.long_run(budget=_GLANCE)
                         if end.kind in ("steady", "cycle") and self.index in end.present:
                             note = " That is when rare: from its own start, it holds on beyond."

@@ -20,7 +20,8 @@ from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, GIVEN_MESH, Folde
 from ecotone.results.result import RUN, SCENARIO, SERIES, Result, read_run, with_dates
 from ecotone.results.shared import FieldFiles, write_together
 from ecotone.space.space import Space
-from ecotone.steppers.interface import Moment, Saved, Stepper
+from ecotone.steppers.integration import Integration
+from ecotone.steppers.interface import Moment, Resumable, Saved
 from ecotone.steppers.schedule import Schedule
 from ecotone.version import VERSION
 
@@ -83,7 +84,7 @@ class MemoryRecorder:
             moment.fields
         )
 
-    def checkpoint(self, stepper: Stepper, reached: float) -> None:
+    def checkpoint(self, integration: Integration[Resumable], reached: float) -> None:
         """Memory does not outlive the process."""
 
     def describe(self, info: dict[str, Any]) -> None:
@@ -211,9 +212,9 @@ class FolderRecorder:
                 self._index.add(self.calendar.shown(moment.t))
         self.times.append(moment.t)
 
-    def checkpoint(self, stepper: Stepper, reached: float) -> None:
+    def checkpoint(self, integration: Integration[Resumable], reached: float) -> None:
         """`reached` is the time of the last output."""
-        saved, trailer = stepper.save(), b""
+        saved, trailer = integration.save(), b""
         sums = reduced(self.comm, saved.sums)
         with shared_errors(self.comm):
             if self.folder:
@@ -231,9 +232,9 @@ class FolderRecorder:
                 trailer = json.dumps(facts).encode()
         self.files.write(self._register(CHECKPOINT), saved.fields, trailer)
 
-    def restore(self, stepper: Stepper, facts: dict[str, Any]) -> None:
+    def restore(self, integration: Integration[Resumable], facts: dict[str, Any]) -> None:
         sums = np.array(facts["sums"]) * (self.comm.rank == 0)
-        stepper.restore(Saved(facts["stepper"], sums, self.files.read(self.path / CHECKPOINT)))
+        integration.restore(Saved(facts["stepper"], sums, self.files.read(self.path / CHECKPOINT)))
 
     def describe(self, info: dict[str, Any]) -> None:
         with shared_errors(self.comm):

@@ -33,7 +33,8 @@ def rescaled(matrix: csr_array, logs: np.ndarray) -> csr_array:
 class Coupled:
     """The unknowns are the free nodes of `species`, each in units of its own size in `u`.
 
-    Without `u`, they are all the nodes, as they stand. An `adjoint` one is transposed.
+    Without `u`, they are all the nodes, as they stand. An `adjoint` one is transposed, and its
+    unknowns have the inverse units.
     """
 
     def __init__(
@@ -58,19 +59,20 @@ class Coupled:
         given = free if u is None else u[self.species]
         sizes = global_max(space.comm, np.abs(given).max(axis=1, initial=0))
         self._sizes = np.where(sizes > 1e-280, sizes, 1.0)[:, None]
+        self._units = 1 / self._sizes if adjoint else self._sizes  # of the unknowns
         self.mass = dynamics.masses(len(species))
         self._ksp: Any = None
         self._update: Correction | None = None
 
     def pack(self, fields: np.ndarray) -> np.ndarray:
         """From (these species, nodes) to the unknowns."""
-        return np.asarray((fields[:, : self.space.owned] / self._sizes)[self._own])
+        return np.asarray((fields[:, : self.space.owned] / self._units)[self._own])
 
     def unpack(self, unknowns: np.ndarray) -> np.ndarray:
         fields = np.zeros(self._free.shape)
         fields[:, : self.space.owned][self._own] = unknowns
         self.space.halo.forward(fields)
-        return np.asarray(fields * self._sizes)
+        return np.asarray(fields * self._units)
 
     def matrix(self, local: csr_array) -> Any:
         rows, columns = (np.broadcast_to(self._sizes, m.shape)[m] for m in (self._own, self._free))
@@ -135,9 +137,13 @@ class Coupled:
         *,
         tolerance: float = _TOLERANCE,
         logs: np.ndarray | None = None,
-        constraints: Sequence[Correction] = (),
+        constraints: Correction | None = None,
+        with_totals: bool = True,
     ) -> None:
-        """shift M - dF/du at `u`, with the dense part that totals add, and any `constraints`.
+        """shift M - dF/du at `u`, with the dense part that the totals in F add.
+
+        `constraints` border the matrix: each solution then has no product with their rows, and
+        their columns take up what is left of the right-hand side.
 
         With `logs` the unknowns are the densities times exp(-logs), which takes out a drift.
         """
@@ -146,8 +152,8 @@ class Coupled:
         if logs is not None:
             matrix, weights = rescaled(csr_array(matrix), logs), drift_weights(logs)
         self.factor(matrix, tolerance)
-        parts = [*filter(None, [dynamics.correction(t, u, self.species)]), *constraints]
-        if not parts:
+        correction = dynamics.correction(t, u, self.species) if with_totals else None
+        if not (parts := [part for part in (correction, constraints) if part]):
             return
         columns, rows = (np.concatenate(each) for each in zip(*parts, strict=True))
         if weights is not None:
@@ -155,12 +161,13 @@ class Coupled:
         if self._adjoint:
             ghosts = [(0, 0), (0, 0), (0, self.space.size - self.space.owned)]
             columns, rows = self.space.collected(rows), np.pad(columns, ghosts)
-        self._subtract(columns, rows)
+        self._eliminate(columns, rows, totals=len(correction[0]) if correction else 0)
 
-    def _subtract(self, columns: np.ndarray, rows: np.ndarray) -> None:
-        """From the matrix just factored, by Woodbury's formula: one more solve for each column."""
+    def _eliminate(self, columns: np.ndarray, rows: np.ndarray, totals: int) -> None:
+        """By Woodbury's formula, at one more solve for each column. Those of `totals` are first."""
         solved = np.array([self.solve(column) for column in columns])
-        small = np.eye(len(rows)) - reduced(self.space.comm, np.einsum("kij,lij->kl", rows, solved))
+        corner = np.diag(1.0 * (np.arange(len(rows)) < totals))
+        small = corner - reduced(self.space.comm, np.einsum("kij,lij->kl", rows, solved))
         try:
             self._update = np.tensordot(np.linalg.inv(small).T, solved, 1), rows
         except np.linalg.LinAlgError:
@@ -169,16 +176,14 @@ class Coupled:
     def solve(self, b: np.ndarray) -> np.ndarray:
         """(these species, nodes), with 0 on the fixed nodes."""
         x, right = self._vectors
-        # The matrix is scaled for densities, and an adjoint's units are their inverse.
-        squares = self._sizes**2 if self._adjoint else 1.0
-        right.array[:] = self.pack(b * squares)
+        right.array[:] = self.pack(b)
         try:
             self._ksp.solve(right, x)
         except PETSc.Error:
             raise BlowUp from None
         if self._ksp.getConvergedReason() < 0:
             raise BlowUp
-        found = self.unpack(x.array_r) / squares
+        found = self.unpack(x.array_r)
         if self._update:
             columns, rows = self._update
             found += np.tensordot(reduced(self.space.comm, np.tensordot(rows, found)), columns, 1)

@@ -7,7 +7,7 @@ import basix
 import numpy as np
 
 from ecotone.habitat.mesh.nodes import CELLS, barycentric, element
-from ecotone.habitat.sampling import Sampler
+from ecotone.habitat.sampling import Data, Sampler
 from ecotone.kernels.native import constant
 
 BLOCK: int = constant("assembly.c", "BLOCK")
@@ -37,7 +37,7 @@ class Quadrature:
         self.shape = self.blocks, len(weights), BLOCK
         self._corner_weights = barycentric(reference)
         self._cells, self._volumes, self._regions = space.cells, space.volumes, space.regions
-        self._points, self._data, self._size = space.places, space.data, space.size
+        self._points, self._size = space.places, space.size
         self._pattern, self._corners = space.pattern, space.corners
 
     def blocked(self, per_cell: np.ndarray, mode: Any = "edge") -> np.ndarray:
@@ -77,7 +77,7 @@ class Quadrature:
             "basis": self.basis, "weighted": weighted, "products": products,
         }  # fmt: skip
 
-    def sampler(self) -> Sampler:
+    def sampler(self, data: Data) -> Sampler:
         def locate() -> np.ndarray:
             corners = self.blocked(self._corners)
             axes = np.zeros((self._points.shape[1], *self.shape))
@@ -89,7 +89,7 @@ class Quadrature:
             return axes.reshape(len(axes), count).T
 
         count = int(np.prod(self.shape))
-        return Sampler(self._data, locate, count, lambda node: self.membership(node.value))
+        return Sampler(data, locate, count, lambda node: self.membership(node.value))
 
     def membership(self, region: str) -> np.ndarray:
         return np.broadcast_to(

@@ -4,6 +4,7 @@ Arrays hold the rank's own nodes sorted by position, then its ghosts. In that or
 mesh has long runs of equal stencils, which the compiled kernels vectorise.
 """
 
+from copy import copy
 from functools import cache, cached_property
 from itertools import count
 from typing import Any
@@ -193,6 +194,12 @@ class Space:
         self.halo.forward(partial)
         return partial
 
+    def with_data(self, data: Data) -> "Space":
+        """The same mesh and elements, with other values in the maps or tables."""
+        other = copy(self)
+        other.data = data
+        return other
+
     def quadrature(self, degree: int | None) -> Quadrature:
         if degree not in self._quadratures:
             self._quadratures[degree] = Quadrature(self, degree)
@@ -202,6 +209,10 @@ class Space:
     def mass(self) -> np.ndarray:
         """The integral of each node's basis function: the lumped mass."""
         return self.collected(self.quadrature(self.degree).load(1.0))
+
+    def integrals(self, fields: np.ndarray) -> np.ndarray:
+        """Collective. Over the habitat, along the last axis."""
+        return reduced(self.comm, fields[..., : self.owned] @ self.mass[: self.owned])
 
     @cached_property
     def parents(self) -> np.ndarray:

@@ -1,22 +1,25 @@
-"""Events: when they fall, what they do to the densities, and a stepper that stops for them."""
+"""Events: when they fall, and what they do to the densities."""
 
 import math
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ecotone.errors import ComputationError
-from ecotone.formulas.expression import DENSITY, Expr, density, evaluate
+from ecotone.formulas.expression import DENSITY, ZERO, Expr, density, evaluate
+from ecotone.formulas.zero import without_cancellation
 from ecotone.habitat.sampling import Data
 from ecotone.inputs.sections.events import formulas_of, just_after, together
 from ecotone.inputs.values import Event
 from ecotone.parallel import global_max, reduced
 from ecotone.space.operators.equations import Equations
-from ecotone.steppers.interface import Moment, Restartable, Saved, Stepper
 
 _ROUNDING = 1e-12  # of a species' largest density: a result this far below 0 is still 0
+_SIMPLE = 10**6  # the largest denominator of a time that was typed as a decimal or a fraction
 
 
 class Occasion(NamedTuple):
@@ -34,10 +37,24 @@ def occasion_after(events: Sequence[Event], t: float) -> Occasion:
 
 def _time_after(event: Event, t: float) -> float:
     laps = max(0, math.floor((t - event.at[0]) / event.every)) if event.every else 0
-    for shift in (laps * event.every, (laps + 1) * event.every) if event.every else (0.0,):
+    for lap in (laps, laps + 1) if event.every else (0,):
+        shift = lap * (event.every or 0.0)
         if (k := bisect_right(event.at, t, key=shift.__add__)) < len(event.at):
-            return event.at[k] + shift
+            return _repeated(event.at[k], event.every or 0.0, lap)
     return math.inf
+
+
+def _repeated(first: float, every: float, laps: int) -> float:
+    """With one rounding in all, so that twelve tenths are the 1.2 of a formula."""
+    (a, b), (c, d) = _as_meant(first), _as_meant(every)
+    return (a * d + laps * c * b) / (b * d)
+
+
+@lru_cache
+def _as_meant(value: float) -> tuple[int, int]:
+    """The simple fraction that rounds to this value, if there is one."""
+    simple = Fraction(value).limit_denominator(_SIMPLE)
+    return (simple if float(simple) == value else value).as_integer_ratio()
 
 
 def data_jumps(data: Data, step: float) -> list[Event]:
@@ -50,17 +67,45 @@ def data_jumps(data: Data, step: float) -> list[Event]:
     return found
 
 
+class Change(NamedTuple):
+    """What one key of an event does. The trees are of the densities before the event."""
+
+    key: str
+    species: str
+    after: Expr  # with what the earlier keys have done to this species
+    taken: Expr
+
+
+def changes_of(event: Event, prepare: Callable[[Expr], Expr]) -> list[Change]:
+    """A take is never less than nothing, nor more than there is."""
+    changes, after = [], dict[str, Expr]()
+    for key, formula in formulas_of(event):
+        action, name = key.split(".")[-2:]
+        amount, u, taken = prepare(formula), density(name), ZERO
+        if action == "take":
+            within = Expr("min", Expr("max", amount, ZERO), u)
+            taken = Expr("where", Expr("<", ZERO, u), within, ZERO)
+            after[name] = u - taken
+        elif action == "add":
+            after[name] = after.get(name, u) + amount
+        else:
+            after[name] = amount
+        changes.append(Change(key, name, after[name], taken))
+    return changes
+
+
 class Actions:
-    """Collective. Events act on nodes, but not on those where a boundary fixes the value."""
+    """Collective. Events act on nodes, but not on those where a boundary fixes the value.
+
+    In the `changes` of each event, a total is a further density. `integrands` has its formula.
+    """
 
     def __init__(self, equations: Equations) -> None:
         self.equations, self.space = equations, equations.space
-        self._sampler = self.space.sampler()
-        self._integrands: dict[str, Expr] = {}
-        self._trees = {
-            key: self._prepared(tree)
-            for event in equations.system.events
-            for key, tree in formulas_of(event)
+        self.sampler = self.space.sampler()
+        self.integrands: dict[str, Expr] = {}
+        self.changes = {
+            id(event): changes_of(event, self._prepared) for event in equations.system.events
         }
 
     def _prepared(self, tree: Expr) -> Expr:
@@ -71,12 +116,12 @@ class Actions:
             if node not in done:
                 done[node] = node.mapped(visit)
                 if node.op == "total":
-                    name = f"total {len(self._integrands)}"
-                    self._integrands[name] = self.space.blended(done[node].args[0])
+                    name = f"total {len(self.integrands)}"
+                    self.integrands[name] = self.space.blended(done[node].args[0])
                     done[node] = density(name)
             return done[node]
 
-        return self.space.blended(visit(tree))
+        return self.space.blended(without_cancellation(visit(tree)))
 
     def __call__(self, occasion: Occasion, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The densities after it, and this rank's share of the catch."""
@@ -87,37 +132,33 @@ class Actions:
 
     def _act(self, event: Event, t: float, u: np.ndarray, catch: np.ndarray) -> np.ndarray:
         equations, new = self.equations, u.copy()
-        known: dict[str, Any] = dict(zip(equations.names, u, strict=True))
-        for key, _ in formulas_of(event):
-            action, name = key.split(".")[-2:]
-            i, values = equations.index[name], self._value(self._trees[key], t, known)
-            if action == "take":
-                values = np.where(u[i] > 0, np.clip(values, 0, u[i]), 0)
-            values = np.array(np.broadcast_to(values, len(u[i])))
-            fixed = equations.transports[i].dirichlet.nodes
-            values[fixed] = u[i, fixed] if action == "set" else 0
-            if action == "take":
-                catch[i] += self._share(values)
-                new[i] -= values
-            else:
-                new[i] = values if action == "set" else new[i] + values
-            self._require_density(key, t, u, new[i])
+        lookup = self.lookup(t, u)
+        for change in self.changes.get(id(event), ()):  # a jump in the data changes nothing
+            i = equations.index[change.species]
+            fixed = equations.fixed[i]
+            new[i] = np.where(fixed, u[i], evaluate(change.after, lookup))
+            if change.taken is not ZERO:
+                catch[i] += self._share(np.where(fixed, 0, evaluate(change.taken, lookup)))
+            self._require_density(change.key, t, u, new[i])
         return new
 
     def _share(self, values: Any) -> float:
         space = self.space
         return float(np.broadcast_to(values, space.size)[: space.owned] @ space.mass[: space.owned])
 
-    def _value(self, tree: Expr, t: float, known: dict[str, Any]) -> Any:
+    def lookup(self, t: float, u: np.ndarray) -> Callable[[Expr], Any]:
+        """For `evaluate`. It is collective, where it meets a total."""
+        known: dict[str, Any] = dict(zip(self.equations.names, u, strict=True))
+
         def lookup(node: Expr) -> Any:
             if node.op != "density":
-                return None if node.needs & DENSITY else self._sampler(node, t)
+                return None if node.needs & DENSITY else self.sampler(node, t)
             if (name := node.value[0]) not in known:
-                integrand = self._value(self._integrands[name], t, known)
+                integrand = evaluate(self.integrands[name], lookup)
                 known[name] = reduced(self.space.comm, self._share(integrand))
             return known[name]
 
-        return evaluate(tree, lookup)
+        return lookup
 
     def _require_density(self, key: str, t: float, old: np.ndarray, new: np.ndarray) -> None:
         # Where a scheme has left a density below 0, the event is not to blame.
@@ -131,59 +172,3 @@ class Actions:
             if size < math.inf
             else f"{key}: is not finite at {when}; look for a division by 0, or a root below 0"
         )
-
-
-class EventStepper(Stepper):
-    """Takes `inner` to each event, and starts it again from the densities after it."""
-
-    def __init__(self, inner: Restartable, equations: Equations, events: Sequence[Event]) -> None:
-        self.inner, self.events, self._act = inner, events, Actions(equations)
-        self._pass(-1.0)
-
-    def _pass(self, t: float) -> None:
-        """All events up to `t` have acted."""
-        self._passed, self._next = t, occasion_after(self.events, t)
-        self.inner.barrier = self._next.t
-        self.t, self.steps = self.inner.t, self.inner.steps
-
-    def start(self, fields: np.ndarray) -> None:
-        self.inner.start(fields)
-        self._pass(-1.0)
-
-    def expect(self, times: np.ndarray) -> None:
-        self.inner.expect(times)
-
-    def advance(self, target: float, budget: int) -> Moment | None:
-        last = self.steps + budget
-        while (t := self._next.t) <= target or together(t, target):
-            if last <= self.steps or not (moment := self._towards(t, last)):
-                return None
-            fields, catch = self._act(self._next, moment.fields)
-            self.inner.restart(Moment(t, fields, moment.catch + catch))
-            self._pass(t)
-            last -= 1  # so that a crowd of events within one step can be interrupted too
-        if not together(self._passed, target):
-            return self._towards(target, last)
-        moment = self._towards(self._passed, last)
-        return moment and moment._replace(t=target)
-
-    def _towards(self, t: float, last: int) -> Moment | None:
-        moment = self.inner.advance(t, max(0, last - self.steps))
-        self.t, self.steps = self.inner.t, self.inner.steps
-        return moment
-
-    def save(self) -> Saved:
-        saved = self.inner.save()
-        return saved._replace(facts=saved.facts | {"events_until": self._passed})
-
-    def restore(self, saved: Saved) -> None:
-        facts = dict(saved.facts)
-        passed = facts.pop("events_until", facts["t"])
-        self.inner.restore(saved._replace(facts=facts))
-        self._pass(passed)
-
-    def statistics(self) -> dict[str, int]:
-        return self.inner.statistics()
-
-    def close(self) -> None:
-        self.inner.close()

@@ -1,4 +1,4 @@
-"""What every stepper has: a state, and a way to save it."""
+"""What a stepper offers to the integration loop."""
 
 import math
 from abc import ABC, abstractmethod
@@ -22,12 +22,11 @@ class Saved(NamedTuple):
 
 
 class Stepper(ABC):
+    """Takes steps, of a length that it controls itself. `Integration` is the loop around it."""
+
     t: float
     steps: int
-
-    @abstractmethod
-    def start(self, fields: np.ndarray) -> None:
-        """Go back to t = 0, with these densities."""
+    barrier = math.inf  # the time of the next restart: no step may pass it
 
     def expect(self, times: np.ndarray) -> None:  # noqa: B027
         """On a point: only these will be asked for, so `advance` may answer several at once.
@@ -38,6 +37,18 @@ class Stepper(ABC):
     @abstractmethod
     def advance(self, target: float, budget: int) -> Moment | None:
         """The state at `target`, or None if `budget` steps did not reach it."""
+
+    @abstractmethod
+    def current(self) -> Moment:
+        """The state at `t`."""
+
+    @abstractmethod
+    def restart(self, moment: Moment) -> None:
+        """Go on from these densities, with no history, at the time that was just reached."""
+
+
+class Resumable(Stepper):
+    """A stepper that a run can save, and go on with later."""
 
     @abstractmethod
     def save(self) -> Saved: ...
@@ -51,11 +62,3 @@ class Stepper(ABC):
     @abstractmethod
     def close(self) -> None:
         """Free PETSc's objects now: its garbage collection needs every rank at once."""
-
-
-class Restartable(Stepper):
-    barrier = math.inf  # the time of the next restart: no step may pass it
-
-    @abstractmethod
-    def restart(self, moment: Moment) -> None:
-        """Go on from these densities, with no history, at the time that was just reached."""

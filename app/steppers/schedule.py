@@ -12,7 +12,7 @@ from ecotone.inputs.values import Setup
 
 
 @dataclass(frozen=True)
-class Event:
+class Report:
     t: float
     row: bool
     snapshot: bool
@@ -50,15 +50,15 @@ class Schedule:
 
     @lru_cache(maxsize=8)  # noqa: B019  (a fit asks for the same rows in every run)
     def times(self) -> np.ndarray:
-        """Of all events. Do not write to it."""
-        return np.array([event.t for event in self.after(-1.0)])
+        """Of all reports. Do not write to it."""
+        return np.array([report.t for report in self.after(-1.0)])
 
     def _multiples(self, every: float | None, start: float) -> Iterator[float]:
         if every:
             for k in range(max(0, math.floor(start / every)), math.ceil(self.end / every) + 1):
                 yield float(f"{k * every:.15g}")  # 0.3, not 0.30000000000000004
 
-    def after(self, start: float, stepped: float = 0.0) -> Iterator[Event]:
+    def after(self, start: float, stepped: float = 0.0) -> Iterator[Report]:
         """In order, with the first at 0 and the last at exactly the end.
 
         `start` has been reported, and nothing before `stepped` can be any more.
@@ -80,7 +80,7 @@ class Schedule:
                 t, row, snapshot = pending.t, row or pending.row, snapshot or pending.snapshot
             elif pending:
                 yield pending
-            pending = Event(t, row, snapshot and self.spatial)
+            pending = Report(t, row, snapshot and self.spatial)
         if pending:
             yield pending
 

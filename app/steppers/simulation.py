@@ -1,8 +1,8 @@
-"""From a checked scenario to equations on a distributed mesh, and a stepper for them."""
+"""From a checked scenario to equations on a distributed mesh, and their integration."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
@@ -20,8 +20,9 @@ from ecotone.progress import doing
 from ecotone.space.operators.equations import Equations
 from ecotone.space.space import Space
 from ecotone.steppers.advice import Adviser
-from ecotone.steppers.events import EventStepper, data_jumps
-from ecotone.steppers.interface import Moment, Restartable, Stepper
+from ecotone.steppers.events import Actions, data_jumps
+from ecotone.steppers.integration import Integration
+from ecotone.steppers.interface import Resumable
 
 _recent: list[Space] = []
 _KEPT_NODES = 100_000
@@ -40,16 +41,7 @@ def discretise(setup: Setup, comm: Comm, advise: bool = True) -> Equations:
     system, timeline, signed, advice = found if comm.size == 1 and found else comm.bcast(found)
     for message in advice:
         warn(message)
-    # Sweeps and searches ask for the same space again and again.
-    degree = setup.method.degree
-    alike = [s for s in _recent if s.comm is comm and s.degree == degree]
-    found = comm.bcast(next((s.serial for s in alike if s.habitat is habitat), None))
-    space = next((s for s in alike if s.serial == found), None)
-    if comm.allreduce(space is None) or space is None:
-        with doing("Setting up the elements"):
-            space = Space(comm, habitat, degree)
-        if space.node_count <= _KEPT_NODES:
-            _recent[:] = [*_recent[-2:], space]
+    space = _space(comm, habitat, setup.method.degree)
     if not space.surveyed:
         vertices, cells = np.unique(space.cells[:, : space.dimension + 1], return_inverse=True)
         own = Habitat(
@@ -65,10 +57,30 @@ def discretise(setup: Setup, comm: Comm, advise: bool = True) -> Equations:
     return Equations(space, system, setup.method, timeline, signed)
 
 
+def _space(comm: Comm, habitat: Habitat | None, degree: int) -> Space:
+    """A recent one if it can serve, since each value of the parameters asks for the same."""
+    alike = [each for each in _recent if each.comm is comm and each.degree == degree]
+    same = (s for s in alike if s.habitat and habitat and s.habitat.regions is habitat.regions)
+    serial, same_data = comm.bcast(next(((s.serial, s.habitat is habitat) for s in same), (-1, 0)))
+    space = next((each for each in alike if each.serial == serial), None)
+    if comm.allreduce(space is None) or space is None:
+        with doing("Setting up the elements"):
+            space = Space(comm, habitat, degree)
+        if space.node_count <= _KEPT_NODES:
+            _recent[:] = [*_recent[-2:], space]
+    elif not same_data:
+        tables = comm.bcast(habitat and habitat.data.tables)
+        space = space.with_data(replace(space.data, tables=tables))
+        space.habitat = habitat
+    return space
+
+
 @contextmanager
-def stepping(equations: Equations, setup: Setup, equal: bool = False) -> Iterator[Stepper]:
+def integrating(
+    equations: Equations, setup: Setup, equal: bool = False
+) -> Iterator[Integration[Resumable]]:
     """`equal` makes even the adaptive scheme take steps of `time.step`."""
-    stepper: Restartable
+    stepper: Resumable
     events = list(setup.system.events)
     if setup.method.scheme.adaptive and not equal and _suits_lsoda(equations):
         from ecotone.steppers.wellmixed import WellMixedStepper
@@ -86,7 +98,7 @@ def stepping(equations: Equations, setup: Setup, equal: bool = False) -> Iterato
         if stepper.scheme.levels > 1:
             events += data_jumps(equations.space.data, setup.clock.step)
     try:
-        yield EventStepper(stepper, equations, events) if events else stepper
+        yield Integration(stepper, events, Actions(equations))
     finally:
         stepper.close()
 
@@ -100,9 +112,3 @@ def _suits_lsoda(equations: Equations) -> bool:
     )
     tests = (node for tree in written for node in tree.nodes() if node.op in ("<", "<="))
     return not equations.space.dimension and not any(test.needs & DENSITY for test in tests)
-
-
-def reach(stepper: Stepper, t: float) -> Moment:
-    moment = stepper.advance(t, sys.maxsize)
-    assert moment
-    return moment

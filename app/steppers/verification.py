@@ -11,9 +11,9 @@ from ecotone.errors import ComputationError, InputError, Interrupted, warn
 from ecotone.forms.schemes import ADAPTIVE
 from ecotone.formulas.expression import TIME
 from ecotone.inputs.values import Setup
-from ecotone.parallel import Comm, global_max, reduced
+from ecotone.parallel import Comm, global_max
 from ecotone.progress import doing
-from ecotone.steppers.simulation import discretise, stepping
+from ecotone.steppers.simulation import discretise, integrating
 
 _TIGHTER, _TIGHTEST = 0.01, 1e-13  # the tolerance of `adaptive`
 _SETTLED = 0.02  # a relative change below which the order of the error can be trusted
@@ -63,11 +63,13 @@ class _Runs:
     def totals(self, setup: Setup) -> np.ndarray:
         equations = discretise(setup, self.comm, advise=False)
         space, self.nodes = equations.space, equations.space.node_count
-        with stepping(equations, setup) as stepper:
-            while not (moment := stepper.advance(setup.clock.end, _POLL_STEPS)):
+        with integrating(equations, setup) as integration:
+            integration.pause_after = _POLL_STEPS
+            for stop in integration.stops([setup.clock.end]):
+                fields = stop.moment.fields
                 if global_max(self.comm, self.stop.is_set()):
                     raise Interrupted("stopped while verifying; the run itself is finished")
-            return reduced(space.comm, moment.fields[:, : space.owned] @ space.mass[: space.owned])
+            return space.integrals(fields)
 
     def in_time(self, setup: Setup, totals: np.ndarray) -> np.ndarray:
         # Halved steps may all miss one short season, which `adaptive` lands on.

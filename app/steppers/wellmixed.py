@@ -23,7 +23,7 @@ from ecotone.solvers.single import TOO_LARGE
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import harvest_of, reaction_of
 from ecotone.steppers.failure import blow_up
-from ecotone.steppers.interface import Moment, Restartable, Saved
+from ecotone.steppers.interface import Moment, Resumable, Saved
 
 _STRICTER = 0.01  # LSODA's errors add up to some hundred times those of a Runge-Kutta pair
 _FINEST = 3e-14  # SciPy refuses a relative tolerance below 100 roundings
@@ -50,7 +50,7 @@ class _Eventful(Exception):
     """The leg has to be taken step by step."""
 
 
-class WellMixedStepper(Restartable):
+class WellMixedStepper(Resumable):
     def __init__(self, equations: Equations, clock: Clock) -> None:
         self.equations, self.clock, system = equations, clock, equations.system
         trees = [reaction_of(system, name) for name in equations.names]
@@ -62,9 +62,7 @@ class WellMixedStepper(Restartable):
 
         self._change = scalar_function(trees, equations.index, given)
         self._expected: np.ndarray | None = None
-        self.start(equations.initial())
-
-    def start(self, fields: np.ndarray) -> None:
+        fields = equations.initial()
         self.t, self.steps, self._implicit = 0.0, 0, 0
         self._state = np.append(fields, np.zeros(len(fields)))  # densities, then catches
         self._solver: Any = None
@@ -91,6 +89,11 @@ class WellMixedStepper(Restartable):
             return Moment(solver.times[solver.times >= target], states[:count], states[count:])
         state = self._state if self.t >= target else solver.dense_output()(target - self.t)
         return Moment(target, state[:count, None], state[count:])
+
+    def current(self) -> Moment:
+        """At the start of the leg under way."""
+        densities, catch = np.split(self._state, 2)
+        return Moment(self.t, densities[:, None], catch)
 
     def _covers(self, target: float) -> bool:
         return self.t >= target or bool(self._solver and self._solver.t >= target - self.t)
@@ -126,8 +129,7 @@ class WellMixedStepper(Restartable):
         )
 
     def _failure(self) -> Exception:
-        densities = np.split(self._state, 2)[0][:, None]
-        return blow_up(self.equations, self.t, densities, "Try a larger time.tolerance")
+        return blow_up(self.equations, self.t, self.current().fields, "Try a larger time.tolerance")
 
     def _begin(self, method: Any, target: float) -> None:
         """The solver's own clock starts at 0, where short steps keep their digits."""
@@ -218,9 +220,8 @@ class WellMixedStepper(Restartable):
 
     def save(self) -> Saved:
         steps, implicit = self._first if self._solver else (self.steps, self._implicit)
-        densities, catch = np.split(self._state, 2)
-        facts = {"steps": steps, "t": self.t, "implicit_steps": implicit}
-        return Saved(facts, catch, densities[:, None])
+        _, fields, catch = self.current()
+        return Saved({"steps": steps, "t": self.t, "implicit_steps": implicit}, catch, fields)
 
     def restore(self, saved: Saved) -> None:
         self.steps, self.t = saved.facts["steps"], saved.facts["t"]

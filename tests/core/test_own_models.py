@@ -7,6 +7,7 @@ import pytest
 import ufl
 from helpers import LINE, POINT, assert_same_run, cli, custom, last
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 
 import ecotone
 from core.extensions import ALLEE, EXAMPLES, avoiding
@@ -114,19 +115,40 @@ def test_a_model_with_a_fixed_catch_collapses():
     assert sorted(end["densities"]["u"] for end in answer["ends"]) == pytest.approx([0, 0.8])
 
 
-@pytest.mark.parametrize(
-    "ask",
-    [
-        ecotone.analyse,
-        lambda s: ecotone.threshold(s, "u", "species.u.effort", (0, 1)),
-        lambda s: ecotone.optimise(s, {"species.u.effort": (0, 1)}),
-        lambda s: ecotone.branch(s, {"species.u.effort": (0, 1)}),
-        lambda s: ecotone.run(s.replace({"method.scheme": "positive"})),
-    ],
-)
-def test_a_command_that_cannot_take_a_term_says_so(ask):
+def test_a_scheme_that_cannot_take_a_term_says_so():
     with pytest.raises(ecotone.InputError, match=r"species\.u\.terms: "):
-        ask(avoiding("adaptive"))
+        ecotone.run(avoiding("positive"))
+
+
+def test_the_long_run_of_a_term_that_lets_animals_leave():
+    """With u' + 2 u = 0 at both ends, the rate is 3 - k^2, where k tan(k/2) = 2."""
+
+    def leaving(name, u, v, own):
+        return -own["leaves"] * u[name] * v * ufl.ds
+
+    keys = {"reaction": "u*(3 - u)", "effort": 0, "leaves": 2}
+    keys["terms"] = [ecotone.Term(leaving, keys={"leaves": ecotone.Key()})]
+    scenario = custom(LINE, end=20, changes={"method.degree": 2}, u=keys)
+    rate = 3 - brentq(lambda k: k * np.tan(k / 2) - 2, 1, 3) ** 2
+    answer = ecotone.analyse(scenario)
+    assert answer["outcome"] == "persistence"
+    assert answer["persistence"]["u"] == pytest.approx(rate, abs=1e-6)
+    found = ecotone.threshold(scenario, "u", "species.u.effort", (0, 1))
+    assert found["value"] == pytest.approx(rate, abs=1e-6)
+    (point,) = ecotone.branch(scenario, {"species.u.effort": (0, 1)})["points"]
+    assert (point["type"], point["value"]) == ("branching", pytest.approx(rate, abs=1e-6))
+
+
+def test_the_long_run_of_a_term_that_is_a_source_of_growth():
+    """Nothing in the reactions shows how fast it grows: u' = 40 u - u^2 - u."""
+
+    def births(name, u, v, own):
+        return 40 * u[name] * v * ufl.dx
+
+    keys = {"reaction": "-u - u^2", "terms": [ecotone.Term(births)]}
+    answer = ecotone.analyse(custom({**LINE, "cells": 80}, changes={"method.degree": 2}, u=keys))
+    assert answer["persistence"]["u"] == pytest.approx(39)
+    assert answer["from_start"]["densities"]["u"] == pytest.approx(39)
 
 
 @pytest.mark.parametrize(

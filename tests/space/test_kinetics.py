@@ -131,14 +131,14 @@ def test_the_oregonator():
 def test_stiff_steps_in_space_have_order_four():
     from ecotone.inputs.scenario import setup_of
     from ecotone.parallel import world
-    from ecotone.steppers.simulation import discretise, reach, stepping
+    from ecotone.steppers.simulation import discretise, integrating
 
     errors = []
     for step in (0.1, 0.05):
         setup = setup_of(custom(LINE, changes={"time.step": step}, u={"reaction": "-u^2*cos(t)"}))
-        with stepping(discretise(setup, world()), setup, equal=True) as stepper:
-            stepper.control.mode = "coupled"
-            errors.append(np.abs(reach(stepper, 1.0).fields - 1 / (1 + np.sin(1))).max())
+        with integrating(discretise(setup, world()), setup, equal=True) as integration:
+            integration.stepper.control.mode = "coupled"
+            errors.append(np.abs(integration.reach(1.0).fields - 1 / (1 + np.sin(1))).max())
     assert np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.3)
 
 

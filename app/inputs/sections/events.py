@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ecotone.errors import suggest
-from ecotone.formulas.expression import DENSITY, REGION, SPACE, TIME, TOTAL, Expr, evaluate, total
+from ecotone.formulas.expression import DENSITY, REGION, SPACE, TIME, TOTAL, Expr, total
 from ecotone.inputs import limits
 from ecotone.inputs.reader import Reader, same_name
 from ecotone.inputs.schema import EventTable
@@ -85,8 +85,6 @@ def _action(read: Reader, prefix: str, given: dict[str, Any]) -> dict[str, Expr]
         elif name in found:
             read.problem(key, f"names {name} a second time; keep one")
         tree = found[name or word] = read.tree(key, value, SPACE | REGION | TIME | DENSITY | TOTAL)
-        if not tree.needs and evaluate(tree) < 0 and not prefix.endswith(".set"):
-            read.problem(key, f"is {evaluate(tree):g}; give 0 or more: take removes, add releases")
         # It need only have a value when it acts, so the habitat is asked for its inputs alone.
         inputs = [n for n in tree.nodes() if not n.args and n.needs & SPACE and not n.needs & TIME]
         read.formulas[key] = total(inputs) if tree.needs else tree

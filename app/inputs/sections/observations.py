@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from ecotone.formulas.expression import DENSITY, REGION, SPACE, TIME, TOTAL, Expr, evaluate, leaf
+from ecotone.formulas.expression import DENSITY, REGION, SPACE, TIME, TOTAL, Expr, leaf
 from ecotone.formulas.integrals import closed
 from ecotone.formulas.parser import NAME
 from ecotone.inputs.reader import Reader, same_name
@@ -86,7 +86,4 @@ def _sigma(read: Reader, key: str, value: Any) -> Expr:
         words = _WORD.findall(value)
         if re.search(r"[\w.] +[\w(]", value) and not any(word in read.names for word in words):
             return leaf("input", ("column", value))
-    tree = _formula(read, key, value)
-    if not tree.needs and evaluate(tree) <= 0:
-        read.problem(key, f"is {evaluate(tree):g}; give a number above 0")
-    return tree
+    return _formula(read, key, value)

@@ -9,22 +9,23 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ecotone.longrun.branches.problem import MOST_MODES, BranchType, SteadyProblem
 from ecotone.longrun.flows.flow import INFINITE_RATE, Rate
-from ecotone.longrun.flows.spectra import NoEigenvalue
 from ecotone.longrun.state import State
+from ecotone.solvers.newton import newton
+from ecotone.solvers.operators import NoEigenvalue
 from ecotone.solvers.petsc import BlowUp
+from ecotone.solvers.searches import root
 
 _LONGEST = 0.035, 0.07  # step: on a point, and in space
 _SHORTEST, _SHORT = 1e-6, 5e-3  # the least step; and the first, which also nears a point
 _OWN = 10  # times itself: the unit of what is small, which a step may thus change by 70%
 _NEAR_ZERO = 1e-3  # of the range: where that holds 0, the key counts as at least this large
-_RUNG = 1.0137  # times a power of 2: the spacing of the key's values, of which none is round
 _BRINK = 2e-5  # relative: so near an end of the range, a branch may run off and never reach it
 _NUDGE = 1e-6  # of the key's unit, for dF/dp
-_ITERATIONS, _SOLVED = 8, 3e-7  # Newton's, and the length of the last
+_ITERATIONS, _ITERATIONS_IF_FAR = 8, 32  # Newton's: as a corrector, and from a rough guess
+_SOLVED = 3e-7  # the length of the last
 _BEND = 0.25  # radians: the most that a step may turn
 _CORNER = 30  # times the shortest step: the jump round a corner, such as a rule's min() makes
 _NOISE = 1e-8  # of the speed: a rate that has no sign
@@ -106,22 +107,26 @@ class Continuation:
         far: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The state in the plane through `guess`, or else at its value of the key; and du/dp."""
-        problem, x, last = self.problem, guess, np.inf
-        aside = self._aside(guess[-1], _NUDGE)  # one for all iterations: each costs its equations
+        problem, slope = self.problem, guess
+        aside = self._aside(guess[-1], _NUDGE)  # one for all iterations
+
+        def correction(x: np.ndarray) -> np.ndarray:
+            nonlocal slope
+            self._require_in_range(x)
+            step, slope = problem.correction(x, kind, aside)
+            return step if normal is None else step - slope * (normal @ step) / (normal @ slope)
+
+        most = _ITERATIONS_IF_FAR if far else _ITERATIONS
         with np.errstate(all="ignore"), suppress(BlowUp):
-            for _ in range(_ITERATIONS * (4 if far else 1)):
-                if not problem.low <= x[-1] <= problem.high:
-                    break
-                step, slope = problem.newton(x, kind, aside)
-                if normal is not None:
-                    step -= slope * (normal @ step) / (normal @ slope)
-                size, x = self.length(x, step), x + step
-                if size < _SOLVED and problem.low <= x[-1] <= problem.high:
-                    return self._feasible(x, kind), slope
-                if not size < (np.inf if far else last):
-                    break
-                last = size
+            found = newton(guess, correction, most, self.length, _SOLVED, monotone=not far)
+            if found.converged:
+                self._require_in_range(found.x)
+                return self._feasible(found.x, kind), slope
         raise ContinuationFailed
+
+    def _require_in_range(self, x: np.ndarray) -> None:
+        if not self.problem.low <= x[-1] <= self.problem.high:
+            raise ContinuationFailed
 
     def _aside(self, value: float, share: float) -> float:
         nudge = share * self.unit(value)
@@ -189,7 +194,7 @@ class Continuation:
             a, h = b, min(h, longest, max(1.2 * room, _SHORT))
 
     def _normal(self, a: BranchState) -> np.ndarray | None:
-        """Where the key leads the way it is simply held, which saves building its equations."""
+        """Where the key leads the way it is simply held, as in natural continuation."""
         return None if abs(a.tests[-1]) > 0.4 else self.dual(a.x, a.tangent)
 
     def _step(self, a: BranchState, h: float, stops: Sequence[float]) -> tuple[BranchState, float]:
@@ -200,10 +205,6 @@ class Continuation:
             return np.append((a.x + (x - a.x) * (stop - a.value) / (x[-1] - a.value))[:-1], stop)
 
         x, normal = a.x + h * a.tangent, self._normal(a)
-        if normal is None:  # go to a value that other branches come to as well
-            rung = _RUNG * 2 ** np.floor(np.log2(abs(h * a.tangent[-1])))
-            value = round(x[-1] / rung) * rung or x[-1]
-            x = np.append((a.x + a.tangent * (value - a.value) / a.tangent[-1])[:-1], value)
         if landing(x) is None:
             x, slope = self.solve(x, a.kind, normal)
         if (landed := landing(x)) is not None:
@@ -220,9 +221,10 @@ class Continuation:
         """Just beyond a kink, the Jacobian shows the new direction, but not which way is on."""
         jump = _CORNER * _SHORTEST
         beyond = a.x + jump / 10 * a.tangent
+        aside = self._aside(beyond[-1], _NUDGE / 100)
         with np.errstate(all="ignore"), suppress(BlowUp):
             if self.problem.low <= beyond[-1] <= self.problem.high:
-                way = self.problem.newton(beyond, a.kind, self._aside(beyond[-1], _NUDGE / 100))[1]
+                way = self.problem.correction(beyond, a.kind, aside)[1]
                 way *= jump / self.length(a.x, way)
                 for guess in (beyond + way, beyond - way):
                     with suppress(ContinuationFailed):
@@ -258,5 +260,5 @@ class Continuation:
                 )
             return float(known[share].tests[k])
 
-        brentq(test, 0, 1, xtol=_PLACED, disp=False, maxiter=30)
+        root(test, 0, 1, _PLACED)
         return min(known.values(), key=lambda state: abs(state.tests[k]))

@@ -4,7 +4,6 @@ A vector here is the whole of the fields, on every rank, and then p. A key may s
 and so move nodes between ranks; this way, they all take the same decisions from the same numbers.
 """
 
-import math
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
@@ -19,29 +18,28 @@ from ecotone.formulas.expression import TIME
 from ecotone.habitat.mesh.shapes import cell_count
 from ecotone.inputs.values import Setup
 from ecotone.longrun.community import Community
+from ecotone.longrun.flows.conservation import Conserved, conserved_weights
 from ecotone.longrun.flows.flow import Group
-from ecotone.longrun.flows.scaling import balancing
-from ecotone.longrun.flows.spectra import around
+from ecotone.longrun.flows.scaling import drift_logs
+from ecotone.longrun.flows.spectra import Linearisation
 from ecotone.longrun.meshing import for_drift
-from ecotone.parallel import Comm, global_max, reduced
-from ecotone.solvers.coupled import Coupled, drift_weights, rescaled
+from ecotone.parallel import Comm, global_max
+from ecotone.solvers.coupled import Coupled
 from ecotone.space.operators.dynamics import Correction, Dynamics
 from ecotone.steppers.simulation import discretise
 
 MOST_MODES = 12  # unstable ones, beyond which no more are sought
 _SPARE = 3  # eigenvalues, beyond those that were unstable last
 _INERTIA = 1e-9  # of the speed, times M: keeps a singular Jacobian from stopping Newton's method
-_DAMPED = 0.05  # of its frequency: a local oscillation that dies faster starts none of the whole
-_KEPT, _KEPT_NODES = (4, 200), 50_000  # sets of equations, at least and at most; and their nodes
-_FAR = 4  # times a frequency: from a shift so far right, nearest is nearly rightmost
+_KEPT = 4  # values of the key: a step, its difference for dF/dp, and the ends of a bracket
 
 
 class BranchType(NamedTuple):
     """What stays the same along a branch."""
 
     present: Group
-    pins: tuple[np.ndarray, ...] = ()  # whole fields, against which a step has no integral
-    neutral: int = 0  # eigenvalues that are always 0: of a conserved sum, or a pattern that slides
+    pins: tuple[np.ndarray, ...] = ()  # phase conditions: a step has no integral against these
+    neutral: int = 0  # eigenvalues that are always 0, since a pattern can slide
 
 
 def changing(setup: Setup) -> list[str]:
@@ -65,8 +63,8 @@ class SteadyProblem:
         ends = [for_drift(setup_at(value), comm, refine) for value in (low, high)]
         self.finest, self.upwinded = max(ends, key=lambda end: _fineness(end[0]))
         self._nodes = discretise(self.setup(low), comm, advise=False).space.node_count
-        # Building the equations for a value costs more than solving them, so branches share them.
-        self.dynamics = lru_cache(int(np.clip(_KEPT_NODES // self._nodes, *_KEPT)))(self._dynamics)
+        self.dynamics = lru_cache(_KEPT)(self._dynamics)
+        self.conserved = lru_cache(_KEPT)(self._conserved)
         with self.community((low + high) / 2) as found:
             self.roles, self.names, self.signed = found.roles, found.names, found.flow.signed
             self.speed = found.flow.speed(found.flow.initial)
@@ -85,6 +83,16 @@ class SteadyProblem:
             raise InputError("--vary: this key changes the mesh; use `ecotone sweep`")
         return Dynamics(equations)
 
+    def _conserved(self, value: float) -> Conserved:
+        """The totals of the scenario's start. Both they and their weights may follow the key."""
+        dynamics, flow = self.dynamics(value), self.roles.flow
+        weights = conserved_weights(
+            dynamics.equations, flow.scales, lambda _, u: [dynamics.change(0.0, u)]
+        )
+        if len(weights) != len(flow.conserved.weights):  # some rate is 0 at just this value
+            weights = flow.conserved.weights
+        return Conserved(dynamics.equations, weights, dynamics.equations.initial())
+
     def community(self, value: float) -> closing[Community]:
         equations = self.dynamics(value).equations
         return closing(Community(equations, self.finest.clock, False, self.upwinded))
@@ -93,45 +101,69 @@ class SteadyProblem:
         return x[:-1].reshape(len(self.names), -1)
 
     def local(self, x: np.ndarray) -> tuple[Dynamics, np.ndarray]:
-        """The equations at a vector's value, and this rank's fields, with their fixed values."""
-        dynamics = self.dynamics(float(x[-1]))
-        dynamics.equations.impose(0.0, u := self.fields(x).take(dynamics.space.ids, axis=1))
+        """The equations at a vector's value, and this rank's fields.
+
+        Those have the fixed values of the boundary, and the conserved totals.
+        """
+        value, fields = float(x[-1]), self.fields(x)
+        dynamics = self.dynamics(value)
+        u = fields.take(dynamics.space.ids, axis=1)
+        if self.roles.flow.conserved:
+            there = np.flatnonzero(fields.any(axis=1) | self.signed).tolist()
+            u = self.conserved(value).restored(u, there)
+        dynamics.equations.impose(0.0, u)
         return dynamics, u
 
     def whole(self, value: float, u: np.ndarray, last: float) -> np.ndarray:
         return np.append(self.dynamics(value).space.gathered(u), last)
 
     def rhs(self, x: np.ndarray) -> np.ndarray:
-        """F; and then what the boundary makes of `x`."""
+        """F; and then what the boundary and the totals make of `x`."""
         dynamics, u = self.local(x)
         rhs = dynamics.rhs(dynamics.stage(0.0, u))
         return np.array([self.whole(x[-1], rhs, 0), self.whole(x[-1], u, x[-1])])
 
-    def newton(self, x: np.ndarray, kind: BranchType, aside: float) -> np.ndarray:
-        """Newton's step at this value of the key, and du/dp, by a difference with one `aside`."""
-        here = self.rhs(x)
-        slope = (self.rhs(np.append(x[:-1], aside)) - here) / (aside - x[-1])
-        steps, (dynamics, u) = np.array([here[1] - x, slope[1]]), self.local(x)
+    def correction(
+        self, x: np.ndarray, kind: BranchType, aside: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Newton's at this value of the key; and du/dp, by a difference with the value `aside`."""
+        residual, imposed = self.rhs(x)
+        differences = self.rhs(np.append(x[:-1], aside)) - [residual, imposed]
+        by_key, imposed_by_key = differences / (aside - x[-1])
         if not (present := list(kind.present)):
-            return steps
-        with closing(Coupled(dynamics, present, u)) as system:
-            pulls = self._pulls(dynamics, u, kind)
-            system.factor_shifted(_INERTIA * self.speed, 0.0, u, constraints=pulls)
-            for step, load in zip(steps, (here[0], slope[0]), strict=True):
-                change = np.zeros_like(u)
-                change[present] = system.solve(self.fields(load)[present][:, dynamics.space.ids])
-                step += self.whole(x[-1], change, 0)
-        return steps
+            return imposed - x, imposed_by_key
+        dynamics, u = self.local(x)
 
-    def _pulls(self, dynamics: Dynamics, u: np.ndarray, kind: BranchType) -> list[Correction]:
-        """For each pin, a term of rank one that makes the Jacobian regular."""
-        space, present, parts = dynamics.space, list(kind.present), []
+        def solved(load: np.ndarray) -> np.ndarray:
+            change = np.zeros_like(u)
+            change[present] = system.solve(self.fields(load)[present][:, dynamics.space.ids])
+            return self.whole(x[-1], change, 0)
+
+        borders = [*filter(None, [self._totals(x, u, present)]), *self._phases(dynamics, u, kind)]
+        constraints = None
+        if borders:
+            columns, rows = zip(*borders, strict=True)
+            constraints = np.concatenate(columns), np.concatenate(rows)
+        with closing(Coupled(dynamics, present, u)) as system:
+            system.factor_shifted(_INERTIA * self.speed, 0.0, u, constraints=constraints)
+            return imposed - x + solved(residual), imposed_by_key + solved(by_key)
+
+    def _totals(self, x: np.ndarray, u: np.ndarray, present: list[int]) -> Correction | None:
+        if not self.roles.flow.conserved:
+            return None
+        return self.conserved(float(x[-1])).constraints(u, present)
+
+    def _phases(self, dynamics: Dynamics, u: np.ndarray, kind: BranchType) -> list[Correction]:
+        """The constraints that keep a pattern from sliding."""
+        space, present, borders = dynamics.space, list(kind.present), []
         sizes = global_max(space.comm, np.abs(u[present]).max(axis=1, initial=0))[:, None]
-        for pin in (pin[present][:, space.ids] for pin in kind.pins if pin[present].any()):
-            row = pin * space.mass * (np.arange(space.size) < space.owned)
-            pull = -self.speed * sizes**2 / reduced(space.comm, np.sum(row * pin * sizes**2))
-            parts.append(((pull * row)[None, :, : space.owned], row[None]))
-        return parts
+        for pin in kind.pins:
+            if pin[present].any():
+                row = (
+                    pin[present][:, space.ids] * space.mass * (np.arange(space.size) < space.owned)
+                )
+                borders.append(((sizes**2 * row)[None, :, : space.owned], row[None]))
+        return borders
 
     def spectrum(
         self, x: np.ndarray, kind: BranchType, unstable: int
@@ -143,40 +175,15 @@ class SteadyProblem:
         (dynamics, u), present = self.local(x), list(kind.present)
         if not present:
             return [], []
-        shift, frequency = self._shift(dynamics, u, present)
-        logs, transports = np.zeros_like(u[present]), dynamics.equations.transports
-        if any(transports[i].species.velocity for i in present):
-            logs += balancing(
-                dynamics, [transports[i].matrix(dynamics.stage(0, u)) for i in present]
-            )
-        wanted = unstable + kind.neutral + _SPARE
-        with closing(Coupled(dynamics, present, u)) as system:
-            mass = rescaled(system.mass, logs)
-            system.factor_shifted(shift, 0.0, u, logs=logs)
-            while True:
-                values, modes = around(system, mass, shift, wanted)
-                covered = max(abs(v - shift) for v in values) > 1.001 * math.hypot(shift, frequency)
-                growing = sum(value.real > 0 for value in values)
-                if covered or growing > MOST_MODES or not len(values) >= wanted < 4 * MOST_MODES:
-                    break
-                wanted = 2 * len(values)
-        kept = np.sort(np.argsort(np.abs(values), kind="stable")[kind.neutral :])
+        balanced, slowest = drift_logs(dynamics, u, present), 1 / self.finest.clock.end
+        linear = Linearisation(dynamics, u, present, balanced, slowest, self._totals(x, u, present))
+        found = linear.rightmost(unstable + kind.neutral + _SPARE, MOST_MODES + 1, check_all=False)
+        self.speed = linear.speed
+        kept = np.sort(np.argsort(np.abs(found.values), kind="stable")[kind.neutral :]).tolist()
         fields = np.zeros((len(kept), *u.shape))
-        fields[:, present] = np.array(modes)[kept] * drift_weights(logs)
-        return [values[k] for k in kept], list(fields)
-
-    def _shift(self, dynamics: Dynamics, u: np.ndarray, present: list[int]) -> tuple[float, float]:
-        """A number to the right of all eigenvalues, and the highest frequency of one that grows."""
-        rates = np.linalg.eigvals(dynamics.local_rates(0.0, u)[:, present][:, :, present])
-        lively = rates[rates.real > -_DAMPED * np.abs(rates)]
-        speed, top, frequency = global_max(
-            dynamics.space.comm,
-            [each.max(initial=0) for each in (np.abs(rates), lively.real, lively.imag)],
-        ).tolist()
-        self.speed = max(speed, 1 / self.finest.clock.end)
-        # Movement that heeds densities can outgrow the reactions.
-        steered = any(dynamics.equations.transports[i].follows for i in present)
-        return max(2 * top, _FAR * frequency, self.speed * (1 if steered else 0.01)), frequency
+        for field, k in zip(fields, kept, strict=True):
+            field[present] = found.field(k)
+        return [found.values[k] for k in kept], list(fields)
 
 
 def _fineness(setup: Setup) -> tuple[float, ...]:

@@ -5,10 +5,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from ecotone.longrun import wellmixed
 from ecotone.longrun.attractor import attractor
 from ecotone.longrun.branches.continuation import BranchState, Continuation, ContinuationFailed
 from ecotone.longrun.branches.problem import MOST_MODES, BranchType, SteadyProblem
+from ecotone.longrun.uniform.equilibria import MOST_SPECIES, WellMixed, is_uniform
 
 # Shares of the range. None is round, or at an end, since that is where special points often lie.
 _SHARES = 0.47137, 0.999863, 0.017137, 1.137e-5
@@ -25,10 +25,9 @@ _TRIES = 6  # each with a tenth of the last
 def stops(problem: SteadyProblem) -> list[float]:
     """The values of the key at which states are sought."""
     low, high, own = problem.low, problem.high, problem.own
-    cheap = len(problem.names) <= _FEW and wellmixed.is_uniform(problem.finest)
-    shares = (
-        np.union1d(_SHARES, _MORE.round(5)) if cheap and not problem.roles.conserved else _SHARES
-    )
+    cheap = len(problem.names) <= _FEW and is_uniform(problem.finest)
+    cheap = cheap and not problem.roles.flow.conserved
+    shares = np.union1d(_SHARES, _MORE.round(5)) if cheap else _SHARES
     wide = 0 < _DECADES * low < high
     values = [
         low * (high / low) ** s if wide else low + (high - low) * s for s in map(float, shares)
@@ -40,9 +39,7 @@ def stops(problem: SteadyProblem) -> list[float]:
 def kind_of(problem: SteadyProblem, x: np.ndarray) -> BranchType:
     fields, roles = problem.fields(x), problem.roles
     there = np.flatnonzero(fields.any(axis=1) | problem.signed).tolist()
-    sums = [row for row in roles.sums if row[there].any()]
-    pins = tuple(row[:, None] + 0 * fields for row in sums)
-    return BranchType(roles.closure({*there, *roles.supplied}), pins, len(pins))
+    return BranchType(roles.closure({*there, *roles.supplied}))
 
 
 def states_at(continuation: Continuation, value: float) -> Iterator[np.ndarray]:
@@ -51,18 +48,22 @@ def states_at(continuation: Continuation, value: float) -> Iterator[np.ndarray]:
     with problem.community(value) as found:
         roles, zero = found.roles, 0 * found.flow.initial
         guesses, starts = [zero], [found.flow.initial]
-        if roles.conserved:  # its total, with each group absent in turn
-            rests = (_without(starts[0], group, roles.sums) for group in {*roles.groups.values()})
-            starts += [rest for rest in rests if rest.any()]
-        elif len(problem.names) <= wellmixed.MOST_SPECIES:
-            roots = [r for r in wellmixed.WellMixed(roles).equilibria() if r["feasible"]]
+        if conserved := found.flow.conserved:  # its totals, with each group absent in turn
+            guesses = []
+            for group in sorted(set(roles.groups.values())):
+                rest = [i for i in roles.starting if i not in group]
+                start = conserved.restored(starts[0] * np.isin(roles.everyone, rest)[:, None], rest)
+                if conserved.holds(start):
+                    starts.append(start)
+        elif len(problem.names) <= MOST_SPECIES:
+            roots = [r for r in WellMixed(roles).equilibria() if r["feasible"]]
             starts.append(roles.ceilings[:, None] + zero)
-            if wellmixed.is_uniform(problem.setup(value)):  # the roots are the states
+            if is_uniform(problem.setup(value)):  # the roots are the states
                 guesses, starts = [], []
             guesses += [np.array([*root["densities"].values()])[:, None] + zero for root in roots]
         ends = (attractor(found, start, _BUDGET) for start in starts)
         guesses += [end.fields for end in ends if end.known]
-    for guess in (problem.whole(value, u, value) for u in guesses[bool(roles.conserved) :]):
+    for guess in (problem.whole(value, u, value) for u in guesses):
         kind = kind_of(problem, guess)
         with suppress(ContinuationFailed):
             x = continuation.solve(guess, kind, far=True)[0]
@@ -72,12 +73,6 @@ def states_at(continuation: Continuation, value: float) -> Iterator[np.ndarray]:
             )
             if whole and set(problem.roles.drained) <= set(kind.present):
                 yield x
-
-
-def _without(u: np.ndarray, group: tuple[int, ...], sums: np.ndarray) -> np.ndarray:
-    rest = u * ~np.isin(range(len(u)), group)[:, None]
-    left = sums[0] @ rest
-    return np.asarray(rest * (sums[0] @ u) / np.where(left, left, np.inf))
 
 
 def departures(

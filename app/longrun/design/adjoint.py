@@ -15,6 +15,7 @@ from ecotone.formulas.symbolic import derivative
 from ecotone.longrun.flows.flow import Group
 from ecotone.parallel import global_max, reduced
 from ecotone.solvers.coupled import Coupled
+from ecotone.solvers.newton import newton
 from ecotone.solvers.petsc import BlowUp
 from ecotone.space.operators.dynamics import Dynamics
 from ecotone.space.operators.totals import Integrand
@@ -42,15 +43,22 @@ def steady(
     dynamics: Dynamics, u: np.ndarray, present: Group, regularisation: Regularisation
 ) -> np.ndarray | None:
     """Collective. The state that Newton's method finds from `u`, stable or not; or None."""
-    u, members = u.copy(), list(present)
+    members, rate = list(present), regularisation.rate
+
+    def correction(u: np.ndarray) -> np.ndarray:
+        system.factor_shifted(rate, 0.0, u)
+        exchange = rate * (dynamics.mass @ (regularisation.start - u).T).T
+        step = np.zeros_like(u)
+        step[members] = system.solve((dynamics.rhs(dynamics.stage(0.0, u)) + exchange)[members])
+        return step
+
+    def size(u: np.ndarray, step: np.ndarray) -> float:
+        return float((_sizes(dynamics, step) / _sizes(dynamics, u + step))[members].max())
+
     with closing(Coupled(dynamics, present, u)) as system, suppress(BlowUp):
-        for _ in range(_STEPS):
-            system.factor_shifted(regularisation.rate, 0.0, u)
-            exchange = regularisation.rate * (dynamics.mass @ (regularisation.start - u).T).T
-            step = system.solve((dynamics.rhs(dynamics.stage(0.0, u)) + exchange)[members])
-            u[members] += step
-            if (_sizes(dynamics, step) < _SETTLED * _sizes(dynamics, u[members])).all():
-                return u
+        found = newton(u, correction, _STEPS, size, _SETTLED)
+        if found.converged:
+            return found.x
     return None
 
 

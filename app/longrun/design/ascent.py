@@ -5,14 +5,16 @@ L2, and the steps are alike on any mesh. Floors and shares are met by an augment
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, minimize, minimize_scalar
+from scipy.optimize import Bounds, minimize
 
 from ecotone.errors import warn
 from ecotone.longrun.design.fishery import Fishery, Outcome
 from ecotone.progress import doing
+from ecotone.solvers.searches import maximum
 
 _MOST_ITERATIONS = 2000
 _GAIN, _WINDOW = 2e-5, 10  # an ascent ends when so many iterations add less to the relative yield
@@ -24,6 +26,7 @@ _BARE, _RESPITES = 0.02, 4  # of the unfished density: a place that is fished ou
 _POOREST = 0.01  # of the mean unfished density: places with less are weighted as if they had this
 _SLOWEST = 1e-3  # over time.end: no effort below this is tried
 _RUNGS = 4.0  # between the uniform efforts that are tried first
+_FINER_SCAN = 9  # efforts between the two rungs beside the best
 _HALVINGS, MARGIN = 7, 0.02  # of the way to a cliff: to find it, and to keep from it
 
 
@@ -89,6 +92,7 @@ def clear_of_cliffs(fishery: Fishery, at: Outcome) -> Outcome:
 def _scan(fishery: Fishery, goal: Goal, levels: Any, trusting: bool, tick: Any) -> list[Outcome]:
     tried: list[Outcome] = []
 
+    @cache
     def loss(level: float) -> float:
         below = [each for each in tried if trusting and each.values[0] < level]
         near = max(below, key=lambda each: each.values[0], default=None)
@@ -104,11 +108,9 @@ def _scan(fishery: Fishery, goal: Goal, levels: Any, trusting: bool, tick: Any) 
     k = int(np.argmin(losses))
     low, high = levels[max(k - 1, 0)], levels[min(k + 1, len(levels) - 1)]
     if low < levels[k] < high or losses[k]:
-        # Brent's method begins well inside, where the stock may be gone and the yield flat.
-        ends = np.linspace(low, high, 9)
-        j = int(np.argmin([loss(level) for level in ends]))
-        low, high = ends[max(j - 1, 0)], ends[min(j + 1, 8)]
-        minimize_scalar(loss, bounds=(low, high), options={"xatol": _MET * high})
+        finer = np.linspace(low, high, _FINER_SCAN)
+        ranks = np.array([-loss(level) for level in finer])
+        maximum(lambda level: -loss(level), finer, ranks, _MET * high / (2 * (finer[1] - low)))
     return sorted(tried, key=goal.rank, reverse=True)
 
 

@@ -11,7 +11,7 @@ from ecotone.longrun.design.fishery import Outcome, from_start
 from ecotone.parallel import Comm, reduced
 from ecotone.progress import doing
 from ecotone.steppers.failure import Diverged
-from ecotone.steppers.simulation import discretise, reach, stepping
+from ecotone.steppers.simulation import discretise, integrating
 from ecotone.steppers.verification import refined
 
 _SETTLED = 1e-3  # relative gap to the steady yield at which a plain run ends
@@ -46,7 +46,7 @@ def checked(designed: DesignedScenario, best: Outcome) -> Checks:
 
 def _at_the_end(setup: Setup, species: str, comm: Comm) -> float:
     equations, end = discretise(setup, comm, advise=False), setup.clock.end
-    with stepping(equations, setup) as stepper, suppress(Diverged):
-        harvests = reduced(comm, equations.harvest(end, reach(stepper, end).fields))
+    with integrating(equations, setup) as integration, suppress(Diverged):
+        harvests = reduced(comm, equations.harvest(end, integration.reach(end).fields))
         return float(harvests[equations.index[species]])
     return math.nan

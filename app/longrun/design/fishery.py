@@ -126,7 +126,7 @@ class Fishery:
         self.mesh, self.sites, self.tied = sites_of(equations, sharp)
         self._map = maps[name] = _OpenMap(maps[name], self.sites, self.tied)
         parts = (rule.weights[:, None] * rule.volumes[:, None]).reshape(-1, 1) / space.measure
-        self._summing = (self._map.weights(rule.sampler().points) * parts).T.tocsr()
+        self._summing = (self._map.weights(rule.sampler(space.data).points) * parts).T.tocsr()
         self.shares = np.maximum(reduced(space.comm, self._summing.sum(axis=1)), 1e-300)
         with _community(equations, clock) as found:
             flow = found.flow

@@ -11,13 +11,16 @@ import numpy as np
 
 from ecotone.formulas import zero
 from ecotone.formulas.densities import jacobians_at, values_at
-from ecotone.formulas.expression import Expr, evaluate, leaf
-from ecotone.inputs.sections.events import just_after, together
+from ecotone.formulas.expression import Expr, evaluate
+from ecotone.inputs.sections.events import just_after
 from ecotone.inputs.values import Clock
+from ecotone.longrun.flows.conservation import Conserved, conserved_weights
 from ecotone.parallel import global_max, reduced
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import reaction_of, unguarded_terms
 from ecotone.steppers.events import Actions, Occasion, occasion_after
+from ecotone.steppers.integration import Integration
+from ecotone.steppers.interface import Stepper
 
 Group = tuple[int, ...]  # of species that are rare together
 
@@ -84,7 +87,6 @@ class Flow(ABC):
     noise: float  # rates below this share of the reactions' speed count as 0
     accuracy: float  # relative, of a steady or periodic state
     agreement: float  # relative, between averages over successive stretches of a cycle
-    stiffness = 0.0  # the fastest rate of movement
     cheap = False  # whether plain runs are so cheap that they can go all the way
 
     def __init__(self, equations: Equations, clock: Clock) -> None:
@@ -105,22 +107,30 @@ class Flow(ABC):
         return global_max(self.space.comm, np.abs(fields).max(axis=-1, initial=0))
 
     def means(self, fields: np.ndarray) -> np.ndarray:
-        space = self.space
-        totals = reduced(space.comm, fields[:, : space.owned] @ space.mass[: space.owned])
-        return totals / space.measure
+        return self.space.integrals(fields) / self.space.measure
 
-    def noise_field(self, seed: int) -> np.ndarray:
-        """Uniform on [0, 1) and the same on any number of ranks."""
-        sampler = self.space.sampler()
-        return np.array([sampler(leaf("random", seed + 1000 * i)) for i in range(len(self.names))])
+    @cached_property
+    def conserved(self) -> Conserved:
+        own, mass = np.s_[:, : self.space.owned], self.space.mass
+
+        def changes(k: int, u: np.ndarray) -> list[np.ndarray]:
+            jumps = [((after - u) * mass)[own] for after in self.jumped(u)]
+            return [self.change(self.moments[k % len(self.moments)], u), *jumps]
+
+        weights = conserved_weights(self.equations, self.scales, changes, len(self.moments))
+        return Conserved(self.equations, weights, self.initial)
 
     @cached_property
     def occasions(self) -> list[Occasion]:
         """The events of a season. Those between two seasons belong to the first."""
-        found, t, period = [], 0.0, self.period or 0.0
-        while (t := (coming := occasion_after(self.events, t)).t) <= just_after(period):
-            found.append(coming._replace(t=period) if together(t, period) else coming)
-        return found
+        found = [occasion_after(self.events, 0.0)]
+        while found[-1].t <= just_after(self.period or 0.0):
+            found.append(occasion_after(self.events, found[-1].t))
+        return found[:-1]
+
+    def season[S: Stepper](self, stepper: S) -> Integration[S]:
+        """From t = 0, which is after the events between two seasons."""
+        return Integration(stepper, self.events, self.act, passed=0.0)
 
     def jumped(self, u: np.ndarray) -> list[np.ndarray]:
         """What each of a season's occasions would make of these densities."""
@@ -174,9 +184,8 @@ class Flow(ABC):
         """The fastest rate at which those that are there change, or would if nudged."""
         sizes = self.sizes(u)
         there = np.flatnonzero(sizes > 0)
-        rates = np.abs(np.linalg.eigvals(self.local_jacobians(u)[:, there][:, :, there])).max(
-            initial=0
-        )
+        jacobians = self.local_jacobians(u)[:, there][:, :, there]
+        rates = np.abs(np.linalg.eigvals(jacobians)).max(initial=0)
         own = np.abs(np.nan_to_num(self.reactions(u)[there])).max(axis=1, initial=0) / sizes[there]
         return max(float(global_max(self.space.comm, own.max(initial=rates))), 1 / self.clock.end)
 

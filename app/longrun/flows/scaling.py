@@ -22,7 +22,19 @@ _TIGHT = 1e-11  # of the largest diagonal entry: how closely rounding lets the b
 _ROUNDING = 1e-9  # of the diagonal: an entry of the wrong sign that is only rounding
 
 
-def balancing(dynamics: Dynamics, transports: Sequence[np.ndarray]) -> np.ndarray:
+def drift_logs(
+    dynamics: Dynamics, u: np.ndarray, species: Sequence[int], times: Sequence[float] = (0.0,)
+) -> np.ndarray:
+    """At each node, the logarithm of a weight that takes these species' mean drift out."""
+    transports = [dynamics.equations.transports[i] for i in species]
+    if all(each.symmetric for each in transports):
+        return np.zeros(dynamics.space.size)
+    stages = [dynamics.stage(t, u) for t in times]
+    means = [np.mean([each.matrix(stage) for stage in stages], axis=0) for each in transports]
+    return _balancing(dynamics, means)
+
+
+def _balancing(dynamics: Dynamics, transports: Sequence[np.ndarray]) -> np.ndarray:
     """The logs that make these transport matrices as symmetric as one weight can (Osborne)."""
     space, pattern = dynamics.space, dynamics.space.pattern
     sizes = reduced(space.comm, [np.abs(values[pattern.diagonal]).sum() for values in transports])

@@ -16,13 +16,14 @@ import numpy as np
 
 from ecotone.inputs.values import Clock
 from ecotone.longrun.flows.flow import Averages, Group, Rate, Trajectory
-from ecotone.longrun.flows.spatial import Plan, Spatial
-from ecotone.longrun.flows.spectra import NoEigenvalue, Operator, dominant, krylov
+from ecotone.longrun.flows.spatial import Plan, Spatial, scaled_back
 from ecotone.parallel import global_max
 from ecotone.solvers.coupled import Coupled
+from ecotone.solvers.operators import Eigenpairs, NoEigenvalue, Operator, eigenpairs, gmres
 from ecotone.solvers.petsc import BlowUp
 from ecotone.space.operators.equations import Equations
-from ecotone.steppers.events import Occasion
+from ecotone.steppers.adaptive.replay import Replay
+from ecotone.steppers.integration import Reason
 
 _NUDGE = 1e-6  # of a state, for the derivative of the season's map
 _RARE_NUDGE = 1e-2  # a rare group's map is linear, as long as its densities stay positive
@@ -74,12 +75,13 @@ class Seasonal(Spatial):
     def _with_surrogate(self, rare: Group = ()) -> list[Season]:
         if not self._seasons or self._seasons[-1].plan is not self.plan:
             full = Season(self.plan)
-            surrogate = self._surrogate(rare) if len(full.plan) > 2 * _FEWEST else None
+            surrogate = self._surrogate(rare) if len(full.plan.steps) > 2 * _FEWEST else None
             self.plan, self._seasons = full.plan, [surrogate, full] if surrogate else [full]
         return self._seasons
 
     def _surrogate(self, rare: Group) -> Season | None:
-        count, end, gain = len(self.plan), self.stepper.fields, np.ones((len(self.names), 1))
+        count, end = len(self.plan.steps), self.stepper.fields
+        gain = np.ones((len(self.names), 1))
         trajectory = self._loosely(self.began, rare)
         with np.errstate(all="ignore"):
             if members := list(rare):  # their map is linear, so a common factor is no error
@@ -90,15 +92,18 @@ class Seasonal(Spatial):
             factors = np.where(end == seen, 1, end / seen)
             errors = self.means(np.abs(end - seen)) / (self.means(np.abs(end)) + 1e-300)
         near = global_max(self.space.comm, np.abs(factors - 1).max(initial=0)) < _CORRECTION
-        useful = near and not trajectory.trouble and len(self.plan) < count
+        useful = near and not trajectory.trouble and len(self.plan.steps) < count
         return Season(self.plan, gain * factors, errors.max()) if useful else None
 
     def _replayed(self, season: Season, u: np.ndarray, rare: Group = ()) -> np.ndarray:
-        for step, factor in season.plan:
-            u = self.act(step, u)[0] if isinstance(step, Occasion) else self.stepper.replay(step, u)
-            if factor != 1:
-                u = u / np.where(np.isin(range(len(u)), rare), factor, 1)[:, None]
-        return u * season.factors
+        replay = Replay(self.stepper, season.plan.steps, u, with_catch=False)
+        integration, scalings = self.season(replay), dict(season.plan.scalings)
+        if scalings:
+            integration.pause_after = 1
+        for reason, _ in integration.stops([self.period]):
+            if reason is not Reason.BEFORE_EVENTS and replay.steps in scalings:
+                replay.fields = scaled_back(replay.fields, rare, scalings.pop(replay.steps))
+        return replay.fields * season.factors
 
     def _linearised(
         self, season: Season, system: Coupled, u: np.ndarray, weights: Any = 1.0, rare: Group = ()
@@ -110,42 +115,48 @@ class Seasonal(Spatial):
             size = float(global_max(self.space.comm, np.abs(direction).max(initial=0)))
             nudge, nudged = (_RARE_NUDGE if rare else _NUDGE) / (size or 1), u.copy()
             nudged[system.species] += system.unpack(nudge * direction) * weights
-            moved = self._replayed(season, nudged, rare) - end
-            return system.pack(moved[system.species] / weights) / nudge
+            moved = (self._replayed(season, nudged, rare) - end)[system.species]
+            if not rare:
+                moved = self.conserved.tangential(moved, u, system.species)
+            return system.pack(moved / weights) / nudge
 
         return apply, end
 
     def implicit_step(self, u: np.ndarray, present: Sequence[int], span: float) -> np.ndarray:
+        """By Newton-Krylov shooting."""
         system, change, inertia = Coupled(self.dynamics, present, u), 0 * u, self.period / span
-        comm, (season, *others) = self.space.comm, self._with_surrogate()
+        comm, (season, *finer) = self.space.comm, self._with_surrogate()
         try:
             slope, end = self._linearised(season, system, u)
-            drift = system.pack((end - u)[present])
-            step, _ = krylov(
+            drift = system.pack(self.conserved.tangential((end - u)[present], u, present))
+            step, _ = gmres(
                 comm, lambda v: (1 + inertia) * v - slope(v), drift, _INEXACT, _PRODUCTS
             )
             change[present] = system.unpack(step)
             moved, drifted = global_max(comm, [np.abs(v).max(initial=0) for v in (step, drift)])
         except BlowUp:
             change, moved, drifted = change + np.nan, math.inf, 0.0
-        if (
-            others and _MARGIN * season.error * moved > drifted
-        ):  # too slow a change for the surrogate
-            self._seasons = others
+        too_slow_for_surrogate = _MARGIN * season.error * moved > drifted
+        if finer and too_slow_for_surrogate:
+            self._seasons = finer
             return self.implicit_step(u, present, span)
         return change
 
     def exponents(self, u: np.ndarray, present: Sequence[int]) -> list[complex]:
         system = Coupled(self.dynamics, present, u)
-        start = system.pack((u * (0.5 + self.noise_field(7)))[list(present)])
+        start = system.pack((u * (0.5 + self.equations.noise(7)))[list(present)])
         for season in self._with_surrogate():
             slope = self._linearised(season, system, u)[0]
             if self.events and not global_max(self.space.comm, slope(start).any()):
                 return []  # they leave nothing of a disturbance
-            multipliers = dominant(self.space.comm, start, slope, _MULTIPLIERS)[0]
+            multipliers = self._dominant(slope, start, _MULTIPLIERS).values
             if abs(abs(multipliers[0]) - 1) > _MARGIN * season.error:
                 break
         return [complex(np.log(m or 1e-300)) / self.period for m in multipliers[:2]]
+
+    def _dominant(self, slope: Operator, start: np.ndarray, tolerance: float) -> Eigenpairs:
+        comm = self.space.comm
+        return eigenpairs(comm, slope, len(start), 1, tolerance, costly=True, start=start)
 
     def rare_rate(self, group: Group, u: np.ndarray) -> Rate:
         members, logs, size = list(group), self.logs(group, u), self.sizes(u[list(group)]).max()
@@ -154,11 +165,8 @@ class Seasonal(Spatial):
         weights, u = np.exp(logs), u.copy()
         u[members] *= weights
         self.equations.impose(0.0, u)
-        system, shape, sought = (
-            Coupled(self.dynamics, group, u),
-            u.copy(),
-            self.clock.tolerance / 10,
-        )
+        system, shape = Coupled(self.dynamics, group, u), u.copy()
+        sought = self.clock.tolerance / 10
 
         def rescaled(fields: np.ndarray) -> np.ndarray:
             return np.asarray(fields * size / (self.sizes(fields).max() or 1))
@@ -166,8 +174,10 @@ class Seasonal(Spatial):
         def leading(season: Season, tolerance: float) -> tuple[complex, np.ndarray]:
             slope = self._linearised(season, system, u, weights, group)[0]
             start = system.pack(shape[members] / weights)
-            multipliers, mode = dominant(self.space.comm, start, slope, tolerance)
-            return multipliers[0], rescaled(np.abs(system.unpack(mode)) * weights)
+            multipliers, modes = self._dominant(slope, start, tolerance)
+            # Year classes that take turns have several multipliers of one size. The modulus of
+            # any of their modes is Perron's.
+            return multipliers[0], rescaled(system.unpack(np.abs(modes[0])) * weights)
 
         # Loose steps find the group's lasting shape, near enough to make a surrogate there.
         shape[members] = rescaled(self._loosely(u, group).end[members])
@@ -175,7 +185,7 @@ class Seasonal(Spatial):
             shape[members] = leading(Season(self.plan), math.sqrt(sought))[1]
         if trouble := self._once(shape, group).trouble:
             return Rate(math.nan, reason=trouble)
-        scaled = sum(math.log(factor) for _, factor in self.plan)
+        scaled = sum(map(math.log, self.plan.scalings.values()))
         for season in self._with_surrogate(group):
             multiplier, mode = leading(season, sought)
             if season.error * self.sizes(mode - shape[members]).max() <= sought * size:

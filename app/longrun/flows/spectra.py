@@ -1,227 +1,209 @@
-"""Eigenvalues, by SLEPc; and solves with an operator that has no matrix."""
+"""The rightmost eigenvalues of J v = lambda M v at a state, by shift and invert.
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+Under drift J is far from normal, and rounding alone makes false eigenvalues with small residuals,
+to the right of the true ones (Trefethen and Embree, 2005). An eigenvalue then counts only if the
+transposed problem has it too, which shows that it is well conditioned.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
-from scipy.linalg import eig
-from scipy.sparse import csr_array
-from slepc4py import SLEPc
 
-from ecotone.errors import ComputationError, InputError
-from ecotone.parallel import Comm
-from ecotone.solvers.coupled import Coupled
-from ecotone.solvers.petsc import Options
+from ecotone.errors import InputError
+from ecotone.parallel import global_max, reduced
+from ecotone.solvers.coupled import Coupled, drift_weights, rescaled
+from ecotone.solvers.operators import NoEigenvalue, eigenpairs
+from ecotone.solvers.petsc import BlowUp
+from ecotone.space.operators.dynamics import Correction, Dynamics
 
-Operator = Callable[[np.ndarray], np.ndarray]
-Found = tuple[list[complex], np.ndarray]  # eigenvalues, and this rank's part of the first's vector
-
-_DENSE, _DENSE_SEASONS = 60, 12  # unknowns up to which the whole matrix costs less than Arnoldi
-_ITERATIVE = 1e-8  # tolerance where each solve is iterative; a symmetric rate gains its square
-_SHARP = 1e-10  # by then, rounding has brought the twin of a double eigenvalue to light
+_SHARP = 1e-10  # a tolerance by which rounding has brought the twin of a double eigenvalue to light
+_ITERATIVE = 1e-8  # the tolerance where each solve is iterative; a symmetric rate gains its square
 _APPROACHES, _ROUGH = 2, 3e-3  # each solve to this tolerance brings the shift 30 times nearer
+_INFINITE = 1e-13  # of the largest: such an inverse eigenvalue is that of a constraint
+_MARGIN, _LEAST_MARGIN = 0.2, 1e-3  # of the shift beyond its bound: relative, and of the speed
+_DAMPED = 0.05  # of its frequency: a local oscillation that dies faster starts none of the whole
+_FAR = 4  # times a frequency: from a shift so far right, nearest is nearly rightmost
+_MOST_WANTED = 48  # in the search for such an oscillation
+_CONFIRMED = 1e-6  # of the speed: the gap to the transposed problem's eigenvalue
+_SLIGHT_TOTALS = 1e-8  # of the speed: a part of the Jacobian that can move no rate
 
 
-class NoEigenvalue(ArithmeticError):
-    """SLEPc did not converge."""
+class Spectrum(NamedTuple):
+    """Rightmost first. Of a complex pair, one mode is the real part and the other the imaginary."""
+
+    values: list[complex]
+    modes: list[np.ndarray]  # (species, nodes), over exp(logs)
+    logs: np.ndarray
+
+    def field(self, k: int) -> np.ndarray:
+        return np.asarray(self.modes[k] * drift_weights(self.logs))
 
 
-class _Shell:
-    def __init__(self, apply: Operator) -> None:
-        self.apply = apply
-        self.failure: Exception | None = None
+@dataclass
+class Linearisation:
+    """Collective. Of the equations of `species` about `u`, with the others held.
 
-    def mult(self, matrix: Any, x: Any, y: Any) -> None:
+    `balanced` are logs at the nodes that take their drift out; see `scaling`. `slowest` is the
+    least that counts as their speed.
+    """
+
+    dynamics: Dynamics
+    u: np.ndarray
+    species: Sequence[int]
+    balanced: np.ndarray
+    slowest: float
+    constraints: Correction | None = None
+
+    def rightmost(self, wanted: int, most_growing: int = 1, check_all: bool = True) -> Spectrum:
+        """The `wanted` ones; and all that grow, unless they are over `most_growing`.
+
+        Without `check_all`, a decaying one may be false, though the true ones then decay too.
+        """
+        decaying = False
+        for logs in self._weightings():
+            with suppress(NoEigenvalue, BlowUp):
+                shift = self._shift(logs)
+                found = self._covering(shift, logs, wanted, most_growing)
+                growing = [value for value in found.values if value.real > 0][:most_growing]
+                doubtful = growing or (found.values[:1] if check_all else [])
+                if self._confirmed(doubtful, shift, logs, len(found.values)):
+                    return found
+                decaying = decaying or not growing
+        raise Unconfirmed if decaying else NoEigenvalue
+
+    @cached_property
+    def _local(self) -> np.ndarray:
+        """The reactions' Jacobians at a spread of places."""
+        members = list(self.species)
+        return self.dynamics.local_rates(0.0, self.u)[:, members][:, :, members]
+
+    @cached_property
+    def _local_rates(self) -> np.ndarray:
+        return np.linalg.eigvals(self._local)
+
+    def _largest(self, values: np.ndarray, least: float = -np.inf) -> float:
+        return float(global_max(self.dynamics.space.comm, values.max(initial=least)))
+
+    @cached_property
+    def speed(self) -> float:
+        return self._largest(np.abs(self._local_rates), self.slowest)
+
+    @cached_property
+    def _frequency(self) -> float:
+        """The highest at which the whole might oscillate."""
+        rates = self._local_rates
+        return self._largest(rates[rates.real > -_DAMPED * np.abs(rates)].imag, 0.0)
+
+    @cached_property
+    def totals_matter(self) -> bool:
+        """Whether their part of the Jacobian can move a rate. For a rare species it seldom can."""
+        space = self.dynamics.space
+        if not (found := self.dynamics.correction(0.0, self.u, self.species)):
+            return False
+        sizes = global_max(space.comm, np.abs(self.u[list(self.species)]).max(axis=1, initial=0))
+        units = sizes[:, None] + 1e-300
+        columns = reduced(space.comm, np.abs(found[0] / units).sum(axis=(1, 2)))
+        rows = reduced(space.comm, np.abs(found[1] * units).sum(axis=(1, 2)))
+        return bool(columns @ rows > _SLIGHT_TOTALS * self.speed * space.measure)
+
+    @cached_property
+    def _drifting(self) -> list[bool]:
+        """An extra term may be a drift too."""
+        transports = (self.dynamics.equations.transports[i] for i in self.species)
+        return [not each.symmetric or bool(each.species.terms) for each in transports]
+
+    def _weightings(self) -> Iterator[np.ndarray]:
+        """The likelier first. One weight cannot serve a species that stays put, nor a total."""
+        plain = np.zeros((len(self.species), self.dynamics.space.size))
+        if not global_max(self.dynamics.space.comm, self.balanced.any()):
+            yield plain
+        elif all(self._drifting) and not (self.totals_matter or self.constraints):
+            yield from (plain + self.balanced, plain)
+        else:
+            yield from (plain, plain + self.balanced)
+
+    def _shift(self, logs: np.ndarray) -> float:
+        """A number to the right of all eigenvalues. The nearer it is, the faster they are found."""
+        # Diffusion lets no mode outgrow the numerical range of the reactions in the best place.
+        symmetric_parts = (self._local + self._local.swapaxes(1, 2)) / 2
+        bound = min(self._largest(np.linalg.eigvalsh(symmetric_parts)), self.speed)
+        if any(self.dynamics.equations.transports[i].follows for i in self.species):
+            bound = self.speed  # movement that heeds densities can
+        bound += self.dynamics.growth_by_terms(self.u, self.species)
+        shift = bound + _MARGIN * abs(bound) + _LEAST_MARGIN * self.speed
+        if self._frequency:
+            return max(shift, _FAR * self._frequency)
+        # Drift leaves a cluster of eigenvalues far below the bound.
+        for _ in range(_APPROACHES if any(self._drifting) else 0):
+            with closing(self._factored(shift, logs)) as system:
+                nearest = _nearest(system, shift, logs, 1, _ROUGH).values[0].real
+            shift = nearest + 10 * _ROUGH * abs(shift - nearest)
+        return shift
+
+    def _factored(self, shift: float, logs: np.ndarray, adjoint: bool = False) -> Coupled:
+        system = Coupled(self.dynamics, self.species, self.u, adjoint)
+        if not self.dynamics.space.comm.allreduce(system.count):
+            raise InputError("domain: every node has a fixed value; use more cells")
         try:
-            y.array[:] = 0 if self.failure else self.apply(np.array(x.array_r))
-        except (ComputationError, ArithmeticError) as error:  # PETSc would bury it
-            self.failure, y.array[:] = error, 0
+            system.factor_shifted(
+                shift,
+                0.0,
+                self.u,
+                tolerance=_ITERATIVE / 10,
+                logs=logs,
+                constraints=self.constraints,
+                with_totals=self.totals_matter,
+            )
+        except BlowUp:
+            system.close()
+            raise
+        return system
+
+    def _covering(self, shift: float, logs: np.ndarray, wanted: int, most_growing: int) -> Spectrum:
+        """Those nearest to the shift, in a disc that holds any growing oscillation."""
+        radius = math.hypot(max(shift, 0), self._frequency)
+        with closing(self._factored(shift, logs)) as system:
+            while True:
+                found = _nearest(system, shift, logs, wanted)
+                covered = any(abs(value - shift) > radius for value in found.values)
+                enough = sum(value.real > 0 for value in found.values) >= most_growing
+                exhausted = len(found.values) < wanted or wanted >= _MOST_WANTED
+                if covered or enough or exhausted:
+                    return found
+                wanted = 2 * len(found.values)
+
+    def _confirmed(self, values: list[complex], shift: float, logs: np.ndarray, count: int) -> bool:
+        """Whether they are among the `count` nearest of the transposed problem."""
+        if not (values and any(self._drifting)):
+            return True
+        with closing(self._factored(shift, logs, adjoint=True)) as system:
+            others = np.array(_nearest(system, shift, -logs, min(count, _MOST_WANTED)).values)
+        return all(np.abs(others - value).min() < _CONFIRMED * self.speed for value in values)
 
 
-def _shell(comm: Comm, count: int, apply: Operator) -> Any:
-    """`apply` as a PETSc matrix. Finish with `_release`."""
-    matrix = PETSc.Mat().createPython(((count, PETSc.DECIDE),) * 2, _Shell(apply), comm=comm)
-    matrix.setUp()
-    return matrix
-
-
-def _release(matrix: Any, *others: Any) -> None:
-    failure = matrix.getPythonContext().failure
-    for item in (*others, matrix):
-        item.destroy()
-    if failure:
-        raise failure
-
-
-def krylov(
-    comm: Comm, apply: Operator, b: np.ndarray, tolerance: float, most: int
-) -> tuple[np.ndarray, bool]:
-    """By GMRES, with at `most` so many calls; and whether it met the `tolerance`."""
-    matrix = _shell(comm, len(b), apply)
-    solver, (x, right) = PETSc.KSP().create(comm), matrix.createVecs()
-    right.array[:] = b
-    solver.setOperators(matrix)
-    solver.getPC().setType("none")
-    solver.setTolerances(rtol=tolerance, atol=1e-13, max_it=most)
-    try:
-        solver.solve(right, x)
-        return np.array(x.array_r), solver.getConvergedReason() > 0
-    finally:
-        _release(matrix, solver, x, right)
-
-
-def _dense(comm: Comm, count: int, apply: Operator) -> np.ndarray:
-    first = comm.exscan(count) or 0
-    units = np.eye(comm.allreduce(count))[:, first : first + count]
-    return np.concatenate(comm.allgather(np.column_stack([apply(unit) for unit in units])))
-
-
-def _solved(solver: Any, matrix: Any) -> tuple[list[complex], list[np.ndarray]]:
-    """The eigenvalues that converged, and their vectors, as `around` gives them."""
-    try:
-        solver.solve()
-    except PETSc.Error:
-        return [], []
-    values = [complex(solver.getEigenvalue(k)) for k in range(solver.getConverged())]
-    parts, vectors = matrix.createVecs(), []
-    for k, value in enumerate(values):
-        solver.getEigenvector(k, *parts)
-        vectors.append(np.array(parts[value.imag < 0].array_r))
-    for part in parts:
-        part.destroy()
-    return values, vectors
-
-
-def _from_dense(comm: Comm, count: int, matrices: list[np.ndarray], key: Any) -> Found:
-    values, vectors = eig(*matrices)
-    order, first = np.argsort(-key(values), kind="stable"), comm.exscan(count) or 0
-    return values[order].tolist(), vectors[first : first + count, order[0]].real
-
-
-def _product(matrix: Any, vector: np.ndarray) -> np.ndarray:
-    x, y = matrix.createVecs()
-    x.array[:] = vector
-    matrix.mult(x, y)
-    result = np.array(y.array_r)
-    x.destroy(), y.destroy()
-    return result
+class Unconfirmed(NoEigenvalue):
+    """Nothing grows, but how fast it decays is lost in rounding."""
 
 
 def _nearest(
-    system: Coupled, matrices: list[Any], shift: float, wanted: int, tolerance: float
-) -> Found:
-    tolerance = max(tolerance, _ITERATIVE * system.iterative)
-    inner = system.options(tolerance / 10)
-    options = Options({f"st_{name}": value for name, value in inner.items()})
-    solver = SLEPc.EPS().create(system.space.comm)
-    solver.setOptionsPrefix(options.prefix)
-    solver.setOperators(*matrices)
-    solver.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
-    solver.getST().setType(SLEPc.ST.Type.SINVERT)
-    solver.setTarget(shift)
-    solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_REAL)
-    solver.setDimensions(wanted, wanted * (6 if system.iterative else 20))
-    solver.setTolerances(tolerance, 300)
-    solver.setFromOptions()
-    system.split(solver.getST().getKSP())
-    try:
-        values, vectors = _solved(solver, matrices[0])
-        return values, vectors[0] if values else np.zeros(0)
-    finally:
-        solver.destroy()
-        options.close()
-
-
-def rightmost(
-    system: Coupled, jacobian: csr_array, mass: csr_array, bound: float, wanted: int, approach: bool
-) -> Found:
-    """Of J v = lambda M v, rightmost first, and the first one's field. None exceeds `bound`.
-
-    Drift leaves a cluster of them far below the bound, which the shift must first `approach`.
-    """
-    comm = system.space.comm
-    size = comm.allreduce(system.count)
-    if size == 0:
-        raise InputError("domain: every node has a fixed value; use more cells")
-    matrices = [system.matrix(jacobian), system.matrix(mass)]
-    try:
-        if size <= _DENSE:
-            whole = [_dense(comm, system.count, partial(_product, m)) for m in matrices]
-            values, mode = _from_dense(comm, system.count, whole, np.real)
-        else:
-            for _ in range(_APPROACHES * approach):
-                rough = [value.real for value in _nearest(system, matrices, bound, 1, _ROUGH)[0]]
-                bound += (max(rough, default=bound) - bound) * (1 - 10 * _ROUGH)
-            values, mode = _nearest(system, matrices, bound, wanted, 1e-11 if wanted == 1 else 1e-8)
-    finally:
-        for matrix in matrices:
-            matrix.destroy()
-    if not values:
-        raise NoEigenvalue
-    return sorted(values, key=lambda value: -value.real)[:wanted], system.unpack(mode)
-
-
-def around(
-    system: Coupled, mass: csr_array, shift: float, wanted: int
-) -> tuple[list[complex], list[np.ndarray]]:
-    """At least so many eigenvalues, those nearest to `shift`, rightmost first; and their fields.
-
-    `system` holds the factors of shift M - J, in which totals may add a dense part of low rank.
-    Of a complex pair of fields, one is the real part and the other the imaginary.
-    """
-    comm, shape = system.space.comm, (len(system.species), -1)
+    system: Coupled, shift: float, logs: np.ndarray, wanted: int, tolerance: float = _SHARP
+) -> Spectrum:
+    """To the `shift`, where `system` holds the factors of shift M - J."""
+    mass, shape = rescaled(system.mass, logs), (len(system.species), -1)
 
     def apply(x: np.ndarray) -> np.ndarray:
         return system.pack(system.solve((mass @ system.unpack(x).ravel()).reshape(shape)))
 
-    if comm.allreduce(system.count) <= max(_DENSE, 3 * wanted):
-        inverses, whole = eig(_dense(comm, system.count, apply))
-        first = comm.exscan(system.count) or 0
-        vectors = list(
-            np.where(inverses.imag < 0, whole.imag, whole.real)[first:][: system.count].T
-        )
-    else:
-        matrix, solver = _shell(comm, system.count, apply), SLEPc.EPS().create(comm)
-        solver.setOperators(matrix)
-        solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-        solver.setDimensions(wanted, 2 * wanted + 16)
-        solver.setTolerances(_ITERATIVE if system.iterative else _SHARP, 100)
-        try:
-            inverses, vectors = _solved(solver, matrix)
-        finally:
-            _release(matrix, solver)
-    pairs = [(shift - 1 / complex(m), v) for m, v in zip(inverses, vectors, strict=True) if m]
-    if not pairs:
-        raise NoEigenvalue
-    pairs.sort(key=lambda pair: -pair[0].real)
-    return [value for value, _ in pairs], [system.unpack(vector) for _, vector in pairs]
-
-
-def dominant(comm: Comm, start: np.ndarray, apply: Operator, tolerance: float) -> Found:
-    """The eigenvalues of largest magnitude, with as few calls of `apply` as can be."""
-    if comm.allreduce(len(start)) <= _DENSE_SEASONS:
-        whole = _dense(comm, len(start), apply)
-        if not np.isfinite(whole).all():
-            raise NoEigenvalue
-        return _from_dense(comm, len(start), [whole], np.abs)
-    matrix, solver = _shell(comm, len(start), apply), SLEPc.EPS().create(comm)
-    vector = matrix.createVecRight()
-    vector.array[:] = start
-    solver.setOperators(matrix)
-    solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-    # With no preconditioner, this is Arnoldi's method that looks at its error after every call.
-    solver.setType(SLEPc.EPS.Type.GD)
-    solver.setGDInitialSize(1)
-    solver.getST().getKSP().getPC().setType("none")
-    solver.setDimensions(1, 16)
-    solver.setTolerances(tolerance, 800)
-    solver.setInitialSpace([vector])
-    try:
-        values, modes = _solved(solver, matrix)
-    finally:
-        _release(matrix, solver, vector)
-    if not values:
-        raise NoEigenvalue
-    return values, modes[0]
+    if system.iterative:
+        tolerance = max(tolerance, _ITERATIVE)
+    inverses, vectors = eigenpairs(system.space.comm, apply, system.count, wanted, tolerance)
+    finite = np.flatnonzero(np.abs(inverses) > _INFINITE * np.abs(inverses).max())
+    values = shift - 1 / inverses[finite]
+    order = np.argsort(-values.real, kind="stable")
+    modes = [vectors[k].imag if inverses[k].imag < 0 else vectors[k].real for k in finite[order]]
+    return Spectrum(values[order].tolist(), list(map(system.unpack, modes)), logs)

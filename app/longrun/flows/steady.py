@@ -13,10 +13,12 @@ from ecotone.longrun.flows.coarse import FAITHFUL, CoarseLevel
 from ecotone.longrun.flows.flow import Group, Rate, Trajectory
 from ecotone.longrun.flows.scaling import perron
 from ecotone.longrun.flows.spatial import Spatial
-from ecotone.longrun.flows.spectra import Operator, around, krylov, rightmost
-from ecotone.parallel import global_max, reduced
-from ecotone.solvers.coupled import Coupled, rescaled
+from ecotone.longrun.flows.spectra import Linearisation, Unconfirmed
+from ecotone.parallel import global_max
+from ecotone.solvers.coupled import Coupled
+from ecotone.solvers.operators import Operator, gmres
 from ecotone.solvers.petsc import BlowUp
+from ecotone.space.operators.dynamics import Correction
 from ecotone.space.operators.equations import Equations
 
 # Tolerances of plain runs, which pick a basin or average a cycle. `competition` has no cycles.
@@ -25,14 +27,15 @@ _INEXACT = 1e-6  # of an iterative solve in an implicit step: the next step mend
 _CYCLED, _CYCLES = 1e-3, 8  # the same where multigrid measures the error itself; and its patience
 _NUDGE = 1e-5  # of a state, for central differences
 _ONE_SIGNED = 0.01  # of a mode's peak: how far below 0 elements of a higher degree may dip
-_EVEN = 1e-6  # relative spread of a state that is the same everywhere
+_LEAST_SHIFT = 1e-8  # of the fastest movement: iterations fail on a matrix nearer to singular
 
 
 class Steady(Spatial):
     noise, accuracy = 1e-8, 1e-7
 
     def __init__(self, equations: Equations, clock: Clock) -> None:
-        competing = equations.system.model.one_resource and not equations.system.ruled
+        system = equations.system
+        competing = system.model.one_resource and not (system.ruled or system.has_terms)
         tolerance = _COMPETING if competing else _FOLLOWING
         super().__init__(equations, replace(clock, tolerance=tolerance, longest_step=None))
 
@@ -88,7 +91,7 @@ class Steady(Spatial):
                     change[present] = system.unpack(direction)
                     return system.pack(cycle(self._product(u, span, change))[present])
 
-                found, met = krylov(self.space.comm, apply, start, _CYCLED, _CYCLES)
+                found, met = gmres(self.space.comm, apply, start, _CYCLED, _CYCLES)
                 change[present] = system.unpack(found)
                 if met:
                     return change
@@ -107,7 +110,12 @@ class Steady(Spatial):
     ) -> Operator:
         """(M / span - J)^-1 among those present."""
         system = stack.enter_context(closing(Coupled(self.dynamics, present, u)))
-        system.factor_shifted(1 / span, 0.0, u, tolerance=_INEXACT)
+        shift, constraints = 1 / span, self.conserved.constraints(u, present)
+        if constraints and system.iterative:
+            transport = self.dynamics.transport(self.dynamics.stage(0.0, u))
+            fastest = global_max(self.space.comm, abs(transport).max() / self.dynamics.mass.max())
+            shift = max(shift, _LEAST_SHIFT * float(fastest))
+        system.factor_shifted(shift, 0.0, u, tolerance=_INEXACT, constraints=constraints)
 
         def solve(b: np.ndarray) -> np.ndarray:
             x = np.zeros_like(u)
@@ -137,75 +145,35 @@ class Steady(Spatial):
 
         return cycle
 
-    def _totals_matter(self, u: np.ndarray, species: Group) -> bool:
-        """Whether their part of the Jacobian can move a rate. For a rare species it seldom can."""
-        if not (found := self.dynamics.correction(0.0, u, species)):
-            return False
-        sizes = self.sizes(u)[list(species), None] + 1e-300
-        columns, rows = (
-            reduced(self.space.comm, np.abs(each).sum(axis=(1, 2)))
-            for each in (found[0] / sizes, found[1] * sizes)
-        )
-        return bool(columns @ rows > self.negligible * self.space.measure)
-
-    def _rightmost(
-        self, u: np.ndarray, species: Group, wanted: int
-    ) -> tuple[list[complex], np.ndarray]:
-        """The eigenvalues, and the first one's mode over exp(`logs`)."""
-        members = list(species)
-        local = (
-            self.dynamics.local_rates(0.0, u)
-            if self.equations.totals.nodes
-            else self.local_jacobians(u)
-        )
-        local = local[:, members][:, :, members]
-        # No mode outgrows the best place, and the nearer the shift, the faster SLEPc is.
-        top = local if len(species) == 1 else np.abs(np.linalg.eigvals(local))
-        bound = float(global_max(self.space.comm, top.max(initial=-np.inf)))
-        bound += 0.2 * abs(bound) + self.negligible / self.noise / 1000
-        system, logs = (
-            Coupled(self.dynamics, species, u),
-            np.tile(self.logs(species, u), (len(species), 1)),
-        )
-        if self._totals_matter(u, species):
-            with closing(system):
-                system.factor_shifted(bound, 0.0, u)
-                values, modes = around(system, system.mass, bound, wanted)
-            return values[:wanted], modes[0] * np.exp(-logs)
-        jacobian, mass = self.dynamics.jacobian(0.0, u, species), system.mass
-        drifting = bool(global_max(self.space.comm, logs.any()))
-        return rightmost(
-            system, rescaled(jacobian, logs), rescaled(mass, logs), bound, wanted, drifting
-        )
+    def _linearisation(
+        self, u: np.ndarray, species: Group, constraints: Correction | None = None
+    ) -> Linearisation:
+        balanced = self.logs(species, u)
+        return Linearisation(self.dynamics, u, species, balanced, 1 / self.clock.end, constraints)
 
     def exponents(self, u: np.ndarray, present: Sequence[int]) -> list[complex]:
-        values = self._rightmost(u, tuple(present), 1 if len(present) == 1 else 2)[0]
-        # SLEPc finds those nearest to a real shift, and may miss an oscillation of the whole.
-        if (self.sizes(u - self.means(u)[:, None]) <= _EVEN * self.sizes(u)).all() and len(
-            present
-        ) > 1:
-            local = np.linalg.eigvals(
-                self.local_jacobians(u)[:1, list(present)][:, :, list(present)]
-            ).ravel()
-            swings = [v for v in self.space.comm.bcast(local.tolist()) if v.imag and v.real > 0]
-            values = sorted([*values, *swings], key=lambda value: -value.real)
-        return values
+        wanted = min(len(present), 2)
+        linear = self._linearisation(u, tuple(present), self.conserved.constraints(u, present))
+        try:
+            return linear.rightmost(wanted).values[:wanted]
+        except Unconfirmed:
+            return []
 
     def rare_rate(self, group: Group, u: np.ndarray) -> Rate:
-        comm, logs = self.space.comm, np.tile(self.logs(group, u), (len(group), 1))
+        linear, comm = self._linearisation(u, group), self.space.comm
         # One species that only diffuses has a symmetric operator, which cannot mislead.
-        plain = len(group) == 1 and self.equations.transports[group[0]].symmetric
-        if self.equations.method.lumped and not plain and not self._totals_matter(u, group):
+        first = self.equations.transports[group[0]]
+        symmetric = len(group) == 1 and first.symmetric and not first.species.terms
+        if self.equations.method.lumped and not symmetric and not linear.totals_matter:
             system = Coupled(self.dynamics, group, np.ones_like(u))
+            logs = np.tile(linear.balanced, (len(group), 1))
             if found := perron(system, self.dynamics.jacobian(0.0, u, group), logs):
                 low, high, logs = found
-                return Rate(
-                    high, high - low, np.exp(logs - global_max(comm, logs.max(initial=-np.inf)))
-                )
-        (value, *_), mode = self._rightmost(u, group, 1)
-        dips = global_max(comm, [mode.max(axis=1, initial=0), -mode.min(axis=1, initial=0)]).max(
-            axis=1
-        )
-        if not plain and (value.imag or dips.min() > _ONE_SIGNED * dips.max()):
+                top = global_max(comm, logs.max(initial=-np.inf))
+                return Rate(high, high - low, np.exp(logs - top))
+        spectrum = linear.rightmost(1)
+        value, mode = spectrum.values[0], spectrum.modes[0]
+        above, below = global_max(comm, [mode.max(initial=0), -mode.min(initial=0)])
+        if not symmetric and (value.imag or min(above, below) > _ONE_SIGNED * max(above, below)):
             return Rate(math.nan, reason="its leading mode changes sign; use a finer mesh")
-        return Rate(value.real, 0.0, (mode if dips[0] > dips[1] else -mode) * np.exp(logs))
+        return Rate(value.real, 0.0, spectrum.field(0) * (1 if above > below else -1))

@@ -7,7 +7,7 @@ import numpy as np
 from ecotone.errors import ComputationError, InputError
 from ecotone.inputs.values import Setup
 from ecotone.questions.fitting.likelihood import information_root
-from ecotone.questions.fitting.search import newton, polished, pseudo_transient
+from ecotone.questions.fitting.search import local_minimum, newton, polished
 from ecotone.questions.fitting.trials import Trial, Trials, misfits
 from ecotone.steppers.observed.predictions import TIGHTER
 
@@ -91,4 +91,4 @@ def settled(trials: Trials, near: Trial) -> Estimate:
         if (again := trials(estimate.trial.x)).failure:
             trials.tolerance = estimate.setup.clock.tolerance
             return estimate
-        near = pseudo_transient(trials, again)
+        near = local_minimum(trials, again)

@@ -46,7 +46,7 @@ def fitted_scenario(
         lopsided += [name] * bool(needed > (_LOPSIDED * estimate.errors[k]) ** 2)
     sds = np.sqrt(np.diag(covariance))
     correlations = np.clip(covariance / np.outer(sds, sds), -1, 1)
-    scenario, names, changes = unknowns.at(estimate.trial.x), list[str](), {}
+    scenario, names, changes = unknowns.scenario_at(estimate.trial.x), list[str](), {}
     tables = scenario.to_dict()
     for k, path in enumerate(unknowns.paths):
         table, _, name = path.partition(".")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecotone.questions.fitting.search import SAME, pseudo_transient
+from ecotone.questions.fitting.search import SAME, local_minimum
 from ecotone.questions.fitting.trials import Trial, Trials
 
 Z = 1.959963984540054  # 95% of a normal variable lies within this
@@ -65,7 +65,7 @@ def reach(trials: Trials, best: Trial, way: tuple[int, int]) -> Reach:
             distance, gradient = quantity(each)
             return np.array([weight * (distance - target)]), weight * gradient[None]
 
-        return pseudo_transient(trials, trial, pull=pull)
+        return local_minimum(trials, trial, pull=pull)
 
     def result(end: float | None, obstacle: str = "") -> Reach:
         points = [(value(d), t.deviance - best.deviance) for d, _, t in sorted(path, key=_first)]

@@ -53,7 +53,7 @@ def newton(
     return step, float(-change @ (2 * residuals + change))
 
 
-def pseudo_transient(
+def local_minimum(
     trials: Trials,
     first: Trial,
     enough: float = ROUGHLY,
@@ -190,7 +190,7 @@ def _from(trials: Trials, start: Start, most: int) -> Trial:
     horizons = sorted({times[len(times) // 2**k] for k in (3, 2, 1)} - {times[0], times[-1]})
     for until in map(float, horizons if start.gradual else ()):
         if (times <= until).sum() > len(x) and not (early := trials(x, most, until)).failure:
-            x = pseudo_transient(trials, early, 1.0, pull, until).x
+            x = local_minimum(trials, early, 1.0, pull, until).x
     first = trials(x, most)
     first = trials(start.x, most) if first.failure else first
-    return first if first.failure else pseudo_transient(trials, first, SAME / 10)
+    return first if first.failure else local_minimum(trials, first, SAME / 10)

@@ -54,7 +54,7 @@ class Trials:
         self.journal: Path | None = None
         self.stop = threading.Event()
         self._known: dict[str, Trial] = {}
-        self._gauges: dict[float, ObservationOperator] = {}
+        self._observers: dict[float, ObservationOperator] = {}
 
     def recall(self, lines: Iterable[str]) -> None:
         for line in lines:
@@ -96,15 +96,15 @@ class Trials:
         return Trial(x, deviance, small[:, -1], small[:, :-1], derived, gradients, found.steps)
 
     def setup(self, x: np.ndarray) -> Setup:
-        return with_tolerance(setup_of(self.unknowns.at(x)), self.tolerance)
+        return with_tolerance(self.unknowns.at(x), self.tolerance)
 
     def observer(self, until: float = math.inf) -> ObservationOperator:
-        if until not in self._gauges:
+        if until not in self._observers:
             sets = (rows[rows.times <= until] for rows in self.sets)
-            self._gauges[until] = ObservationOperator(
+            self._observers[until] = ObservationOperator(
                 list(filter(len, sets)), setup_of(self.unknowns.scenario)
             )
-        return self._gauges[until]
+        return self._observers[until]
 
     def predict(
         self,

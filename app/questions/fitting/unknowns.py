@@ -7,6 +7,7 @@ import numpy as np
 
 from ecotone.errors import InputError
 from ecotone.formulas.expression import evaluate
+from ecotone.inputs.parameters import Parameters
 from ecotone.inputs.scenario import Scenario, setup_of
 from ecotone.inputs.values import Setup
 
@@ -23,6 +24,7 @@ class Unknowns:
 
     def __init__(self, scenario: Scenario, vary: Mapping[str, Sequence[float]]) -> None:
         self.scenario, self.keys = scenario, list(vary)
+        self.parameters = Parameters(scenario, self.keys)
         self.low, self.high = low, high = np.array(list(vary.values()), float).T
         self.paths = [self._path(key, *ends) for key, ends in vary.items()]
         if len(set(self.paths)) < len(self.paths):
@@ -49,8 +51,11 @@ class Unknowns:
         """Of each value in its x."""
         return np.asarray(self._knee * self._unit * np.cosh(self._unit * x))
 
-    def at(self, x: np.ndarray) -> Scenario:
-        return self.scenario.replace(dict(zip(self.keys, self.values(x).tolist(), strict=True)))
+    def at(self, x: np.ndarray) -> Setup:
+        return self.parameters.at(self.values(x).tolist())
+
+    def scenario_at(self, x: np.ndarray) -> Scenario:
+        return self.parameters.scenario_at(self.values(x).tolist())
 
     def derived_in(self, setup: Setup) -> np.ndarray:
         return np.array([evaluate(setup.parameters[name]) for name in self.derived])
@@ -92,7 +97,7 @@ class Unknowns:
         found = []
         for x in (self.start, *(self.start + toward), *(self.start + toward / 100)):
             try:
-                found.append(setup_of(self.at(x)).parameters)
+                found.append(self.at(x).parameters)
             except InputError:
                 continue  # such values make a bad trial
         return [

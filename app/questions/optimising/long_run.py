@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecotone.errors import ComputationError, InputError
-from ecotone.inputs.scenario import Scenario, setup_of
-from ecotone.inputs.values import Setup
+from ecotone.inputs.parameters import Parameters
+from ecotone.inputs.scenario import Scenario
 from ecotone.longrun.community import Community, community
 from ecotone.longrun.flows.flow import INFINITE_RATE
 from ecotone.longrun.forward import PlainRun, plain_run
@@ -48,10 +48,13 @@ class LongRunOptimum:
         comm: Comm,
         tick: Task,
     ) -> None:
-        self.scenario, self.goal, self.floor, self.comm = scenario, goal, floor, comm
+        self.goal, self.floor, self.comm = goal, floor, comm
+        self.parameters = Parameters(scenario, list(vary))
         self.keys, self.tick = list(vary), tick
         box = np.array([checked_range(ends, f"--vary {key}") for key, ends in vary.items()])
-        lowest, _ = (self.setup(tuple(corner)) for corner in box.T.tolist())  # both must be valid
+        lowest, _ = (
+            self.parameters.at(tuple(corner)) for corner in box.T.tolist()
+        )  # both must be valid
         self.search = Search(self.evaluate, box, cheap=lowest.place.domain.shape == "point")
 
     def values(self, point: Point) -> dict[str, float]:
@@ -60,12 +63,12 @@ class LongRunOptimum:
     def at(self, point: Point) -> str:
         return ", ".join(f"{key} = {value:.5g}" for key, value in self.values(point).items())
 
-    def setup(self, point: Point) -> Setup:
-        return setup_of(self.scenario.replace(self.values(point)))
-
     def evaluate(self, point: Point) -> Evaluation:
         objective = self.long_run_yield if self.goal == "yield" else self.invasion_rates
-        with doing(f"At {self.at(point)}"), community(self.setup(point), self.comm) as found:
+        with (
+            doing(f"At {self.at(point)}"),
+            community(self.parameters.at(point), self.comm) as found,
+        ):
             evaluation = objective(found, point)
         self.tick()
         return Evaluation(*self.comm.bcast(evaluation))
@@ -151,7 +154,7 @@ class LongRunOptimum:
         return point, best, cliffs, run
 
     def confirm_yield(self, point: Point, best: Evaluation) -> _Confirmation:
-        setup, note = self.setup(point), ""
+        setup, note = self.parameters.at(point), ""
 
         def agrees(run: PlainRun) -> bool:
             gap = abs(run.averages.harvest.sum() - best.objective)
@@ -181,7 +184,7 @@ class LongRunOptimum:
         return _Confirmation(harvest, run.end, by_species, doubt, note)
 
     def confirm_invasions(self, point: Point, best: Evaluation) -> _Confirmation:
-        with community(self.setup(point), self.comm) as found:
+        with community(self.parameters.at(point), self.comm) as found:
             bounded = [i for i in found.roles.groups if math.isfinite(found.invasion(i).value)]
             objections = [found.contradiction(i, found.residents(i)) for i in bounded]
             runs = {found.names[i]: found.invasion(i).seen or (math.nan, 0.0) for i in bounded}
@@ -211,7 +214,7 @@ class LongRunOptimum:
                     f" A cliff is {gap / size:.1%} away: past {self.keys[axis]} = {edge:.5g},"
                     f" the yield falls to {beyond:.3g}."
                 )
-        end = self.setup(point).place.calendar.spelt(run.end)
+        end = self.parameters.at(point).place.calendar.spelt(run.end)
         text += f" A forward run to {end} gives {run.objective:.5g}.{run.note}"
         rivals = (
             each for each in self.search.evaluations.values() if each.objective > objective / 2

@@ -8,20 +8,20 @@ best value then meets all the draws, and if it fails, the worst of these join th
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
 from scipy.stats import binom
 
 from ecotone.errors import ComputationError, InputError
+from ecotone.inputs.parameters import Parameters
 from ecotone.inputs.scenario import Scenario
 from ecotone.longrun.search import Evaluation, Point, Search
 from ecotone.parallel import Comm
 from ecotone.progress import doing
 from ecotone.questions.answering import checked_range
 from ecotone.questions.risk import chance, in_words, period, require_sound, summary, usual_draws
+from ecotone.solvers.searches import peak, root, sign_changes
 from ecotone.steppers.draws.ensemble import Ensemble, Outcome
 
 _DOUBT = 0.05  # the chance that a value which is too risky passes on the search's draws
@@ -60,7 +60,8 @@ class SafeHarvest:
         require_sound(draws, seed)
         if not (isinstance(risk, numbers.Real) and 0 < float(risk) < 1):
             raise InputError("--risk: give a chance between 0 and 1, like 0.05 for 1 in 20")
-        self.scenario, self.keys, self.comm = scenario, list(vary), comm
+        self.keys, self.comm = list(vary), comm
+        self.parameters = Parameters(scenario.replace({"output.series_every": None}), self.keys)
         self.floor, self.since, self.risk, self.seed = floor, since, float(risk), seed
         self.box = np.array([checked_range(ends, f"--vary {key}") for key, ends in vary.items()])
         corner, _ = (self.ensemble(tuple(corner)) for corner in self.box.T.tolist())
@@ -83,8 +84,7 @@ class SafeHarvest:
         return ", ".join(f"{key} = {value:.4g}" for key, value in self.values(point).items())
 
     def ensemble(self, point: Point) -> Ensemble:
-        changes = self.values(point) | {"output.series_every": None}
-        return Ensemble(self.scenario.replace(changes), self.floor, self.since, self.comm)
+        return Ensemble(self.parameters.scenario_at(point), self.floor, self.since, self.comm)
 
     def run(self, point: Point, chosen: np.ndarray) -> _Results:
         results = self.results.setdefault(point, _Results(self.draws))
@@ -206,18 +206,11 @@ def _along(search: Search, scan: int, precision: float) -> None:
     def margin(x: float) -> float:
         return float(search((x,)).margins[0])
 
-    for a, b in pairwise(
-        np.union1d(np.linspace(low, high, scan), [x for (x,) in search.evaluations])
-    ):
-        if (margin(a) < 0) != (margin(b) < 0):
-            brentq(margin, a, b, xtol=precision**3 * (high - low), rtol=precision)
+    values = np.union1d(np.linspace(low, high, scan), [x for (x,) in search.evaluations])
+    for a, b in sign_changes(margin, values.tolist()):
+        root(margin, a, b, precision**3 * (high - low), precision)
     (best,), line = search.leader(), sorted(x for (x,) in search.evaluations)
     # The neighbours in the scan or, where those are not safe, the last values that are.
     near = [x for x in line if abs(x - best) <= 1.01 * (high - low) / (scan - 1) and margin(x) >= 0]
-    if len(near) < 2:
-        return
-    a, b = near[0], near[-1]
-    inside = best + _INSIDE * (a + b - 2 * best)
-    if a < best < b or search.merit((inside,)) > search.merit((best,)):
-        options = {"xatol": precision * (b - a)}
-        minimize_scalar(lambda x: -search.merit((x,)), bounds=(a, b), options=options)
+    if len(near) > 1:
+        peak(lambda x: search.merit((x,)), near[0], best, near[-1], precision, _INSIDE)

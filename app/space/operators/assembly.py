@@ -40,13 +40,13 @@ class Assembly:
     def __init__(self, space: Space, method: Method, index: Mapping[str, int]) -> None:
         self.space, self.method, self.index = space, method, index
         self.rule = space.quadrature(None if method.lumped else cell_degree(space))
-        self.sampler = space.sampler() if method.lumped else self.rule.sampler()
+        self.sampler = space.sampler() if method.lumped else self.rule.sampler(space.data)
         self.by_forms = method.solver == "lu" and space.dimension > 0
 
     @cached_property
     def rule_sampler(self) -> Sampler:
         """At the points of the `rule`, which know their cell's regions."""
-        return self.rule.sampler() if self.method.lumped else self.sampler
+        return self.rule.sampler(self.space.data) if self.method.lumped else self.sampler
 
     def node_kernel(self, builders: Sequence[Builder]) -> Kernel:
         terms = [term for builder in builders for term in trace(builder, self.space.blended)]

@@ -103,6 +103,12 @@ class Dynamics:
             result[i, transport.dirichlet.own_nodes] = 0
         return result
 
+    def change(self, t: float, u: np.ndarray) -> np.ndarray:
+        """F for any densities, with the boundary's values in place of its zeros on fixed nodes."""
+        self.equations.impose(t, u := u.copy())
+        own = np.s_[:, : self.space.owned]
+        return np.where(self.equations.fixed[own], u[own], self.rhs(self.stage(t, u)))
+
     @cached_property
     def reactions(self) -> list[Expr]:
         return [reaction_of(self.equations.system, name) for name in self.equations.names]
@@ -132,6 +138,21 @@ class Dynamics:
     def reaction_speed(self, t: float, u: np.ndarray) -> float:
         rates = np.abs(np.linalg.eigvals(self.local_rates(t, u)))
         return float(global_max(self.space.comm, rates.max(initial=0)))
+
+    def growth_by_terms(self, u: np.ndarray, species: Sequence[int]) -> float:
+        """Collective. A bound on what the extra terms add to a growth rate, by Gershgorin."""
+        if not self.extra:
+            return 0.0
+        pattern, index = self.space.pattern, self.equations.index
+        sizes = global_max(self.space.comm, np.abs(u).max(axis=1, initial=0)) + 1e-300
+        discs = np.zeros((len(u), self.space.owned))
+        for (row, column), values in self.extra.jacobian(self.stage(0.0, u)).items():
+            if (i := index[row]) in species and (j := index[column]) in species:
+                entries = np.abs(values) * sizes[j] / sizes[i]
+                if i == j:
+                    entries[pattern.diagonal] = values[pattern.diagonal]
+                discs[i] += pattern.matrix(entries).sum(axis=1)
+        return float(global_max(self.space.comm, (discs / self.mass.diagonal()).max(initial=0)))
 
     def _derivative(self, i: int, j: Expr) -> Assembler | None:
         """By a density it is a matrix, and by a total a vector."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ecotone.formulas.expression import leaf
 from ecotone.formulas.timeline import Timeline
 from ecotone.inputs.values import Method, System
 from ecotone.space.operators.assembly import Assembly
@@ -42,9 +43,14 @@ class Equations:
         formulas = [species.initial for species in self.system.species.values()]
         if self.method.initial == "project":
             rule = space.quadrature(6)
-            sampler = rule.sampler()
+            sampler = rule.sampler(space.data)
             return np.array([space.collected(rule.load(sampler(f))) / space.mass for f in formulas])
         return np.array([space.sampler().array(space.blended(f)) for f in formulas])
+
+    def noise(self, seed: int) -> np.ndarray:
+        """A field for each species, uniform on [0, 1), and the same on any number of ranks."""
+        sampler = self.space.sampler()
+        return np.array([sampler(leaf("random", seed + 1000 * i)) for i in range(len(self.names))])
 
     def stage(self, t: float, u: np.ndarray) -> Stage:
         return Stage.single(self.space.data, self.index, t, u)

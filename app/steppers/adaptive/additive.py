@@ -1,12 +1,14 @@
 """One step of Kennedy and Carpenter's additive Runge-Kutta pair, with its error estimate."""
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ecotone.parallel import global_max
 from ecotone.solvers.coupled import Coupled
+from ecotone.solvers.newton import newton
 from ecotone.solvers.options import SolverOptions, given_options
 from ecotone.solvers.single import SpeciesSolver, load_sizes
 from ecotone.space.operators.dynamics import Dynamics
@@ -49,20 +51,25 @@ class AdditiveStep:
         held = (dynamics.mass @ u.T).T
         derivatives = np.zeros((len(ADDITIVE.weights), *held.shape))
         fields, catch, unsolved = u.copy(), np.zeros(len(u)), np.zeros_like(u)
+
+        def stage_at(s: int, fields: np.ndarray) -> Stage:
+            return Stage(times, s, equations.index, fields[None])
+
+        def correction(s: int, known: np.ndarray, fields: np.ndarray) -> np.ndarray:
+            change = (known - (dynamics.mass @ fields.T).T) / shift
+            return system.solve(change + dynamics.rhs(stage_at(s, fields)))
+
         for s, row in enumerate(ADDITIVE.implicit):
-            stage = Stage(times, s, equations.index, fields[None])
-            equations.impose(stage.t, fields)
-            known = held + h * np.tensordot(row[:s], derivatives[:s], 1)
-            for _ in range(_NEWTON if s else 0):
-                residual = known + shift * dynamics.rhs(stage) - (dynamics.mass @ fields.T).T
-                fields += (correction := system.solve(residual / shift))
-                stage.totals = {}
-            if s:  # F itself would magnify what Newton's method left, by the stiffness
+            equations.impose(times.values[s], fields)
+            if s:
+                known = held + h * np.tensordot(row[:s], derivatives[:s], 1)
+                fields, last, _ = newton(fields, partial(correction, s, known), _NEWTON)
+                # F itself would magnify what Newton's method left, by the stiffness.
                 derivatives[s] = ((dynamics.mass @ fields.T).T - known) / shift
-                unsolved = np.maximum(unsolved, np.abs(correction))
+                unsolved = np.maximum(unsolved, np.abs(last))
             else:
-                derivatives[s] = dynamics.rhs(stage)
-            catch += h * ADDITIVE.weights[s] * equations.harvest.at(stage)
+                derivatives[s] = dynamics.rhs(stage_at(s, fields))
+            catch += h * ADDITIVE.weights[s] * equations.harvest.at(stage_at(s, fields))
         # Through the same matrix, so that errors which die at once do not count.
         estimate = h * np.tensordot(ADDITIVE.weights - ADDITIVE.embedded, derivatives, 1)
         error = system.solve(estimate / shift)

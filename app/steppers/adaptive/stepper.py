@@ -3,6 +3,7 @@
 import math
 import sys
 from dataclasses import asdict, dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from ecotone.steppers.adaptive.attempt import StepAttempt, largest_values
 from ecotone.steppers.adaptive.explicit import ExplicitStep, PlainStep
 from ecotone.steppers.adaptive.tableaus import ADDITIVE, EXPLICIT, WIDE
 from ecotone.steppers.failure import blow_up
-from ecotone.steppers.interface import Moment, Restartable, Saved
+from ecotone.steppers.interface import Moment, Resumable, Saved
 
 _STABLE = 3.2  # step times rate; the explicit pair is stable up to 3.3
 _WIDER = 5.5  # the same for the wide pair, up to 5.7, but for real rates only
@@ -28,7 +29,15 @@ _SURELY = 3  # a slope does not fall by this factor within a step that is held b
 _ROUNDING = 1e-9  # of a step
 _REVIEW = 20  # steps between choices of method
 
-Step = tuple[Times, float, str, bool]  # stage times, length, mode, and if it starts on a landing
+
+class Step(NamedTuple):
+    """All that is needed to take a step again."""
+
+    times: Times  # of its stages
+    h: float
+    mode: str  # that of `Control`, or "wide" for the second explicit pair
+    landed: bool  # it starts where an input jumps or turns
+    end: float
 
 
 @dataclass
@@ -43,7 +52,7 @@ class Control:
     implicit_steps: int = 0
 
 
-class AdaptiveStepper(Restartable):
+class AdaptiveStepper(Resumable):
     """With `equal`, every step has that length, which is how the order is measured."""
 
     def __init__(self, equations: Equations, clock: Clock, equal: float | None = None) -> None:
@@ -57,6 +66,7 @@ class AdaptiveStepper(Restartable):
             self.explicit = kind(self.dynamics, self.fields)
 
     def start(self, fields: np.ndarray) -> None:
+        """Go back to t = 0, with these densities."""
         self.t, self.steps = 0.0, 0
         self.restart(Moment(0.0, fields, np.zeros(len(fields))))
         mode = "explicit" if self.equations.method.lumped and not self.equal else "imex"
@@ -66,9 +76,8 @@ class AdaptiveStepper(Restartable):
 
     def restart(self, moment: Moment) -> None:
         self.fields, self.catch = moment.fields, moment.catch
-        self._last: tuple[float, np.ndarray, StepAttempt] | None = (
-            None  # a step's length, start and end
-        )
+        # The last step's length, start and end.
+        self._last: tuple[float, np.ndarray, StepAttempt] | None = None
 
     def _sizes(self) -> np.ndarray:
         """On this rank. The last step knows them, unless the fields have been replaced since."""
@@ -81,8 +90,9 @@ class AdaptiveStepper(Restartable):
         tableau = _PAIRS.get(mode, ADDITIVE)
         return Times(self.equations.space.data, (self.t + h * tableau.times).clip(*piece), {})
 
-    def _attempt(self, step: Step, u: np.ndarray, judged: bool) -> StepAttempt:
-        times, h, mode, landed = step
+    def attempt(self, step: Step, u: np.ndarray, judged: bool) -> StepAttempt:
+        """Unless `judged`, only the fields count."""
+        times, h, mode, landed, _ = step
         if landed:  # a boundary's value may have jumped
             self.equations.impose(times.values[0], u := u.copy())
         with np.errstate(all="ignore"):
@@ -90,9 +100,8 @@ class AdaptiveStepper(Restartable):
                 return self.explicit(_PAIRS[mode], times, h, u)
             return self.additive(times, h, u, mode == "coupled", judged)
 
-    def replay(self, step: Step, u: np.ndarray) -> np.ndarray:
-        """A step of `history` again, from other densities and with no control."""
-        return self._attempt(step, u, judged=False).fields
+    def current(self) -> Moment:
+        return Moment(self.t, self.fields, self.catch)
 
     def advance(self, target: float, budget: int) -> Moment | None:
         if self.t == 0 and target > 0:
@@ -122,9 +131,11 @@ class AdaptiveStepper(Restartable):
         h = left / count
         landed = piece[0] > 0 and self.t <= piece[0] * (1 + SAME_TIME)
         mode = "wide" if h > stable * (1 + _ROUNDING) else control.mode
-        step = self._times(h, mode, piece), h, mode, landed
+        step = Step(
+            self._times(h, mode, piece), h, mode, landed, target if count == 1 else self.t + h
+        )
         try:
-            attempt = self._attempt(step, self.fields, judged=True)
+            attempt = self.attempt(step, self.fields, judged=True)
             error = self._error(attempt, h)
         except BlowUp:
             error = math.inf
@@ -134,7 +145,7 @@ class AdaptiveStepper(Restartable):
         if error <= 1 or (self.equal and error < math.inf):
             if self.history is not None:
                 self.history.append(step)
-            self.t = target if count == 1 else self.t + h
+            self.t = step.end
             self._last = h, self.fields, attempt
             self.steps, self.fields = self.steps + 1, attempt.fields
             self.catch = self.catch + attempt.catch

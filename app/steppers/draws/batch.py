@@ -4,23 +4,29 @@ It gives up on a draw that is stiff or holds an impossible value. `alone` then r
 other run, and has the words for what is wrong. A draw that plainly blows up is marked as `burst`.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ecotone.formulas.expression import DENSITY, Expr, T, density, evaluate, leaf, substitute
+from ecotone.formulas.expression import DENSITY, ZERO, Expr, T, density, evaluate, leaf, substitute
+from ecotone.formulas.integrals import closed
+from ecotone.formulas.zero import without_cancellation
 from ecotone.habitat.inspection import at_vertices
 from ecotone.inputs.ranges import range_problem
-from ecotone.inputs.sections.events import formulas_of
-from ecotone.inputs.values import Event, Setup
+from ecotone.inputs.sections.events import formulas_of, together
+from ecotone.inputs.values import Setup
 from ecotone.kernels.native import Loops
 from ecotone.kernels.pointwise import Kernel
 from ecotone.solvers.single import TOO_LARGE
 from ecotone.space.operators.reactions import harvest_of, reaction_of
 from ecotone.steppers.adaptive.tableaus import EXPLICIT
 from ecotone.steppers.advice import Adviser
-from ecotone.steppers.draws.courses import Courses, stops
+from ecotone.steppers.draws.courses import Courses
 from ecotone.steppers.draws.sampling import Values
+from ecotone.steppers.events import Occasion, changes_of
+from ecotone.steppers.integration import Integration
+from ecotone.steppers.interface import Moment, Stepper
 
 _loops = Loops("draws")
 _STEPS, _STEPS_A_STOP = 200_000, 50  # a draw's allowance: about what a run of its own would cost
@@ -33,7 +39,7 @@ def suits(setup: Setup) -> bool:
     """Whether all draws land on the same times. In `setup`, each uncertain name is a table."""
 
     def mixed(node: Expr) -> bool:
-        drawn = node.leaves("table") & {*setup.uncertain}
+        drawn = node.leaves("table") & {*setup.place.drawn}
         return bool(drawn and node.leaves("time")) and not node.needs & DENSITY
 
     def sudden(node: Expr) -> bool:
@@ -46,13 +52,18 @@ def suits(setup: Setup) -> bool:
     return setup.place.domain.shape == "point" and not any(mixed(n) and sudden(n) for n in nodes)
 
 
+def _on_point(tree: Expr) -> Expr:
+    """A point's totals are its densities."""
+    return without_cancellation(closed(tree, lambda inside: inside))
+
+
 class CompiledBatch:
     def __init__(self, setup: Setup, rows: np.ndarray) -> None:
         adviser = Adviser(setup)
         self.setup, self.system, self.rows = setup, adviser.system, rows
         self.data, self.names = adviser.habitat.data, list(self.system.species)
-        self.stops = list(stops(rows, adviser.timeline, self.system.events))
-        self.signed = adviser.signed
+        self.timeline, self.signed = adviser.timeline, adviser.signed
+        self.changes = {event.name: changes_of(event, _on_point) for event in self.system.events}
         self.limited = {k: f for k, f in setup.formulas.items() if range_problem(setup, k, -1.0)}
         # The loop takes whatever differs between draws or changes in time as a further density.
         self.inputs = [T, *(leaf("table", name) for name in self.data.tables)]
@@ -80,65 +91,100 @@ class CompiledBatch:
         )
 
     def __call__(self, values: Values) -> Courses:
-        self.values, count = values, len(next(iter(values.values())))
-        self.left = np.full(count, _STEPS + _STEPS_A_STOP * len(self.stops))
-        courses = Courses.blank(count, len(self.rows), len(self.names))
-        states = np.zeros((count, 2 * len(self.names)))
-        u, catch = np.split(states, 2, axis=1)
-        u[:] = self._at([each.initial for each in self.system.species.values()], 0.0, u)
-        self._check([key for key in self.limited if key.endswith(".initial")], 0.0, u)
-        lasting = [k for k, f in self.limited.items() if not (f.needs & DENSITY or ".initial" in k)]
-        lowest = np.where(self.left[:, None] > 0, u, np.inf)
-        t, steps = 0.0, np.full(count, _FIRST_STEP * self.setup.clock.end)
-        for stop in self.stops:
-            ends = np.clip([t, stop.t], *stop.smooth)
-            for each in ends:
-                self._check(lasting, each, u)
-            first, last = (self._at(self.inputs, each, u) for each in ends)
-            progress = states, lowest, steps, self.left
-            _loops.carry_draws(self.mixed, stop.t - t, count, first, last, *progress)
-            for event in stop.events:
-                self._act(event, stop.t, u, catch)
-            np.fmin(lowest, u, out=lowest, where=self.left[:, None] > 0)
-            if stop.row is not None:
-                courses.means[:, stop.row] = np.where(self.left[:, None] > 0, u, np.nan)
-                courses.lows[:, stop.row], courses.catch[:, stop.row] = lowest, catch
-                lowest[:], catch[:] = np.inf, 0
-            t = stop.t
-        soared = np.abs(u).max(axis=1) > _SOARED * np.abs(courses.means[:, 0]).max(axis=1)
-        self.burst = soared & (steps < _STALLED * t)
+        stepper = _BatchStepper(self, values)
+        courses = Courses.blank(len(stepper.left), len(self.rows), len(self.names))
+        integration = Integration(stepper, self.system.events, stepper.act)
+        for row, t in enumerate(self.rows.tolist()):
+            _, u, catch = integration.reach(t)
+            courses.means[:, row] = np.where(stepper.left > 0, u, np.nan).T
+            np.fmin(stepper.lowest, courses.means[:, row], out=courses.lows[:, row])
+            courses.catch[:, row] = catch.T
+            stepper.lowest[:], catch[:] = np.inf, 0  # both count from one row to the next
+        soared = np.abs(u).max(axis=0) > _SOARED * np.abs(courses.means[:, 0]).max(axis=1)
+        self.burst = soared & (stepper.lengths < _STALLED * self.rows[-1])
         return courses
 
-    def _at(self, trees: list[Expr], t: float, u: np.ndarray) -> np.ndarray:
-        """(draws, trees). A point's totals are its densities."""
+
+class _BatchStepper(Stepper):
+    """The draws stand where nodes would. Each has its own step, and `left` more to spend.
+
+    One with none left has been given up, and stays as it is.
+    """
+
+    def __init__(self, batch: CompiledBatch, values: Values) -> None:
+        self.batch, self.values, self.t = batch, values, 0.0
+        count, limited = len(next(iter(values.values()))), batch.limited
+        self.left = np.full(count, _STEPS)
+        self.lengths = np.full(count, _FIRST_STEP * batch.setup.clock.end)
+        self._states = np.zeros((count, 2 * len(batch.names)))  # densities, then catches
+        self._u, self._catch = np.split(self._states.T, 2)
+        self._u[:] = self._at([each.initial for each in batch.system.species.values()], 0.0).T
+        self._check([key for key in limited if key.endswith(".initial")], 0.0)
+        self._lasting = [
+            k for k, f in limited.items() if not (f.needs & DENSITY or ".initial" in k)
+        ]
+        self.lowest = np.ascontiguousarray(np.where(self.left > 0, self._u, np.inf).T)
+
+    def current(self) -> Moment:
+        return Moment(self.t, self._u, self._catch)
+
+    def restart(self, moment: Moment) -> None:
+        self.t, self._u[:], self._catch[:] = moment
+        np.fmin(self.lowest, self._u.T, out=self.lowest, where=self.left[:, None] > 0)
+
+    def advance(self, target: float, budget: int) -> Moment:
+        """From one landing to the next, between which the inputs run straight."""
+        while self.t < target:
+            piece = self.batch.timeline.piece(self.t)
+            end = target if together(piece[1], target) else min(piece[1], target)
+            ends = np.clip([self.t, end], *piece)
+            for t in ends:
+                self._check(self._lasting, t)
+            first, last = (self._at(self.batch.inputs, t) for t in ends)
+            self.left += _STEPS_A_STOP * (self.left > 0)
+            progress = self._states, self.lowest, self.lengths, self.left
+            _loops.carry_draws(self.batch.mixed, end - self.t, len(first), first, last, *progress)
+            self.t = end
+        return self.current()
+
+    def act(self, occasion: Occasion, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A draw in which an event makes no sense is given up."""
+        catch = np.zeros_like(u)
+        for event in occasion.events:
+            new, lookup = u.copy(), self._lookup(occasion.t, u)
+            for key, amount in formulas_of(event):
+                if key.split(".")[-2] != "set" and not amount.needs & DENSITY:
+                    self.left *= evaluate(amount, lookup) >= 0
+            for change in self.batch.changes[event.name]:
+                i = self.batch.names.index(change.species)
+                new[i] = evaluate(change.after, lookup)
+                if change.taken is not ZERO:
+                    catch[i] += evaluate(change.taken, lookup) * (self.left > 0)
+                excused = self.batch.signed | (u.min(axis=0) < 0)
+                self.left *= np.isfinite(new[i]) & ((new[i] >= 0) | excused)
+            u = new
+        return u, catch
+
+    def _lookup(self, t: float, u: np.ndarray) -> Callable[[Expr], Any]:
+        data = self.batch.data
 
         def lookup(node: Expr) -> Any:
             if node.op == "table" and node.value in self.values:
-                return self.values[node.value][:, self.data.tables[node.value].locate(t)[0]]
+                return self.values[node.value][:, data.tables[node.value].locate(t)[0]]
             if node.op == "density":
-                return u[:, self.names.index(node.value[0])]
-            if node.op == "total":
-                return evaluate(node.args[0], lookup)
-            return None if node.args else self.data.at(node, t)
+                return u[self.batch.names.index(node.value[0])]
+            return None if node.args else data.at(node, t)
 
-        found = np.empty((len(u), len(trees)))
+        return lookup
+
+    def _at(self, trees: list[Expr], t: float) -> np.ndarray:
+        """(draws, trees)."""
+        found, lookup = np.empty((len(self.left), len(trees))), self._lookup(t, self._u)
         for k, tree in enumerate(trees):
             found[:, k] = evaluate(tree, lookup)
         return found
 
-    def _check(self, keys: list[str], t: float, u: np.ndarray) -> None:
+    def _check(self, keys: list[str], t: float) -> None:
         for key in keys:
-            values = self._at([self.limited[key]], t, u)[:, 0]
-            self.left *= values > 0 if range_problem(self.setup, key, 0.0) else values >= 0
-
-    def _act(self, event: Event, t: float, u: np.ndarray, catch: np.ndarray) -> None:
-        formulas, old = dict(formulas_of(event)), u.copy()
-        for key, values in zip(formulas, self._at([*formulas.values()], t, u).T, strict=True):
-            action, i = key.split(".")[-2], self.names.index(key.split(".")[-1])
-            if action != "set" and not formulas[key].needs & DENSITY:
-                self.left *= values >= 0
-            if action == "take":
-                values = -np.where(old[:, i] > 0, np.clip(values, 0, old[:, i]), 0)
-                catch[:, i] -= values * (self.left > 0)
-            u[:, i] = values if action == "set" else u[:, i] + values
-            self.left *= np.isfinite(u[:, i]) & ((u[:, i] >= 0) | (old.min(1) < 0) | self.signed)
+            values = self._at([self.batch.limited[key]], t)[:, 0]
+            self.left *= values > 0 if range_problem(self.batch.setup, key, 0.0) else values >= 0

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import ComputationError, EcotoneWarning, InputError, collected_warnings, warn
-from ecotone.inputs.scenario import Scenario, drawn_setup, setup_of
+from ecotone.inputs.scenario import Scenario, setup_of
 from ecotone.inputs.sections.events import formulas_of, together
 from ecotone.inputs.values import Setup
 from ecotone.parallel import Comm, shared_errors
@@ -18,7 +18,7 @@ from ecotone.steppers.draws.alone import run_alone
 from ecotone.steppers.draws.batch import CompiledBatch, suits
 from ecotone.steppers.draws.courses import Courses
 from ecotone.steppers.draws.floor import Floor
-from ecotone.steppers.draws.sampling import Values, batches
+from ecotone.steppers.draws.sampling import Draws, Values, batches
 from ecotone.steppers.schedule import Schedule
 
 _MOST_INTERVALS, _MOST_NUMBERS = 100_000, 100_000_000  # of one name, and in all the courses
@@ -61,11 +61,11 @@ class Ensemble:
         self.first = int(self.rows.searchsorted(start))
         self.scenario, self.setup = scenario, setup
         self.batch: CompiledBatch | None = None
-        medians = {name: each.median for name, each in setup.uncertain.items()}
+        self.draws = Draws(scenario)
         with shared_errors(comm):
-            adviser = Adviser(drawn_setup(scenario, medians))  # refuses bad input
+            adviser = Adviser(self.draws.at_medians())  # refuses bad input
             try:
-                self._prepare(drawn_setup(scenario, medians, tabled=True))
+                self._prepare(Draws(scenario, tabled=True).at_medians())
             except InputError as error:  # a name sets what cannot change in time, like a length
                 if any(problem.startswith("time.end:") for problem in error.problems):
                     raise InputError("time.end: is uncertain; give all draws one end") from None
@@ -78,12 +78,12 @@ class Ensemble:
         trees = [self.floor.tree, *tabled.formulas.values()]
         trees += [tree for each in tabled.observations.values() for tree in each.trees().values()]
         trees += [tree for event in tabled.system.events for _, tree in formulas_of(event)]
-        for name in sorted(set(tabled.uncertain).difference(*(t.leaves("table") for t in trees))):
+        for name in sorted(set(tabled.place.drawn).difference(*(t.leaves("table") for t in trees))):
             warn(f"uncertain.{name}: no formula uses it, so it adds no risk; check its spelling")
         if not suits(tabled):
             return
         batch, method = CompiledBatch(tabled, self.rows), tabled.method
-        values = next(batches(tabled.uncertain, tabled.clock.end, _COMPARED, [0]))
+        values = next(batches(self.setup.uncertain, tabled.clock.end, _COMPARED, [0]))
         exact = batch(values)
         stuck = np.isnan(exact.means[:, -1, 0]) & ~batch.burst & (exact.lows.min((1, 2)) >= 0)
         if 2 * stuck.sum() > _COMPARED:
@@ -106,7 +106,7 @@ class Ensemble:
             collected_warnings() as said,
         ):
             try:
-                run_alone(self.scenario, own, self.rows, Courses(*(part[k] for part in courses)))
+                run_alone(self.draws, own, self.rows, Courses(*(part[k] for part in courses)))
             except (InputError, ComputationError) as error:
                 return " ".join(str(error).split()), said
         return "", said

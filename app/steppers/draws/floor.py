@@ -22,7 +22,7 @@ class Floor:
         setup, (file, _) = setup_of(scenario), validate(scenario.to_dict())
         drawn = {name: leaf("table", name) for name in setup.uncertain}
         with warnings.catch_warnings(action="ignore", category=EcotoneWarning):  # said already
-            read = Reader(file, Path(), {}, drawn=drawn)
+            read = Reader(file, Path(), {}, given=drawn)
         read.problems.clear()
         self.tree = read.tree("--floor", str(level or 0), TIME)
         self.since = 0.0 if since is None else read.elapsed("--from", str(since))

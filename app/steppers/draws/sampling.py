@@ -6,13 +6,41 @@ import numpy as np
 from scipy.fft import idct
 from scipy.stats import norm, qmc
 
+from ecotone.inputs.parameters import Parameters
+from ecotone.inputs.scenario import Scenario, setup_of
 from ecotone.inputs.uncertain import Uncertain, covariances, groups
+from ecotone.inputs.values import Setup
 
 Values = dict[str, np.ndarray]  # by name: (draws, intervals)
 
 _BATCH, _BATCH_NUMBERS = 2048, 4_000_000  # draws held at once, and their values
 _EVEN = 32  # variables of a group that Sobol's sequence spreads evenly; beyond, it gains nothing
 _BITS = 30
+
+
+class Draws:
+    """The uncertain names as parameters. Those with `every` are tables; if `tabled`, all are."""
+
+    def __init__(self, scenario: Scenario, tabled: bool = False) -> None:
+        self.scenario, setup = scenario, setup_of(scenario)
+        self.uncertain = setup.uncertain
+        keys = {name: f"parameters.{name}" for name in self.uncertain}
+        edges = {
+            keys[name]: each.edges(setup.clock.end)
+            for name, each in self.uncertain.items()
+            if tabled or each.every
+        }
+        self._parameters = Parameters(scenario, list(keys.values()), edges)
+
+    def setup(self, values: Mapping[str, np.ndarray]) -> Setup:
+        """Of one draw, which has a value for each interval of each name."""
+        p = np.concatenate([values[name] for name in self.uncertain])
+        return self._parameters.at(p.tolist())
+
+    def at_medians(self) -> Setup:
+        end = setup_of(self.scenario).clock.end
+        each = self.uncertain.items()
+        return self.setup({name: np.full(len(u.edges(end)) - 1, u.median) for name, u in each})
 
 
 def batches(

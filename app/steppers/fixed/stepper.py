@@ -19,7 +19,7 @@ from ecotone.space.operators.state import Times
 from ecotone.steppers.fixed import tuned
 from ecotone.steppers.fixed.consistency import difference_weights
 from ecotone.steppers.fixed.history import History, Steps
-from ecotone.steppers.interface import Moment, Restartable, Saved
+from ecotone.steppers.interface import Moment, Resumable, Saved
 
 if TYPE_CHECKING:
     from ecotone.driver import WeakForms
@@ -28,13 +28,14 @@ if TYPE_CHECKING:
 _MOST_AT_ONCE = 2000  # steps whose formulas of time are worked out together
 
 
-class FixedStepper(Restartable):
+class FixedStepper(Resumable):
     def __init__(self, equations: Equations, dt: float) -> None:
         self.equations, self.dt = equations, dt
         self.scheme = equations.method.scheme
         self.history = History(self.scheme.levels, len(equations.names), equations.space.size)
         self._by_scheme: dict[Scheme, Steps] = {}
-        self.start(equations.initial())
+        self.steps, self.t = 0, 0.0
+        self.restart(Moment(0.0, equations.initial(), np.zeros(len(equations.names))))
         if tuned.supports(equations):
             self._by_scheme[self.scheme] = tuned.TunedSteps(equations, self.history.past(), dt)
         self._steps_of(self.scheme)
@@ -49,10 +50,6 @@ class FixedStepper(Restartable):
     def starting_forms(self) -> "WeakForms":
         """The driver's, as it left them after a step with too few levels behind."""
         return cast("DriverSteps", self._steps_of(starter(self.scheme))).driver.forms
-
-    def start(self, fields: np.ndarray) -> None:
-        self.steps, self.t = 0, 0.0
-        self.restart(Moment(0.0, fields, np.zeros(len(fields))))
 
     def restart(self, moment: Moment) -> None:
         if not self._at(moment.t):
@@ -115,6 +112,9 @@ class FixedStepper(Restartable):
         catch = self._take(self._table([target], target - self.t), 0, 1, aside=True)
         self.history.rotate(-1)
         return Moment(target, self.history.new, catch[0])
+
+    def current(self) -> Moment:
+        return Moment(self.t, self.history.past(), self.catch[0])
 
     def _take(self, times: Times, first: int, count: int, aside: bool) -> np.ndarray:
         """Step to `count` of the `times`. Returns what the catch then is."""

@@ -15,7 +15,8 @@ from ecotone.space.operators.state import Stage, Times
 from ecotone.space.operators.totals import Integrand
 from ecotone.space.probe import probe
 from ecotone.space.space import Space
-from ecotone.steppers.interface import Moment, Stepper
+from ecotone.steppers.integration import Integration, Reason
+from ecotone.steppers.interface import Moment
 
 _LOOK = 100  # steps between looks at a well-mixed stock
 _GONE = 1e-9  # of a species' start, or of what was observed
@@ -48,7 +49,11 @@ class ObservationOperator:
         self._probes: tuple[Space | None, list[Any]] = None, []
 
     def read(
-        self, stepper: Stepper, equations: Equations, setups: Sequence[Setup], most: int | None
+        self,
+        integration: Integration[Any],
+        equations: Equations,
+        setups: Sequence[Setup],
+        most: int | None,
     ) -> Readings:
         """All that the observations of `setups` need, within `most` steps."""
         space, count = equations.space, len(equations.names)
@@ -64,7 +69,7 @@ class ObservationOperator:
             {node: np.zeros(len(self.times)) for node in totals},
         )
         probes, gone = self._probing(space), _GONE * equations.initial().max(axis=1, keepdims=True)
-        for k, (t, u, catch) in self._moments(stepper, equations, most or sys.maxsize):
+        for k, (t, u, catch) in self._moments(integration, space.dimension, most or sys.maxsize):
             found.densities[:, self._due[k]] = (probes[k] @ u.T).T if probes else u
             found.flows["catch"][:, k] = catch
             if yields:
@@ -81,26 +86,18 @@ class ObservationOperator:
         return found
 
     def _moments(
-        self, stepper: Stepper, equations: Equations, most: int
+        self, integration: Integration[Any], dimension: int, most: int
     ) -> Iterator[tuple[int, Moment]]:
         """On a point, a time that is slow to reach comes before too, with the state so far."""
-        space = equations.space
-        if not space.dimension:
-            stepper.expect(self.times)
-        k = 0
-        while k < len(self.times):
-            moment = stepper.advance(t := float(self.times[k]), _LOOK)
-            if stepper.steps > most:
+        k, integration.pause_after = 0, _LOOK
+        for reason, moment in integration.singly(self.times):
+            if integration.stepper.steps > most:
                 raise ComputationError(f"it takes more than {most:,} steps")
-            if moment is None:
-                if not space.dimension:
-                    u = stepper.save().fields[: len(equations.names)]
-                    yield k, Moment(t, u, 0 * u[:, 0])
-                continue
-            for j, t in enumerate(np.ravel(moment.t)):
-                several = np.ndim(moment.t) > 0
-                yield k, Moment(t, moment.fields[:, [j]], moment.catch[:, j]) if several else moment
+            if reason is Reason.OUTPUT:
+                yield k, moment
                 k += 1
+            elif reason is Reason.PAUSE and not dimension:
+                yield k, Moment(float(self.times[k]), moment.fields, 0 * moment.catch)
 
     def _probing(self, space: Space) -> list[Any]:
         """For each time, the matrix that takes a field to its rows."""

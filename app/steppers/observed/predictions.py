@@ -6,7 +6,7 @@ are then those of the sensitivity equations under that scheme, for any key, term
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -17,21 +17,22 @@ from mpi4py import MPI
 from ecotone.forms.custom import CUSTOM
 from ecotone.formulas.expression import DENSITY, TIME, Expr, density, substitute
 from ecotone.inputs.sections.events import ACTIONS
-from ecotone.inputs.values import Clock, Setup, Species, System
+from ecotone.inputs.values import Setup, Species, System
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import as_written
 from ecotone.space.operators.state import Times
+from ecotone.steppers.adaptive.replay import Replay
 from ecotone.steppers.adaptive.stepper import AdaptiveStepper, Step
-from ecotone.steppers.events import EventStepper
+from ecotone.steppers.events import Actions
+from ecotone.steppers.integration import Integration
 from ecotone.steppers.observed.operator import ObservationOperator, Readings
-from ecotone.steppers.simulation import discretise, stepping
+from ecotone.steppers.simulation import discretise, integrating
 
 # Nudges balance the curvature against rounding, or against what linear solvers leave.
 _ON_POINT, _IN_SPACE = 1e-6, 1e-5
 # The loosest time.tolerance for a search. In space, tight steps are dear and seldom needed.
 _SMOOTH, _ROUGH, TIGHTER = 1e-6, 1e-4, 0.01
 _LANDINGS = 1000  # the first so many show whether a nudge moves them
-_ROUNDING = 1e-12  # relative, of a sum of steps
 
 Nudged = Callable[[int, float], Setup]  # with this unknown moved by so much
 
@@ -62,11 +63,11 @@ def predict(
     moving = [k for k, each in enumerate(setups) if each.system != setup.system]
     whole = _stacked([setup, *(setups[k] for k in moving)]) if point and adaptive else setup
     equations, history = _equations(observer, whole), list[Step]()
-    with stepping(equations, _until(observer, whole)) as stepper:
-        inner = stepper.inner if isinstance(stepper, EventStepper) else stepper
-        if isinstance(inner, AdaptiveStepper) and moving and not point:
-            inner.history = history
-        found = observer.read(stepper, equations, [setup, *setups], most if adaptive else None)
+    with integrating(equations, _until(observer, whole)) as integration:
+        stepper = integration.stepper
+        if isinstance(stepper, AdaptiveStepper) and moving and not point:
+            stepper.history = history
+        found = observer.read(integration, equations, [setup, *setups], most if adaptive else None)
     values = observer.predicted(setup, found)
     jacobian = np.zeros((*values.shape, count))
     for k, each in enumerate(setups):
@@ -112,30 +113,15 @@ def _again(
     observer: ObservationOperator, equations: Equations, setup: Setup, history: list[Step]
 ) -> Readings:
     if not history:
-        with stepping(equations, _until(observer, setup)) as stepper:
-            return observer.read(stepper, equations, [setup], None)
-    with closing(_Follower(equations, setup.clock, iter(history))) as inner:
-        stepper = EventStepper(inner, equations, setup.system.events)
-        return observer.read(stepper, equations, [setup], None)
-
-
-class _Follower(AdaptiveStepper):
-    """Takes another run's steps, with no control."""
-
-    def __init__(self, equations: Equations, clock: Clock, plan: Iterator[Step]) -> None:
-        super().__init__(equations, clock)
-        self.plan = plan
-
-    def _try_step(self, target: float) -> None:
-        times, h, mode, landed = next(self.plan)
-        step = Times(times.data, times.values, {}), h, mode, landed
-        attempt = self._attempt(step, self.fields, judged=True)
-        self.fields, self.catch, self.steps = (
-            attempt.fields,
-            self.catch + attempt.catch,
-            self.steps + 1,
-        )
-        self.t = target if self.t + h >= target * (1 - _ROUNDING) else self.t + h
+        with integrating(equations, _until(observer, setup)) as integration:
+            return observer.read(integration, equations, [setup], None)
+    # A table of times remembers the values of formulas, so these equations get their own.
+    data = equations.space.data
+    plan = [step._replace(times=Times(data, step.times.values, {})) for step in history]
+    with closing(AdaptiveStepper(equations, setup.clock)) as inner:
+        replay = Replay(inner, plan, inner.fields, with_catch=True)
+        replayed = Integration(replay, setup.system.events, Actions(equations))
+        return observer.read(replayed, equations, [setup], None)
 
 
 def _stacked(setups: Sequence[Setup]) -> Setup:

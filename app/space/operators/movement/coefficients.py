@@ -23,7 +23,7 @@ class Coefficients:
         self.space, self.degree = space, degree
         self.moving = False
         self._nodal = space.sampler()
-        self._cellwise = None if degree is None else space.quadrature(degree).sampler()
+        self._cellwise = None if degree is None else space.quadrature(degree).sampler(space.data)
         self._spaces: dict[bool, Any] = {}
         self._fills: list[tuple[Expr, Any, Callable[[Expr, Stage], None]]] = []
         self.crowded: list[tuple[Any, Crowded]] = []  # the functions that are formulas of densities

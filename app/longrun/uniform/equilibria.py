@@ -1,8 +1,8 @@
-"""Equilibria of the reactions alone, and where diffusion destabilises them."""
+"""Equilibria of the reactions alone."""
 
 from collections.abc import Sequence
-from itertools import combinations, product
-from typing import Any
+from itertools import combinations
+from typing import TypedDict
 
 import numpy as np
 
@@ -13,14 +13,28 @@ from ecotone.formulas.symbolic import derivative
 from ecotone.inputs.values import Setup
 from ecotone.longrun.flows.flow import SCARCE, Group
 from ecotone.longrun.roles import Roles
+from ecotone.longrun.uniform.turing import Turing, fastest_waves
+from ecotone.solvers.newton import newton
+from ecotone.solvers.operators import dense_eigenpairs
 from ecotone.space.operators.reactions import per_capita_of, reaction_of
 
 MOST_SPECIES = 10  # every subset is searched
 _STARTS = 60  # near the scenario's own densities, of either sign; as many again far from them
 _DECADES = 14  # below each species' ceiling, over which the far ones are spread
 _ITERATIONS = 80
-_TURNS = 8  # directions of a wave from one axis to the next, where diffusion differs by axis
+_LONGEST_STEP, _LEAST_LEFT = 2, 0.1  # of a density: what one step may change it by, and cut it to
 _CONVERGED, _SAME = 1e-9, 1e-5  # relative: Newton's last step, and the gap between two roots
+
+
+class Equilibrium(TypedDict):
+    """As analysis.json has it."""
+
+    densities: dict[str, float]
+    eigenvalues: list[list[float]]  # the real and imaginary parts, rightmost first
+    type: str
+    stable: bool
+    feasible: bool
+    turing: Turing | None
 
 
 def is_uniform(setup: Setup) -> bool:
@@ -30,7 +44,7 @@ def is_uniform(setup: Setup) -> bool:
     if setup.place.domain.shape != "point":
         varying += [name for name, each in setup.system.species.items() if each.quota]
     open_ = any(each.boundary or each.velocity for each in setup.system.species.values())
-    return not varying and not open_
+    return not (varying or open_ or setup.system.has_terms)
 
 
 def _without_moduli(expr: Expr) -> Expr:
@@ -53,14 +67,14 @@ class WellMixed:
         ]
         self.fed = np.array([not is_zero(per_capita_of(self.system, n)[1]) for n in self.names])
 
-    def _values(self, trees: Sequence[Expr], u: np.ndarray) -> np.ndarray:
+    def values(self, trees: Sequence[Expr], u: np.ndarray) -> np.ndarray:
         """(points, trees) at the densities `u`, which are (points, species)."""
         return values_at(trees, self.names, self.flow.typical, u.T).T
 
     def jacobians(self, u: np.ndarray) -> np.ndarray:
-        return self._values(self._derivatives, u).reshape(len(u), *[len(self.names)] * 2)
+        return self.values(self._derivatives, u).reshape(len(u), *[len(self.names)] * 2)
 
-    def equilibria(self, seen: Sequence[np.ndarray] = ()) -> list[dict[str, Any]]:
+    def equilibria(self, seen: Sequence[np.ndarray] = ()) -> list[Equilibrium]:
         """Newton's method also starts from the densities `seen`."""
         free, closure = list(self.roles.groups), self.roles.closure
         subsets = (each for size in range(len(free) + 1) for each in combinations(free, size))
@@ -77,39 +91,22 @@ class WellMixed:
         # A limit at 0 is taken by sizes, which would mirror the roots.
         starts = [self.scales * near * (1 if self.flow.singular else signs), *seen]
         for spread in (2, _DECADES):
-            depths = np.linspace(0, _DECADES - spread, _STARTS)[:, None] + spread * rng.random(
-                shape
-            )
-            starts.append(self.roles.ceilings * 10**-depths)
+            depths = np.linspace(0, _DECADES - spread, _STARTS)[:, None]
+            starts.append(self.roles.ceilings * 10 ** -(depths + spread * rng.random(shape)))
         u = np.vstack(starts) * np.isin(self.roles.everyone, present)
         return np.asarray(u[(u[:, present] != 0).all(axis=1)])
 
-    def _roots(self, present: list[int], u: np.ndarray) -> list[tuple[np.ndarray, bool]]:
-        """Newton's method on the rates per capita, from many starts at once."""
+    def _roots(self, present: list[int], starts: np.ndarray) -> list[tuple[np.ndarray, bool]]:
+        """Each with whether it is one of a continuum. All `starts` are taken at once."""
         if not present:
-            return [(u[0], False)]
-        units, identity = np.abs(u[:, present]), np.eye(len(present))
-        keeps_sign = (self.fed[present] | self.flow.singular) & (not self.flow.signed)
+            return [(starts[0], False)]
+        steps = _DampedSteps(self, present, starts)
         with np.errstate(all="ignore"):
-            for _ in range(_ITERATIONS):
-                own = u[:, present]
-                units = np.abs(own) + units / 4  # a memory, so that a density can pass through 0
-                below = units if self.flow.signed else own
-                f = self._values(self.reactions, u)[:, present] / below
-                jacobians = self.jacobians(u)[:, present][:, :, present]
-                jacobians = jacobians - identity * f[:, None] * (not self.flow.signed)
-                jacobians = np.nan_to_num(
-                    jacobians * units[:, None] / below[..., None], posinf=0, neginf=0
-                )
-                rows = np.abs(jacobians).max(axis=2) + 1e-300
-                jacobians, f = jacobians / rows[..., None], f / rows
-                step = -(np.linalg.pinv(jacobians, rcond=1e-10) @ f[..., None])[..., 0]
-                reach = np.abs(step).max(axis=1, keepdims=True)
-                new = own + units * step / np.maximum(1, reach / 2)
-                u[:, present] = np.where(keeps_sign & (new / own < 0.1), own / 10, new)
-                if not (reach > _CONVERGED**1.5).any():
-                    break
-        good = (reach[:, 0] < _CONVERGED) & (np.abs(f).max(axis=1) < 10 * _CONVERGED)
+            u = newton(starts, steps.correction, _ITERATIONS, steps.largest, _CONVERGED**1.5).x
+        jacobians = steps.jacobians
+        good = (steps.lengths < _CONVERGED) & (
+            np.abs(steps.residuals).max(axis=1) < 10 * _CONVERGED
+        )
         if not self.flow.signed:  # one that is on its way to 0 belongs to a smaller subset
             good &= (np.abs(u[:, present]) > np.sqrt(SCARCE) * self.scales[present]).all(axis=1)
         roots: list[tuple[np.ndarray, bool]] = []
@@ -121,10 +118,10 @@ class WellMixed:
                 roots.append((u[k], continuum))
         return roots
 
-    def _described(self, u: np.ndarray, continuum: bool) -> dict[str, Any]:
+    def _described(self, u: np.ndarray, continuum: bool) -> Equilibrium:
         jacobian = np.nan_to_num(self.jacobians(np.where(u == 0, SCARCE * self.scales, u)[None])[0])
         kept = [i for i in self.roles.everyone if u[i] or i not in self.roles.drained]
-        values = np.linalg.eigvals(jacobian[kept][:, kept]).astype(complex).tolist()
+        values = dense_eigenpairs(jacobian[kept][:, kept]).values.tolist()
         values = sorted(values, key=lambda v: (-v.real, -v.imag))
         tiny = min(1e-9 * max(map(abs, values), default=0), self.flow.negligible)
         signs = {int(np.sign(v.real)) if abs(v.real) > tiny else 0 for v in values}
@@ -137,15 +134,14 @@ class WellMixed:
             kind = "collapse"
         elif self.flow.singular and not u.all() and not self._has_slopes(u, jacobian):
             kind, values, stable = "singular", [], False
+        may_pattern = stable and feasible and values and len(u) > 1
         return {
             "densities": dict(zip(self.names, u.tolist(), strict=True)),
             "eigenvalues": [[v.real, v.imag] for v in values],
             "type": kind,
             "stable": stable,
             "feasible": feasible,
-            "turing": self._turing(u, jacobian)
-            if stable and feasible and values and len(u) > 1
-            else None,
+            "turing": self._turing(u, jacobian) if may_pattern else None,
         }
 
     def _has_slopes(self, u: np.ndarray, jacobian: np.ndarray) -> bool:
@@ -154,54 +150,54 @@ class WellMixed:
         other = self.jacobians(np.where(u == 0, rarer, u)[None])[0]
         return bool(np.allclose(other.diagonal(), jacobian.diagonal(), 1e-3, self.flow.negligible))
 
-    def _turing(self, u: np.ndarray, jacobian: np.ndarray) -> dict[str, Any] | None:
-        """For the direction in which waves grow fastest."""
+    def _turing(self, u: np.ndarray, jacobian: np.ndarray) -> Turing | None:
         everyone, at = self.system.species.values(), np.where(u == 0, SCARCE * self.scales, u)[None]
         axes = max(len(each.by_axis) for each in everyone) or 1
         diffusion, taxis = np.zeros((axes, len(u))), np.zeros_like(jacobian)
         for i, species in enumerate(everyone):
-            diffusion[:, i] = self._values(species.by_axis or [species.diffusion], at)[0]
-            for strength, cue in (pair for pair in species.taxis if pair[1].op == "density"):
-                taxis[i, self.names.index(cue.value[0])] += (
-                    self._values([strength], at).item() * u[i]
-                )
-        shares = (each for each in product(range(_TURNS + 1), repeat=axes) if sum(each) == _TURNS)
-        found = (
-            self._waves(jacobian, np.diag(each @ diffusion / _TURNS) - taxis) for each in shares
-        )
-        return max(filter(None, found), key=lambda waves: waves["rate"] or 0, default=None)
+            diffusion[:, i] = self.values(species.by_axis or [species.diffusion], at)[0]
+            for strength, cue in species.taxis:
+                if cue.op == "density":
+                    j = self.names.index(cue.value[0])
+                    taxis[i, j] += self.values([strength], at).item() * u[i]
+        return fastest_waves(jacobian, diffusion, taxis)
 
-    def _waves(self, jacobian: np.ndarray, movement: np.ndarray) -> dict[str, Any] | None:
-        """Waves cos(k x) grow at the largest real part of the eigenvalues of J - k^2 D."""
-        from scipy.optimize import brentq, minimize_scalar
 
-        def growth(k: Any) -> Any:
-            return np.linalg.eigvals(jacobian - np.multiply.outer(k * k, movement)).real.max(
-                axis=-1
-            )
+class _DampedSteps:
+    """Newton's steps on the rates per capita of those `present`, for many points at once.
 
-        result: dict[str, Any] = dict.fromkeys(("wavenumbers", "wavelength", "rate", "onset_ratio"))
-        if len(jacobian) == 2 and jacobian.diagonal().max() > 0:
-            # The ratio of the inhibitor's diffusion to the activator's at which a wave first grows.
-            roots = np.sqrt([np.linalg.det(jacobian), -jacobian[0, 1] * jacobian[1, 0]])
-            result["onset_ratio"] = float((roots.sum() / jacobian.diagonal().max()) ** 2)
-        if movement.any():
-            typical = np.sqrt(np.abs(np.linalg.eigvals(jacobian)).max() / np.abs(movement).max())
-            ks = typical * np.logspace(-4, 6, 2001)
-            rates = growth(ks)
-            best = int(np.clip(rates.argmax(), 1, len(ks) - 2))
-            peak = minimize_scalar(
-                lambda k: -growth(k),
-                bounds=ks[[best - 1, best + 1]],
-                options={"xatol": 1e-9 * ks[best]},
-            )
-            if peak.fun < 0:
-                below, above = ks[(rates < 0) & (ks < peak.x)], ks[(rates < 0) & (ks > peak.x)]
-                low = brentq(growth, below[-1], peak.x) if len(below) else 0.0
-                high = brentq(growth, peak.x, above[0]) if len(above) else None
-                result |= {
-                    "wavenumbers": [low, high],
-                    "wavelength": 2 * np.pi / peak.x,
-                    "rate": -peak.fun,
-                }
-        return result if any(result.values()) else None
+    The `residuals` and `jacobians` of the last are in each species' unit, with rows of size 1.
+    """
+
+    def __init__(self, model: WellMixed, present: list[int], starts: np.ndarray) -> None:
+        self.model, self.present, self.signed = model, present, model.flow.signed
+        self.units = np.abs(starts[:, present])
+        self.keeps_sign = (model.fed[present] | model.flow.singular) & (not self.signed)
+
+    def correction(self, u: np.ndarray) -> np.ndarray:
+        own, change = u[:, self.present], np.zeros_like(u)
+        self.units = np.abs(own) + self.units / 4  # a memory, so that a density can pass through 0
+        self._linearise(u)
+        # The pseudo-inverse finds the nearest root of a continuum.
+        step = -(np.linalg.pinv(self.jacobians, rcond=1e-10) @ self.residuals[..., None])[..., 0]
+        self.lengths = np.abs(step).max(axis=1)
+        step = self.units * step / np.maximum(1, self.lengths[:, None] / _LONGEST_STEP)
+        too_low = self.keeps_sign & (1 + step / own < _LEAST_LEFT)
+        change[:, self.present] = np.where(too_low, (_LEAST_LEFT - 1) * own, step)
+        return change
+
+    def _linearise(self, u: np.ndarray) -> None:
+        present = self.present
+        divisors = self.units if self.signed else u[:, present]
+        residuals = self.model.values(self.model.reactions, u)[:, present] / divisors
+        jacobians = self.model.jacobians(u)[:, present][:, :, present]
+        if not self.signed:  # the divisor changes too
+            jacobians = jacobians - np.eye(len(present)) * residuals[:, None]
+        jacobians = jacobians * self.units[:, None] / divisors[..., None]
+        jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)
+        rows = np.abs(jacobians).max(axis=2) + 1e-300
+        self.jacobians, self.residuals = jacobians / rows[..., None], residuals / rows
+
+    def largest(self, u: np.ndarray, change: np.ndarray) -> float:
+        """Of the steps before damping. A point that has left the finite numbers is given up."""
+        return float(self.lengths.max(initial=0, where=np.isfinite(self.lengths)))
