@@ -47,6 +47,7 @@ dependencies:
   - typer=0.27.3
 
   # Its gis extra
+  - cf-units=3.3.1
   - cftime=1.6.5
   - netcdf4=1.7.4
   - pyogrio=0.13.0
@@ -62,6 +63,7 @@ dependencies:
   - occt=8.0.0=novtk*  # its other build brings FFmpeg, in 60 more packages
   - proj=9.9.0
   - sqlite=3.53.4  # or the choice may fall on one that overwrites the library of PROJ's database
+  - udunits2=2.2.28
   - vtk-base=9.7.0
 
   # The Python packages that those import

@@ -96,6 +96,10 @@ def is_geographic(crs: str | None) -> bool:
     return not is_undefined(crs) and bool(needed("pyproj", "domain").CRS(crs).is_geographic)
 
 
+def is_same_unit(metres: float, other: float) -> bool:
+    return abs(metres / other - 1) < _SAME_UNIT
+
+
 def plausible_crs(crs: str | None, xy: np.ndarray, key: str) -> str | None:
     """GeoJSON claims longitude and latitude even where its numbers cannot be."""
     if is_geographic(crs) and np.any(np.abs(xy).max(axis=0) > (360, 90)):
@@ -112,7 +116,7 @@ def frame_for(source: str | None, xy: np.ndarray, unit: str | None) -> Frame:
     crs = pyproj.CRS(source)
     own = crs.axis_info[0].unit_conversion_factor
     if unit is None:
-        alike = [name for name, metres in _METRES.items() if abs(metres / own - 1) < _SAME_UNIT]
+        alike = [name for name, metres in _METRES.items() if is_same_unit(metres, own)]
         unit = "km" if crs.is_geographic or not alike else alike[0]
     if crs.geodetic_crs is None:
         return Frame(None, _METRES[unit] / own, unit)

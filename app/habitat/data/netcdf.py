@@ -8,19 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.errors import InputError, needed, suggest, warn
+from ecotone.errors import InputError, suggest, warn
+from ecotone.habitat.data.cf.levels import level_weights
+from ecotone.habitat.data.cf.packing import out_of_range, stored
+from ecotone.habitat.data.cf.planes import read_plane
+from ecotone.habitat.data.cf.times import Records, read_records
 from ecotone.habitat.data.gaps import fill_values, warn_of_fill
 from ecotone.habitat.data.layouts import Curvilinear, Grid, Rectilinear, Scatter
-from ecotone.habitat.data.levels import level_weights, record_times
 from ecotone.habitat.data.maps import Map, MapReader
 from ecotone.habitat.data.spool import Spool
-from ecotone.habitat.data.timing import SLACK, Timing, ordered
-from ecotone.habitat.frame import DEGREES, earthly, is_geographic, read_crs
+from ecotone.habitat.data.timing import SLACK, ordered
+from ecotone.habitat.frame import DEGREES
 from ecotone.inputs.calendar import Calendar
 from ecotone.inputs.formats.netcdf import coordinate, is_mask, opened, unreadable
 from ecotone.isolation import HelperFailed
 
-_METRES = {"km": 1000.0, "kilometer": 1000.0, "kilometre": 1000.0}
 _SAME_PLACE = 1e-3  # of a cell: a last longitude this near the first repeats it
 _OPEN = 1.5  # times any other step between longitudes: such a gap lacks a column, and is the edge
 
@@ -39,12 +41,12 @@ def _write(fit: MapReader, calendar: Calendar, path: str) -> tuple[Map, np.ndarr
     key, source, place = fit.key, fit.source, f"{fit.key}: {fit.source.file.name}"
     with opened(source.file, key) as file, open(path, "wb") as out:
         field = _Field(fit, file)
-        times, wanted = np.zeros(1), np.zeros(1, int)
+        records, wanted = Records(np.zeros(1), np.zeros(1)), np.zeros(1, int)
         if changing := field.time is not None and field.time.size > 1:
-            times = record_times(key, field.time, calendar, source.period)
-            wanted = ordered(key, place, times, None, calendar)[0]
+            records = read_records(key, file, field.values, field.time, calendar, source.period)
+            wanted = ordered(key, place, records.times, None, calendar)[0]
         kept: list[int] = []
-        for values in fit.filled(field.layout, _needed(field, times, wanted, kept)):
+        for values in fit.filled(field.layout, _needed(field, records, wanted, kept)):
             values.tofile(out)
     if len(kept) < 1 + changing:
         raise fit.missed()
@@ -54,20 +56,17 @@ def _write(fit: MapReader, calendar: Calendar, path: str) -> tuple[Map, np.ndarr
     found.unit = str(field.values.attrs.get("units", ""))
     if not changing:
         return found, np.zeros(1, int), len(values)
-    order, times = ordered(key, place, times[kept], source.period, calendar)
-    if found.nearest:  # classes change half-way between records
-        times = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
-        order = np.append(order, order[-1])
-    found.timing = Timing(times, source.period, found.nearest)
+    records = Records(records.times[kept], records.reach[kept])
+    found.timing, order = records.timing(key, place, source.period, calendar, found.nearest)
     return found, order, len(values)
 
 
 def _needed(
-    field: "_Field", times: np.ndarray, order: np.ndarray, kept: list[int]
+    field: "_Field", records: Records, order: np.ndarray, kept: list[int]
 ) -> Iterator[np.ndarray]:
     """The records with data that span the run. Their numbers are added to `kept`."""
-    until = field.fit.source.until
-    if until and (times.min() > SLACK * until or times.max() < (1 - SLACK) * until):
+    until, times = field.fit.source.until, records.times
+    if until and not records.covers(SLACK * until, (1 - SLACK) * until):
         order, until = order[[0, -1]], None  # enough for `inspect` to say what the file covers
     first = np.searchsorted(times[order], 0, side="right") - 1 if until else 0
     first = max(0, min(first, len(order) - 2))
@@ -107,42 +106,19 @@ class _Field:
     def _place(self) -> dict[str, Any]:
         """Sets the layout. Returns the indices that it needs, of rows and then of columns."""
         fit, frame = self.fit, self.fit.geometry.frame
-        x, y, lon, lat = (coordinate(self.file, self.name, k) for k in ("x", "y", "lon", "lat"))
-        crs, degrees = self._mapping(), lon is not None and lat is not None
-        stated = read_crs(fit.source.crs, f"{fit.key}.crs")
-        plane = crs or not degrees or (stated and not is_geographic(stated))
-        straight = degrees and lon.ndim == 1 and lon.dims != lat.dims
-        if not straight and x is not None and y is not None and plane:
-            degrees = False
-        elif degrees:
-            x, y, crs = lon, lat, DEGREES
-        else:
-            raise InputError(f"{fit.key}: {self.name} is not georeferenced; add its coordinates")
-        self.crs = crs if fit.source.crs is None else stated
-        unit = str(x.attrs.get("units")).lower().removesuffix("s")
-        scale = _METRES.get(unit, 1.0) if self.crs or frame.crs else 1.0
-        xs, ys = scale * x.values.astype(float), scale * y.transpose(..., *x.dims[1:]).values
+        x, y, self.crs = read_plane(fit, self.file, self.name)
+        xs, ys = x.values, y.transpose(..., *x.dims[1:]).values
         ends = np.nanmin(xs), np.nanmin(ys), np.nanmax(xs), np.nanmax(ys)
         fit.extent = str(tuple(np.round(ends, 6).tolist()))
         self.axes: Any = fit.projected(self.crs, np.nanmean(xs))
         if x.dims != y.dims and x.ndim == 1:
-            picks = self._rectilinear(xs, ys.astype(float))
+            picks = self._rectilinear(xs, ys)
             dims = *y.dims, *x.dims
         else:
             picks, dims = self._irregular(np.stack([xs, ys], axis=-1)), x.dims
         if fit.source.axes == "compass" and frame.crs:
             self.axes = fit.projected(DEGREES, 0.0)
         return dict(zip(dims, picks, strict=True))
-
-    def _mapping(self) -> str | None:
-        item = self.file.get(str(self.file[self.name].attrs.get("grid_mapping")).split(":")[0])
-        if item is None:
-            return None
-        pyproj = needed("pyproj", self.fit.key)
-        try:
-            return earthly(pyproj.CRS.from_cf(item.attrs).to_wkt())
-        except (pyproj.exceptions.CRSError, KeyError):
-            return None
 
     def _rectilinear(self, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
         if min(len(x), len(y)) < 2 or not np.isfinite([*x, *y]).all():
@@ -216,17 +192,8 @@ class _Field:
 
     def _valid(self, values: np.ndarray) -> np.ndarray:
         """xarray has unpacked the values, and masked those that are declared as fill."""
-        attrs, encoding, values = self.values.attrs, self.values.encoding, values.astype(float)
-        raw = (values - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1)
-        raw = raw.round() if np.dtype(encoding.get("dtype", float)).kind in "iu" else raw
-        low, high = attrs.get("valid_range", (-np.inf, np.inf))
-        invalid = np.zeros(values.shape, bool)
-        for name, limit, beyond in (("valid_min", low, np.less), ("valid_max", high, np.greater)):
-            limit = np.asarray(attrs.get(name, limit))
-            if encoding.get("_Unsigned") == "true" and limit.dtype.kind == "i":
-                limit = limit.astype(f"u{limit.itemsize}")
-            # CF wants them packed, but files often give them unpacked, as their type shows.
-            invalid |= beyond(raw if limit.dtype.kind in "iu" else values, limit)
+        values = values.astype(float)
+        raw, invalid = stored(self.values, values), out_of_range(self.values, values)
         declared = self.fit.source.nodata
         filled = fill_values(np.where(invalid, np.nan, raw), declared)
         if declared is not None:

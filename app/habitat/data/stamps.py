@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ecotone.habitat.data.sheets import NUMERIC, Sheet
+from ecotone.habitat.data.timing import from_years
 from ecotone.inputs.calendar import YEARS, Calendar, first_of
 from ecotone.inputs.formats.dates import is_date, month_number, parse_date
 
@@ -71,9 +72,7 @@ def _from_numbers(sheet: Sheet, column: int, title: str, calendar: Calendar) -> 
     if calendar.origin is None or title not in (*PARTS["year"], *DATE_NAMES):
         return None
     if np.all((numbers >= YEARS.start) & (numbers < YEARS.stop)):
-        years, shares = np.divmod(numbers, 1)
-        seconds = shares * (first_of(years + 1) - first_of(years)).astype(float)
-        return np.asarray(first_of(years) + np.rint(seconds).astype("m8[s]"))
+        return from_years(numbers)
     if title in DATE_NAMES:
         raise sheet.problem(0, f"{numbers[0]:.10g} is not a date; format the column as dates")
     return None

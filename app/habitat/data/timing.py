@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.inputs.calendar import Calendar
+from ecotone.inputs.calendar import Calendar, first_of
 
 SLACK = 1e-9  # of a period or a run, for the rounding of times
 _LEAP = 1 / 365  # a span that exceeds a period by this share is a leap year's
@@ -30,6 +30,13 @@ class Timing:
         share = (t - times[k]) / (times[k + 1] - times[k])
         share = share.clip(0.0, 1.0) if share.ndim else min(max(share, 0.0), 1.0)
         return k, (np.floor(share) * (not self.period) if self.stepped else share)
+
+
+def from_years(numbers: np.ndarray) -> np.ndarray:
+    """The dates that years with decimals stand for."""
+    years, shares = np.divmod(numbers, 1)
+    seconds = shares * (first_of(years + 1) - first_of(years)).astype(float)
+    return np.asarray(first_of(years) + np.rint(seconds).astype("m8[s]"))
 
 
 def ordered(

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ecotone.errors import InputError, needed, suggest
+from ecotone.inputs.formats.classic import require_whole
 from ecotone.isolation import HelperFailed, isolated
 
 SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
@@ -36,6 +37,7 @@ def header(path: Path, variable: str | None, key: str) -> Header:
 
 @lru_cache
 def _remembered(path: Path, variable: str | None, key: str, *stamp: int) -> Header:
+    require_whole(path, key)
     try:
         return isolated(_header, path, variable, key)
     except HelperFailed as error:

@@ -1,0 +1,1 @@
+"""The rules of the CF conventions, by which a NetCDF variable is placed and read."""
