@@ -1,10 +1,8 @@
 """Rows and columns from CSV files and workbooks, as people and spreadsheets save them."""
 
 import csv
-import datetime
 import io
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from ecotone.errors import InputError, suggest
-from ecotone.habitat import archives
 from ecotone.habitat.data.gaps import MISSING
+from ecotone.habitat.data.workbooks import Number, Uncalculated, read_workbook
 from ecotone.inputs import limits
 from ecotone.inputs.formats.dates import is_date, month_number
 from ecotone.inputs.formats.text import read_text
@@ -35,7 +33,7 @@ class Sheet:
     place: str  # for messages
     header: list[str]
     rows: list[Row]  # all as wide as the widest
-    delimiter: str
+    delimiter: str  # empty for a workbook
     decimal: str | None
 
     @property
@@ -69,7 +67,15 @@ class Sheet:
         return InputError(f"{self.place}, line {self.rows[row][0]}: {message}")
 
     def cells(self, column: int) -> list[str]:
-        return [cells[column] for _, cells in self.rows]
+        found = [cells[column] for _, cells in self.rows]
+        for row, cell in enumerate(found):
+            if isinstance(cell, Uncalculated):
+                raise self.problem(
+                    row,
+                    f"the formula in {cell} has never been calculated; open the workbook in a"
+                    " spreadsheet, recalculate all of it and save it, or write values instead",
+                )
+        return found
 
     def keep_rows_with(self, columns: list[int]) -> None:
         self.rows = [row for row in self.rows if any(row[1][column] for column in columns)]
@@ -80,7 +86,9 @@ class Sheet:
         found = np.full((len(columns), len(self.rows)), np.nan)
         for values, column in zip(found, columns, strict=True):
             for row, cell in enumerate(self.cells(column)):
-                if _PATTERNS[mark].fullmatch(cell):
+                if isinstance(cell, Number):
+                    values[row] = float(cell)
+                elif _PATTERNS[mark].fullmatch(cell):
                     values[row] = float(cell.translate(_PLAIN[mark]))
                 if not (np.isfinite(values[row]) or MISSING.fullmatch(cell)):
                     raise self.problem(
@@ -91,20 +99,30 @@ class Sheet:
         return found
 
     def _decimal_mark(self, columns: list[int]) -> str:
-        open_question = None
+        doubts: dict[str, str] = {}  # the first number that fits both marks, by the one it has
         for line, cells in self.rows:
             for cell in (cells[column] for column in columns):
-                fits = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
-                if len(fits) == 1:
+                if len(fits := _marks_that_fit(cell)) == 1:
                     return fits[0]
-                if fits and ("," in cell or ("." in cell and self.delimiter == ";")):
-                    open_question = open_question or f"line {line}: {cell}"
-        if open_question:
+                for mark in (mark for mark in fits if mark in cell):
+                    doubts.setdefault(mark, f"line {line}: {cell}")
+        if "," in doubts or ("." in doubts and self._may_group_by_points()):
             raise InputError(
-                f"{self.place}, {open_question} may be a decimal or thousands;"
+                f"{self.place}, {next(iter(doubts.values()))} may be a decimal or thousands;"
                 f' set {self.key}.decimal to "." or ","'
             )
         return "."
+
+    def _may_group_by_points(self) -> bool:
+        """Semicolons go with decimal commas, and a workbook's text may come from anywhere."""
+        cells = (cell for _, row in self.rows for cell in row if "," in cell)
+        return self.delimiter in (";", "") or any(_marks_that_fit(cell) == [","] for cell in cells)
+
+
+def _marks_that_fit(cell: str) -> list[str]:
+    if isinstance(cell, Number):
+        return []
+    return [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
@@ -139,6 +157,8 @@ def read_sheet(key: str, path: Path, source: SheetSource) -> Sheet:
 
 
 def _cell(text: str) -> str:
+    if isinstance(text, Number | Uncalculated):
+        return text
     if not (text.isascii() and text.isprintable()):
         text = re.sub(r"\s", " ", text).replace("−", "-").replace("’", "'")
     return text.strip(" \u200b\ufeff").removeprefix("=").strip("\"'").strip()
@@ -159,8 +179,10 @@ def _from_text(
 
 
 def _from_workbook(key: str, path: Path, source: SheetSource, wanted: str) -> Sheet | None:
-    with archives.opened(path, key):
-        pages = _pages(key, path, source.decimal)
+    pages = {
+        name: [(line, [*map(_cell, cells)]) for line, cells in enumerate(rows, start=1)]
+        for name, rows in read_workbook(key, path).items()
+    }
     if source.sheet is not None and source.sheet not in pages:
         raise InputError(f"{key}.sheet: no '{source.sheet}'; {suggest(source.sheet, pages)}")
     sheets = {
@@ -174,29 +196,8 @@ def _from_workbook(key: str, path: Path, source: SheetSource, wanted: str) -> Sh
     return found[0] if found else None
 
 
-def _pages(key: str, path: Path, decimal: str | None) -> dict[str, list[Row]]:
-    import openpyxl
-
-    def text(value: object) -> str:
-        if isinstance(value, datetime.date | datetime.time):
-            return value.isoformat()
-        if isinstance(value, float) and decimal == ",":
-            return repr(value).replace(".", ",")
-        return "" if value is None else _cell(str(value))
-
-    pages = {}
-    try:
-        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
-            for page in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-                page.reset_dimensions()  # some programs state them wrongly
-                pages[page.title] = [(n, [*map(text, row)]) for n, row in enumerate(page.values, 1)]
-    except Exception as error:  # openpyxl passes on whatever its parsers raise
-        raise InputError(f"{key}: cannot read {path.name} ({error}); save it again") from None
-    return pages
-
-
 def _is_value(cell: str) -> bool:
-    return bool(NUMERIC.fullmatch(cell) or is_date(cell))
+    return bool(isinstance(cell, Uncalculated) or NUMERIC.fullmatch(cell) or is_date(cell))
 
 
 def _layout(rows: list[Row], wanted: str) -> tuple[list[str], list[Row]] | None:

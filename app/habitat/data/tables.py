@@ -101,7 +101,7 @@ def time_columns(sheet: Sheet, given: str | None, value: list[int], dated: bool)
     if given:
         time = sheet.chosen("time", given)
     elif dated:  # dates go before numbers, which may count from another start
-        dates = [i for i in others if is_date(sheet.cells(i)[0])]
+        dates = [i for i in others if is_date(sheet.rows[0][1][i])]
         time = [i for i in time if i in dates] or named(*DATE_NAMES) or dates or time
     parts = {part: found[0] for part, words in PARTS.items() if (found := named(*words))}
     if dated and "day" in parts and "month" not in parts:
