@@ -119,8 +119,8 @@ def _in_one_piece(shapes: np.ndarray, key: str) -> np.ndarray:
     """With longitudes that run on across the antimeridian, where they jump or are cut there."""
     import shapely
 
-    west, _, east, _ = shapely.total_bounds(shapes)
-    if east - west <= 180:
+    # Not by their bounds, which leave out the islands.
+    if np.ptp(shapely.get_coordinates(shapes)[:, 0]) <= 180:
         return shapes
     parts = [p for p in shapely.get_parts(shapely.get_parts(shapes)) if p.geom_type == "Polygon"]
     moved, middle = [], None

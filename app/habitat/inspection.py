@@ -104,12 +104,13 @@ def _structure(setup: Setup, habitat: Habitat) -> Iterator[str]:
             np.any(_reads(tree, table, times)) for tree in users
         ):
             ends = [spelt(t).removeprefix("t = ") for t in (last, 0, setup.clock.end)]
-            yield (
+            message = (
                 f"{key}: covers {spelt(first)} to {ends[0]}, and the run {ends[1]} to {ends[2]};"
                 f" add data, change time.start or time.end, or set {key}.repeat"
-            ) + f". To look ahead, write where(t < {ends[0]}, {name}, ...)" * (
-                first <= slack and name in habitat.data.tables
             )
+            if first <= slack and name in habitat.data.tables:
+                message += f". To look ahead, write where(t < {ends[0]}, {name}, ...)"
+            yield message
 
 
 def _reads(tree: Expr, table: Expr, times: np.ndarray) -> Any:

@@ -62,6 +62,15 @@ def test_an_outline_has_its_true_area(name, crs):
     assert found["sides"] == ["shore", "islands", "all"]
 
 
+@pytest.mark.parametrize("sides", [(179.5, -179.5), (-179.8, -179.2)])
+def test_an_island_may_count_its_longitudes_in_another_way_than_the_shore(sides):
+    shore, island = shapely.box(179, -18, 181, -16), shapely.box(sides[0], -17.5, sides[1], -16.5)
+    name = write("a.geojson", [shapely.Polygon(shore.exterior, [island.exterior])])
+    island = shapely.box(sides[0] % 360, -17.5, sides[1] % 360, -16.5)
+    found = ecotone.check(custom({"file": name, "size": 20}, u={}))
+    assert found["measure"] == pytest.approx(geodesic_km2(shore - island), rel=3e-3)
+
+
 def test_touching_polygons_are_one_habitat():
     halves = [shapely.box(9, 50, 9.1, 50.1), shapely.box(9.1 + 1e-7, 50, 9.2, 50.1)]
     domain = {"file": write("a.shp", halves), "size": 1.5}

@@ -57,6 +57,7 @@ def test_tables_as_people_save_them(content):
         ("day,heat\n0,1\n0,2\n2,3\n", "time 0 twice"),
         ("day,a,b\n0,1,2\n2,3,4\n", r"tables\.heat\.column.*day, a, b"),
         ("day,heat\n0,1\n1,2\n", r"covers t = 0 to 1.*repeat"),
+        ("day,heat\n1,1\n2,2\n", r"covers t = 1 to 2, and the run 0 to 2.*repeat$"),
         (CLEAN + "total,4.25\n", "line 5: 'total' is not a number"),
         ("", "no columns of numbers"),
     ],
