@@ -142,7 +142,9 @@ class FolderRecorder:
             self._bytes = folder.write(SERIES, ",".join(columns) + "\n").stat().st_size
         number = len(self.times)
         while (later := xdmf.snapshot_name(number)) in folder.written:
-            folder.file(later).unlink(missing_ok=True)
+            copies = xdmf.copy_names(number, len(scenario.species), self.space.node_count)
+            for name in folder.written & {later, *copies.values()}:
+                folder.file(name).unlink(missing_ok=True)
             number += 1
 
     def _write_mesh(self, points: np.ndarray) -> dict[str, tuple[int, int]]:
@@ -205,7 +207,10 @@ class FolderRecorder:
         return self.path / name
 
     def snapshot(self, moment: Moment) -> None:
-        self.files.write(self._register(xdmf.snapshot_name(len(self.times))), moment.fields)
+        number, fields = len(self.times), moment.fields
+        self.files.write(self._register(xdmf.snapshot_name(number)), fields)
+        for row, name in xdmf.copy_names(number, len(fields), self.space.node_count).items():
+            self.files.write(self._register(name), fields[row : row + 1])
         with shared_errors(self.comm):
             if self._index:
                 self._index.add(self.calendar.shown(moment.t))

@@ -19,6 +19,7 @@ INDEX, POINTS, CELLS, ELEMENTS = (
     *(f"fields/{n}.npy" for n in ("points", "cells", "elements")),
 )
 HEADER_BYTES = 128  # of a .npy file
+_FURTHEST_SEEK = 2**31 - 1  # ParaView's Xdmf3 readers parse an offset as a 32-bit integer
 _HEAD = (
     '<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0">\n<Domain>\n'
     '<Grid Name="fields" GridType="Collection" CollectionType="Temporal">\n'
@@ -29,6 +30,12 @@ _VTK_EDGES = (0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)
 
 def snapshot_name(number: int) -> str:
     return f"fields/{number:06d}.npy"
+
+
+def copy_names(number: int, species: int, nodes: int) -> dict[int, str]:
+    """By row: a file for each species that starts too far into a snapshot for ParaView."""
+    far = (row for row in range(species) if HEADER_BYTES + 8 * row * nodes > _FURTHEST_SEEK)
+    return {row: f"fields/{number:06d}-{row}.npy" for row in far}
 
 
 def snapshot_times(folder: Path) -> list[float]:
@@ -91,12 +98,17 @@ class Index:
     def _grid(self, number: int, t: float) -> bytes:
         fields = "".join(
             f'<Attribute Name={quoteattr(name)} AttributeType="Scalar" Center="Node">'
-            f"{_item(snapshot_name(number), [self.count], offset=8 * row * self.count)}"
-            "</Attribute>\n"
+            f"{self._field(number, row)}</Attribute>\n"
             for row, name in enumerate(self.species)
         )
         start = f'<Grid Name="habitat" GridType="Uniform">\n<Time Value="{t!r}"/>\n'
         return f"{start}{self._mesh}{fields}</Grid>\n".encode()
+
+    def _field(self, number: int, row: int) -> str:
+        copy = copy_names(number, len(self.species), self.count).get(row)
+        if copy and (self.folder.path / copy).exists():  # an earlier release wrote none
+            return _item(copy, [self.count])
+        return _item(snapshot_name(number), [self.count], offset=8 * row * self.count)
 
     def _rewrite(self, spare: bool) -> None:
         """Doubling the room each time keeps the cost per snapshot level."""
