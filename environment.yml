@@ -47,7 +47,7 @@ dependencies:
   - typer=0.27.3
 
   # Its gis extra
-  - cf-units=3.3.1
+  - cf-units=3.3.0
   - cftime=1.6.5
   - netcdf4=1.7.4
   - pyogrio=0.13.0
