@@ -23,6 +23,7 @@ _STARTS = {
     ".kml": (b"<", "KML"),
 }
 _BINARY = (".shp", ".gpkg")
+_SHAPEFILE_LENGTH = slice(24, 28)  # where its header gives that, in words of two bytes
 SUFFIXES = (*_STARTS, ".zip", ".kmz")
 _LONG_WAY = 90  # degrees: an edge that is this long even across the antimeridian may not cross it
 _PIECES = 200  # of an outline's length, at least, so that its edges bend with a projection
@@ -33,7 +34,7 @@ def _sources(path: Path, key: str) -> Iterator[Path | bytes]:
     """What GDAL is to open."""
     if path.suffix.lower() in _BINARY:
         with path.open("rb") as file:
-            _checked(file.read(100), path, key)
+            _require_whole(_checked(file.read(100), path, key), path.stat().st_size, path, key)
         yield path
     elif path.suffix.lower() in _STARTS:
         yield _text(read_text(path, key, limits.TABLE_BYTES), path, key)
@@ -51,6 +52,7 @@ def _members(path: Path, key: str) -> Iterator[bytes]:
             if name.suffix.lower() not in _BINARY:
                 yield _text(decoded(content, name, key), name, key)
             elif _checked(content, name, key) and name.suffix.lower() == ".shp":
+                _require_whole(content, len(content), name, key)
                 yield archives.shapefile(archive, member, key)
             else:
                 yield content
@@ -66,6 +68,12 @@ def _checked(content: bytes, name: Path, key: str) -> bytes:
     if not content.startswith(start) or re.search(rb"OGRVRT|gdal_streamed", content[:10_000]):
         raise InputError(f"{key}: {name.name} is not {kind}; export it again")
     return content
+
+
+def _require_whole(header: bytes, size: int, name: Path, key: str) -> None:
+    """GDAL passes over the shapes that are missing from the end of a shapefile."""
+    if name.suffix.lower() == ".shp" and size < 2 * int.from_bytes(header[_SHAPEFILE_LENGTH]):
+        raise InputError(f"{key}: {name.name} is cut short; download or export it again")
 
 
 def read_features(path: Path, layer: str | None, key: str, dimension: int) -> Features:

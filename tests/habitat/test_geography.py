@@ -1,6 +1,7 @@
 """Outlines, maps and regions from GIS files."""
 
 import json
+import shutil
 import sys
 from pathlib import Path
 
@@ -76,6 +77,16 @@ def test_touching_polygons_are_one_habitat():
     domain = {"file": write("a.shp", halves), "size": 1.5}
     result = ecotone.run(custom(domain, "imex", 2000, 100, u={"initial": "where(x < 0, 1, 0)"}))
     assert np.ptp(result.fields()["u"]) < 1e-6
+
+
+@pytest.mark.parametrize("name", ["data/a.shp", "a.zip"])
+def test_a_shapefile_cut_short_is_refused(name):
+    Path("data").mkdir()
+    path = Path(write("data/a.shp", [LAKE, shapely.box(8, 50, 8.1, 50.1)]))
+    path.write_bytes(path.read_bytes()[:-8])
+    shutil.make_archive("a", "zip", "data")
+    with pytest.raises(ecotone.InputError, match=r"domain\.file: a\.shp is cut short"):
+        ecotone.check(custom({"file": name, "size": 1}, u={}))
 
 
 def test_detail_finer_than_the_mesh_is_smoothed():
