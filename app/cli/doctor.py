@@ -46,7 +46,7 @@ print("PyVista", pyvista.__version__)
 """
 _CACHE = "from ecotone.kernels.cache import cache_folder; print(cache_folder())"
 _GIS = """
-import netCDF4, pyogrio, pyproj, rasterio, shapely, xarray
+import cf_units, netCDF4, pyogrio, pyproj, rasterio, shapely, xarray
 pyproj.CRS("EPSG:4326"), rasterio.crs.CRS.from_epsg(4326)  # each must find PROJ's database
 print("GDAL", rasterio.__gdal_version__)
 """

@@ -19,6 +19,7 @@ _LEDGER = ".ecotone"  # "owner name" for each file written here; also the lock
 _RUN_FILES = (
     CHECKPOINT, "scenario.toml", "run.json", "series.csv", "fields.xdmf", "fields.tif",
     "fields/[0-9][0-9][0-9][0-9][0-9][0-9].npy", "fields/points.npy", "fields/cells.npy",
+    "fields/[0-9][0-9][0-9][0-9][0-9][0-9]-[0-9]*.npy",
     "fields/elements.npy", "report.html", "series.png", "places.png", "phase.png", "fields.png",
     "spacetime.png", "relief.png", "animation.gif", "outlines.json", GIVEN_MESH,
 )  # fmt: skip
