@@ -124,7 +124,7 @@ class Community:
         group = tuple(j for j in self._absent(i, state) if among is None or j in among)
         if group not in state.rates:
             state.rates[group] = rate = self._rate(group, state)
-            rate.error += self.flow.negligible
+            rate.error += self.flow.negligible_for(group)
         return state.rates[group]
 
     def _absent(self, i: int, state: State) -> Group:

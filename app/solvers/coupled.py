@@ -63,6 +63,7 @@ class Coupled:
         self.mass = dynamics.masses(len(species))
         self._ksp: Any = None
         self._update: Correction | None = None
+        self.constraint_count = 0
 
     def pack(self, fields: np.ndarray) -> np.ndarray:
         """From (these species, nodes) to the unknowns."""
@@ -152,6 +153,7 @@ class Coupled:
         if logs is not None:
             matrix, weights = rescaled(csr_array(matrix), logs), drift_weights(logs)
         self.factor(matrix, tolerance)
+        self.constraint_count = len(constraints[0]) if constraints else 0
         correction = dynamics.correction(t, u, self.species) if with_totals else None
         if not (parts := [part for part in (correction, constraints) if part]):
             return

@@ -28,7 +28,7 @@ _ITERATIONS, _ITERATIONS_IF_FAR = 8, 32  # Newton's: as a corrector, and from a 
 _SOLVED = 3e-7  # the length of the last
 _BEND = 0.25  # radians: the most that a step may turn
 _CORNER = 30  # times the shortest step: the jump round a corner, such as a rule's min() makes
-_NOISE = 1e-8  # of the speed: a rate that has no sign
+_NOISE = 1e-8  # of the least speed: a rate that has no sign
 _UPRIGHT = 1e-6  # of the tangent: a change in the key that has none
 _DIP = 1e-3, 1e-2  # of its peak, how far a density may stray below 0: with lumped mass, and without
 _PLACED = 1e-6  # of a step: how closely a point is placed
@@ -152,7 +152,7 @@ class Continuation:
             raise ContinuationFailed from None
         tests = np.full(MOST_MODES + len(problem.names) + 1, -problem.speed)
         tests[: min(len(values), MOST_MODES)] = np.real(values[:MOST_MODES])
-        noise = np.full(len(tests), _NOISE * problem.speed)
+        noise = np.full(len(tests), _NOISE * problem.least_speed)
         if absent := [i for i in problem.roles.everyone if i not in kind.present]:
             state = State("steady", problem.local(x)[1], kind.present)
             with problem.community(x[-1]) as found:

@@ -21,7 +21,7 @@ _ALIKE = 0.05  # the same, where one is only placed roughly
 _BLUR = 0.01  # relative: points further apart than this are two, on any mesh
 _SCARCE, _ARRIVED = 1e-3, 1e-5  # of its most, and in units: a branch has all but lost a species
 _BOUNDLESS = 1e9  # times the largest density known
-_REAL = 1e-5  # of the speed: a slower oscillation is rounding in a double eigenvalue
+_REAL = 1e-5  # of the least speed: a slower oscillation is rounding in a double eigenvalue
 
 
 @dataclass(eq=False)
@@ -231,7 +231,10 @@ class Diagram:
         continuation, points = self.continuation, list[Point]()
         crossing = np.flatnonzero((a.signs * b.signs)[:-1] < 0).tolist()
         while crossing:
-            state, slight = continuation.located(a, b, k := crossing[0]), _REAL * self.problem.speed
+            state, slight = (
+                continuation.located(a, b, k := crossing[0]),
+                _REAL * self.problem.least_speed,
+            )
             twins = [
                 j
                 for j in crossing

@@ -30,7 +30,9 @@ from ecotone.steppers.simulation import discretise
 
 MOST_MODES = 12  # unstable ones, beyond which no more are sought
 _SPARE = 3  # eigenvalues, beyond those that were unstable last
-_INERTIA = 1e-9  # of the speed, times M: keeps a singular Jacobian from stopping Newton's method
+_INERTIA = (
+    1e-9  # of the least speed, times M: keeps a singular Jacobian from stopping Newton's method
+)
 _KEPT = 4  # values of the key: a step, its difference for dF/dp, and the ends of a bracket
 
 
@@ -51,7 +53,8 @@ def changing(setup: Setup) -> list[str]:
 class SteadyProblem:
     """Collective. `own` is the scenario's value of the key, or NaN.
 
-    `speed` is that of the reactions, in the state that was looked at last.
+    `speed` is that of the reactions, and `least_speed` that of the slowest species, in
+    the state that was looked at last.
     """
 
     def __init__(
@@ -67,7 +70,7 @@ class SteadyProblem:
         self.conserved = lru_cache(_KEPT)(self._conserved)
         with self.community((low + high) / 2) as found:
             self.roles, self.names, self.signed = found.roles, found.names, found.flow.signed
-            self.speed = found.flow.speed(found.flow.initial)
+            self.speed = self.least_speed = found.flow.speed(found.flow.initial)
 
     def setup(self, value: float) -> Setup:
         """With one set of cells for all values, and time left continuous."""
@@ -145,7 +148,7 @@ class SteadyProblem:
             columns, rows = zip(*borders, strict=True)
             constraints = np.concatenate(columns), np.concatenate(rows)
         with closing(Coupled(dynamics, present, u)) as system:
-            system.factor_shifted(_INERTIA * self.speed, 0.0, u, constraints=constraints)
+            system.factor_shifted(_INERTIA * self.least_speed, 0.0, u, constraints=constraints)
             return imposed - x + solved(residual), imposed_by_key + solved(by_key)
 
     def _totals(self, x: np.ndarray, u: np.ndarray, present: list[int]) -> Correction | None:
@@ -178,7 +181,7 @@ class SteadyProblem:
         balanced, slowest = drift_logs(dynamics, u, present), 1 / self.finest.clock.end
         linear = Linearisation(dynamics, u, present, balanced, slowest, self._totals(x, u, present))
         found = linear.rightmost(unstable + kind.neutral + _SPARE, MOST_MODES + 1, check_all=False)
-        self.speed = linear.speed
+        self.speed, self.least_speed = linear.speed, linear.least_speed
         kept = np.sort(np.argsort(np.abs(found.values), kind="stable")[kind.neutral :]).tolist()
         fields = np.zeros((len(kept), *u.shape))
         for field, k in zip(fields, kept, strict=True):

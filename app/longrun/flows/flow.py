@@ -15,7 +15,7 @@ from ecotone.formulas.expression import Expr, evaluate
 from ecotone.inputs.sections.events import just_after
 from ecotone.inputs.values import Clock
 from ecotone.longrun.flows.conservation import Conserved, conserved_weights
-from ecotone.parallel import global_max, reduced
+from ecotone.parallel import Comm, global_max, reduced
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import reaction_of, unguarded_terms
 from ecotone.steppers.events import Actions, Occasion, occasion_after
@@ -30,6 +30,7 @@ INFINITE_RATE = 1e30  # stands for one in a search, which needs only its sign
 _TRACE = 1e-12
 _PROBES, _MOMENTS = 2000, 12  # nodes and times of a season at which the reactions are sampled
 _HORIZON = 1000  # speeds beyond this over time.end do not count when a rate is called 0
+_SLOWEST = 1e-4  # of the speed: rounding in the fast species hides what a slower one would gain
 
 
 @dataclass
@@ -79,6 +80,16 @@ class Trajectory:
 
     def averages(self) -> Averages:
         return Averages(self.rate_of(self.held), self.lowest, self.rate_of(self.catch))
+
+
+def species_speeds(comm: Comm, jacobians: np.ndarray) -> np.ndarray:
+    """How fast each species answers a nudge of any, from Jacobians at a spread of places."""
+    return global_max(comm, np.abs(jacobians).sum(axis=2).max(axis=0, initial=0))
+
+
+def speed_range(speed: float) -> tuple[float, float]:
+    """For the speed of one species, beside that of all."""
+    return _SLOWEST * speed, speed
 
 
 class Flow(ABC):
@@ -192,8 +203,24 @@ class Flow(ABC):
     @cached_property
     def negligible(self) -> float:
         """A rate that cannot be told from 0."""
-        speed = max(self.speed(self.scales[:, None] * (0 * self.initial + s)) for s in (1, 1e-6))
+        speed = max(map(self.speed, self._common_and_scarce))
         return self.noise * min(speed, _HORIZON / self.clock.end)
+
+    def negligible_for(self, group: Group) -> float:
+        """The same for the growth of these species, which may be far slower than the others."""
+        if self.period or len(group) == len(self.names):
+            return self.negligible
+        own = self.noise * self._species_speeds[list(group)].max()
+        return float(np.clip(own or np.inf, *speed_range(self.negligible)))
+
+    @property
+    def _common_and_scarce(self) -> list[np.ndarray]:
+        return [self.scales[:, None] * np.full_like(self.initial, share) for share in (1, 1e-6)]
+
+    @cached_property
+    def _species_speeds(self) -> np.ndarray:
+        jacobians = np.concatenate([self.local_jacobians(u) for u in self._common_and_scarce])
+        return species_speeds(self.space.comm, jacobians)
 
     def seasons(self, span: float) -> float:
         """The next whole number of seasons, as a time."""

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecotone.errors import InputError
+from ecotone.longrun.flows.flow import species_speeds, speed_range
 from ecotone.parallel import global_max, reduced
 from ecotone.solvers.coupled import Coupled, drift_weights, rescaled
 from ecotone.solvers.operators import NoEigenvalue, eigenpairs
@@ -24,7 +25,6 @@ from ecotone.space.operators.dynamics import Correction, Dynamics
 _SHARP = 1e-10  # a tolerance by which rounding has brought the twin of a double eigenvalue to light
 _ITERATIVE = 1e-8  # the tolerance where each solve is iterative; a symmetric rate gains its square
 _APPROACHES, _ROUGH = 2, 3e-3  # each solve to this tolerance brings the shift 30 times nearer
-_INFINITE = 1e-13  # of the largest: such an inverse eigenvalue is that of a constraint
 _MARGIN, _LEAST_MARGIN = 0.2, 1e-3  # of the shift beyond its bound: relative, and of the speed
 _DAMPED = 0.05  # of its frequency: a local oscillation that dies faster starts none of the whole
 _FAR = 4  # times a frequency: from a shift so far right, nearest is nearly rightmost
@@ -92,6 +92,14 @@ class Linearisation:
     @cached_property
     def speed(self) -> float:
         return self._largest(np.abs(self._local_rates), self.slowest)
+
+    @cached_property
+    def least_speed(self) -> float:
+        """That of the slowest species, against which an eigenvalue is small or not."""
+        speeds = species_speeds(self.dynamics.space.comm, self._local)
+        return float(
+            np.clip(speeds.min(initial=np.inf, where=speeds > 0), *speed_range(self.speed))
+        )
 
     @cached_property
     def _frequency(self) -> float:
@@ -201,8 +209,10 @@ def _nearest(
 
     if system.iterative:
         tolerance = max(tolerance, _ITERATIVE)
-    inverses, vectors = eigenpairs(system.space.comm, apply, system.count, wanted, tolerance)
-    finite = np.flatnonzero(np.abs(inverses) > _INFINITE * np.abs(inverses).max())
+    comm = system.space.comm
+    inverses, vectors = eigenpairs(comm, apply, system.count, wanted, tolerance)
+    # Each constraint takes one eigenvalue away, to infinity.
+    finite = np.flatnonzero(inverses[: comm.allreduce(system.count) - system.constraint_count])
     values = shift - 1 / inverses[finite]
     order = np.argsort(-values.real, kind="stable")
     modes = [vectors[k].imag if inverses[k].imag < 0 else vectors[k].real for k in finite[order]]
