@@ -11,6 +11,7 @@ import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -197,6 +198,13 @@ def fits() -> None:
         print(f"  {job}: " + "; ".join(f"{value:.5g} {what}" for what, value in found.items()))
 
 
+def adjoint() -> None:
+    """The gradient of a catch by 200 yearly efforts, against a plain run"""
+    for job in ("point", "line", "square", "large", "quadratic"):
+        found = json.loads(timed(sys.executable, HERE / "with_adjoint.py", job)[1])
+        print(f"  {job}: " + "; ".join(f"{value:.3g} {what}" for what, value in found.items()))
+
+
 def design() -> None:
     """The best map of effort on the bundled lake, whole process"""
     with tempfile.TemporaryDirectory() as out:
@@ -307,33 +315,11 @@ def model() -> None:
         )
 
 
+# Each function above is a job, in the order in which they stand.
 JOBS = {
-    job.__name__: job
-    for job in (
-        small,
-        large,
-        spiral,
-        adaptive,
-        devito,
-        harder,
-        seasons,
-        ranks,
-        parts,
-        tiny,
-        cold,
-        analyse,
-        fits,
-        design,
-        scaling,
-        size,
-        memory,
-        startup,
-        analysis,
-        stiff,
-        spread,
-        solid,
-        model,
-    )
+    name: job
+    for name, job in dict(globals()).items()
+    if isinstance(job, FunctionType) and job.__module__ == __name__
 }
 
 if __name__ == "__main__":

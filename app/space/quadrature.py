@@ -55,6 +55,11 @@ class Quadrature:
         return self.blocked(self._volumes, "constant")
 
     @cached_property
+    def measure(self) -> np.ndarray:
+        """The volume that each point stands for."""
+        return np.asarray(self.weights[:, None] * self.volumes[:, None]).ravel()
+
+    @cached_property
     def tables(self) -> dict[str, Any]:
         """What assembly needs. Each symmetric pair of nodes has one row of `products`."""
         rows, columns = np.triu_indices(self.basis.shape[1])

@@ -83,7 +83,7 @@ def changes_of(event: Event, prepare: Callable[[Expr], Expr]) -> list[Change]:
         action, name = key.split(".")[-2:]
         amount, u, taken = prepare(formula), density(name), ZERO
         if action == "take":
-            within = Expr("min", Expr("max", amount, ZERO), u)
+            within = Expr("min", Expr("max", ZERO, amount), u)
             taken = Expr("where", Expr("<", ZERO, u), within, ZERO)
             after[name] = u - taken
         elif action == "add":

@@ -2,7 +2,7 @@
 
     dG/dc = G_c + p F_c,  where  -(F_u)^T p = G_u
 
-Every derivative is UFL's, of the model's own terms. One solve gives it for the whole map.
+One solve gives it for the whole map.
 """
 
 from contextlib import closing, suppress
@@ -10,15 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecotone.formulas.expression import Expr, density
-from ecotone.formulas.symbolic import derivative
+from ecotone.formulas.expression import Expr
 from ecotone.longrun.flows.flow import Group
-from ecotone.parallel import global_max, reduced
+from ecotone.parallel import global_max
 from ecotone.solvers.coupled import Coupled
 from ecotone.solvers.newton import newton
 from ecotone.solvers.petsc import BlowUp
 from ecotone.space.operators.dynamics import Dynamics
-from ecotone.space.operators.totals import Integrand
+from ecotone.space.operators.transposed.products import Transposed
+from ecotone.space.operators.transposed.variables import Variables
 
 _STEPS, _SETTLED = 25, 1e-7  # of Newton's method; and the last, whose square is then the error
 
@@ -68,35 +68,14 @@ def gradient(
     present: Group,
     regularisation: Regularisation,
     summed: Expr,
-    control: Expr,
-) -> np.ndarray:
-    """Collective. dG/dc per unit area at the points of the rule, for G = total(`summed`)."""
-    equations, space = dynamics.equations, dynamics.space
-    rule, stage = equations.assembly.rule, equations.totals.measure(dynamics.stage(0.0, u))
-
-    def slope(of: Expr, by: Expr) -> np.ndarray:
-        return Integrand(derivative(of, by), equations.assembly).values(stage)
-
-    def pulled(by: Expr) -> np.ndarray:
-        through = (weight * slope(node.value.of, by) for node, weight in totals.items())
-        return rule.load(sum(through, slope(summed, by)))
-
-    totals = {
-        node: reduced(space.comm, rule.integral(slope(summed, node)))
-        for node in equations.totals.nodes
-    }
-    loads = space.collected(np.array([pulled(density(equations.names[i])) for i in present]))
+    control: Variables,
+) -> None:
+    """Collective. Gives the `control` its dG/dc, for G = total(`summed`)."""
+    transposed, stage = Transposed(dynamics, control, summed), dynamics.stage(0.0, u)
+    members, adjoint = list(present), np.zeros_like(u)
+    by_densities = transposed.rhs(stage, adjoint, weight=1.0, record=False)
     with closing(Coupled(dynamics, present, u, adjoint=True)) as system:
         system.factor_shifted(regularisation.rate, 0.0, u)
-        adjoint = system.solve(loads)
-    weights = {i: rule.interpolate(p) for i, p in zip(present, adjoint, strict=True)}
-
-    def felt(by: Expr) -> np.ndarray:
-        through = (p * slope(dynamics.reactions[i], by) for i, p in weights.items())
-        return np.asarray(sum(through, slope(summed, by)))
-
-    inside = (  # a quota's stock, say, is a total over the open water
-        reduced(space.comm, rule.integral(felt(node))) * slope(node.value.of, control)
-        for node in equations.totals.nodes
-    )
-    return np.asarray(sum(inside, felt(control)))
+        adjoint[members] = system.solve(by_densities[members])
+    transposed.rhs(stage, adjoint, weight=1.0)
+    transposed.flush()

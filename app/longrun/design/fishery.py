@@ -1,6 +1,7 @@
 """A scenario with one map left open, and the steady state that each such map leads to."""
 
 from contextlib import closing
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from scipy.sparse import csr_array
 from ecotone.formulas.expression import ONE, ZERO, Expr, density, leaf, number, substitute, total
 from ecotone.habitat.data.maps import Map
 from ecotone.habitat.mesh.geometry import Geometry
+from ecotone.habitat.sampling import Sampler
 from ecotone.inputs.values import Clock, Species, System
 from ecotone.longrun.community import Community
 from ecotone.longrun.design import adjoint
@@ -18,6 +20,7 @@ from ecotone.parallel import global_max, reduced
 from ecotone.space.operators.dynamics import Dynamics
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.reactions import harvest_of
+from ecotone.space.operators.transposed.variables import Variables
 from ecotone.space.space import Space
 
 _BUDGET = 0.25  # of the usual search for a state: what has not settled by then is of no use here
@@ -91,7 +94,7 @@ def sites_of(equations: Equations, sharp: bool) -> tuple[Geometry, np.ndarray, n
 
 
 class _OpenMap:
-    """Stands in for the map that was read, with values that can be changed."""
+    """Stands in for the map that was read, with any values at its sites."""
 
     timing = None
 
@@ -110,6 +113,24 @@ class _OpenMap:
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return np.asarray(self.weights(points) @ self.values)
 
+    def at(self, values: np.ndarray) -> "_OpenMap":
+        other = copy(self)
+        other.values = values
+        return other
+
+
+class _MapValues(Variables):
+    """The values of the map that the leaf `control` stands for."""
+
+    def __init__(self, control: Expr, open_map: _OpenMap) -> None:
+        self.control, self.map, self.gradient = control, open_map, np.zeros_like(open_map.values)
+
+    def includes(self, leaf: Expr) -> bool:
+        return leaf == self.control
+
+    def receive(self, leaf: Expr, weights: Any, sampler: Sampler, t: Any) -> None:
+        self.gradient += weights @ self.map.weights(sampler.points)
+
 
 class Fishery:
     """Collective. It takes over the map `name`: its values at the `sites`, all on every rank.
@@ -124,10 +145,9 @@ class Fishery:
         self.space, sharp = space, maps[name].nearest
         self.system = _graded(equations.system, self._control) if sharp else equations.system
         self.mesh, self.sites, self.tied = sites_of(equations, sharp)
-        self._map = maps[name] = _OpenMap(maps[name], self.sites, self.tied)
-        parts = (rule.weights[:, None] * rule.volumes[:, None]).reshape(-1, 1) / space.measure
-        self._summing = (self._map.weights(rule.sampler(space.data).points) * parts).T.tocsr()
-        self.shares = np.maximum(reduced(space.comm, self._summing.sum(axis=1)), 1e-300)
+        self._map = _OpenMap(maps[name], self.sites, self.tied)
+        areas = rule.measure @ self._map.weights(rule.sampler(space.data).points)
+        self.shares = np.maximum(reduced(space.comm, areas) / space.measure, 1e-300)
         with _community(equations, clock) as found:
             flow = found.flow
             self._ample, self._ample_means = flow.initial.copy(), flow.means(flow.initial)
@@ -152,9 +172,10 @@ class Fishery:
 
     def settle(self, values: np.ndarray, near: Outcome | None = None) -> Outcome:
         """From the scenario's start; or far faster from a state `near`, stable or not."""
-        values = self._map.values = values.copy()
-        given = self._given  # new equations each time, as they remember the map
-        equations = Equations(self.space, self.system, given.method, given.timeline, given.signed)
+        values, given, data = values.copy(), self._given, self.space.data
+        maps: Any = {**data.maps, self._control.value: self._map.at(values)}
+        space = self.space.with_data(replace(data, maps=maps))
+        equations = Equations(space, self.system, given.method, given.timeline, given.signed)
         found = self._continued(equations, near, values) if near and near.harvest else None
         found = found or from_start(equations, self.clock, self.species, values)
         higher = found.means > self._ample_means
@@ -185,9 +206,7 @@ class Fishery:
         worth = zip(self.system.species, prices / self.space.measure, strict=True)
         summed = total([number(price) * density(name) for name, price in worth])
         summed += harvest_of(self.system, self.species) * density(self.species)
-        self._map.values = at.values
         u, present, dynamics = at.state.fields, at.state.present, Dynamics(at.equations)
-        gradient = adjoint.gradient(
-            dynamics, u, present, self.regularisation, summed, self._control
-        )
-        return reduced(self.space.comm, self._summing @ gradient * self.space.measure)
+        values = _MapValues(self._control, self._map)
+        adjoint.gradient(dynamics, u, present, self.regularisation, summed, values)
+        return reduced(self.space.comm, values.gradient)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import block_array, block_diag, csr_array, get_index_dtype
 
 from ecotone.formulas.densities import jacobians_at
-from ecotone.formulas.expression import DENSITY, Expr, density, is_zero, number, substitute
+from ecotone.formulas.expression import DENSITY, REGION, Expr, density, is_zero, number, substitute
 from ecotone.formulas.symbolic import derivative, trace
 from ecotone.kernels.native import LANES
 from ecotone.parallel import global_max
@@ -114,12 +114,19 @@ class Dynamics:
         return [reaction_of(self.equations.system, name) for name in self.equations.names]
 
     @cached_property
+    def sampled_reactions(self) -> list[Expr]:
+        """Just as F has them. With lumped mass, each key is blended where regions meet."""
+        system, lumped = self.equations.system, self.equations.method.lumped
+        if not (lumped and any(tree.needs & REGION for tree in self.reactions)):
+            return self.reactions
+        return [trace(change_terms(system, n), self.space.blended)[1] for n in system.species]
+
+    @cached_property
     def _probes(self) -> tuple[np.ndarray, Any, list[Expr]]:
         space, system = self.space, self.equations.system
         stride = 1 + space.node_count * len(system.species) // 4000
         nodes = np.flatnonzero(space.ids[: space.owned] % stride == 0)
-        trees = [trace(change_terms(system, name), space.blended)[1] for name in system.species]
-        return nodes, space.sampler(nodes), trees
+        return nodes, space.sampler(nodes), list(map(space.blended, self.sampled_reactions))
 
     def local_rates(self, t: float, u: np.ndarray) -> np.ndarray:
         """The reactions' Jacobians at a spread of nodes, as `jacobians_at` gives them.

@@ -13,6 +13,8 @@ from ecotone.space.operators.state import Stage
 from ecotone.space.operators.totals import Totals
 from ecotone.space.space import Space
 
+PROJECTION_DEGREE = 6  # of the rule by which initial densities are projected
+
 
 class Equations:
     """A system of equations on a space. Collective.
@@ -42,7 +44,7 @@ class Equations:
         space = self.space
         formulas = [species.initial for species in self.system.species.values()]
         if self.method.initial == "project":
-            rule = space.quadrature(6)
+            rule = space.quadrature(PROJECTION_DEGREE)
             sampler = rule.sampler(space.data)
             return np.array([space.collected(rule.load(sampler(f))) / space.mass for f in formulas])
         return np.array([space.sampler().array(space.blended(f)) for f in formulas])

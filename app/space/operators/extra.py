@@ -66,20 +66,20 @@ class ExtraTerms:
     """Their part of F in M du/dt = F(t, u), and of its Jacobian. Collective."""
 
     def __init__(self, space: Space, system: System) -> None:
-        self.space, self._coefficients = space, Coefficients(space, None)
-        lift = self._coefficients.at_nodes
+        self.space, self.coefficients = space, Coefficients(space, None)
+        lift = self.coefficients.at_nodes
         self._u = {name: lift(density(name)) for name in system.species}
         forms = {name: extra_form(system, name, self._u, space.v, lift) for name in system.species}
-        self._forms = {name: form for name, form in forms.items() if not form.empty()}
+        self.forms = {name: form for name, form in forms.items() if not form.empty()}
 
     @cached_property
     def _loads(self) -> dict[str, Any]:
-        return {name: compile_form(form, self.space.comm) for name, form in self._forms.items()}
+        return {name: compile_form(form, self.space.comm) for name, form in self.forms.items()}
 
     @cached_property
     def _blocks(self) -> dict[tuple[str, str], Any]:
         blocks = {}
-        for name, form in self._forms.items():
+        for name, form in self.forms.items():
             for other, u in self._u.items():
                 block = expand_derivatives(ufl.derivative(form, u, self.space.u))
                 if not block.empty():
@@ -87,10 +87,10 @@ class ExtraTerms:
         return blocks
 
     def loads(self, stage: Stage) -> dict[str, np.ndarray]:
-        self._coefficients.update(stage)
+        self.coefficients.update(stage)
         return {name: self.space.assemble_vector(form) for name, form in self._loads.items()}
 
     def jacobian(self, stage: Stage) -> dict[tuple[str, str], np.ndarray]:
         """The entries of each block that is not 0, by the species of its rows and its columns."""
-        self._coefficients.update(stage)
+        self.coefficients.update(stage)
         return {pair: self.space.assemble_matrix(form) for pair, form in self._blocks.items()}

@@ -26,9 +26,16 @@ class AdditiveStep:
     """The transport at the start of the step and the inflow are implicit, and the rest explicit.
 
     If `coupled`, everything is implicit: the pair's implicit half alone, by Newton's method.
+
+    If it `keeps_stages`, `stages` are the states of the last step. A `transposed` one is only for
+    an adjoint's solves.
     """
 
-    def __init__(self, dynamics: Dynamics) -> None:
+    def __init__(
+        self, dynamics: Dynamics, keeps_stages: bool = False, transposed: bool = False
+    ) -> None:
+        self.keeps_stages, self.stages = keeps_stages, list[np.ndarray]()
+        self.transposed, self.slot = transposed, 1  # the second is that of the last step's factors
         self.dynamics, self.equations, self.space = dynamics, dynamics.equations, dynamics.space
         self.solvers: dict[tuple[int, int], SpeciesSolver] = {}  # by species and slot
         self._loaded: dict[tuple[int, int], tuple[float, np.ndarray]] = {}
@@ -37,6 +44,7 @@ class AdditiveStep:
         self, times: Times, h: float, u: np.ndarray, coupled: bool, judged: bool
     ) -> StepAttempt:
         """Unless `judged`, only the fields count."""
+        self.stages = []
         if not coupled:
             return self._split(times, h, u, judged)
         system = Coupled(self.dynamics, range(len(u)), u)
@@ -70,6 +78,8 @@ class AdditiveStep:
             else:
                 derivatives[s] = dynamics.rhs(stage_at(s, fields))
             catch += h * ADDITIVE.weights[s] * equations.harvest.at(stage_at(s, fields))
+            if self.keeps_stages:
+                self.stages.append(fields.copy())
         # Through the same matrix, so that errors which die at once do not count.
         estimate = h * np.tensordot(ADDITIVE.weights - ADDITIVE.embedded, derivatives, 1)
         error = system.solve(estimate / shift)
@@ -79,6 +89,8 @@ class AdditiveStep:
         """Solves are with the transport T at this stage, from now on."""
         transport = self.dynamics.transport(stage)
         self._frozen = transport.data.reshape(len(self.equations.names), -1)
+        if self.transposed:
+            self._frozen = np.array([self.space.pattern.transposed(row) for row in self._frozen])
         for i, each in enumerate(self.equations.transports):
             if each.moving:
                 self._loaded.pop((i, 1), None)
@@ -88,7 +100,7 @@ class AdditiveStep:
         equations, count, shift = self.equations, len(ADDITIVE.weights), h * ADDITIVE.implicit[1, 1]
         dynamics, mixing = self.dynamics, h * _MIXING
         kept = not judged and not dynamics.moving and self.space.node_count <= _SMALL
-        slot = 1 + kept * (1 + round(1e6 * math.log(h)) % _SLOTS)
+        self.slot = slot = 1 + kept * (1 + round(1e6 * math.log(h)) % _SLOTS)
         opposed = self.freeze(stage := Stage(times, 0, equations.index, u[None]))
         held = np.concatenate([dynamics.mass @ row for row in u])
         derivatives, catch = np.empty((2 * count, len(held))), np.zeros(len(u))
@@ -98,10 +110,11 @@ class AdditiveStep:
                 load = held + mixing[s, : 2 * s] @ derivatives[: 2 * s]
                 dynamics.add_inflow(stage, shift, load)
                 stage.store = self.solved(shift, load, stage.t, slot)[None]
+            if self.keeps_stages:
+                self.stages.append(stage.store[0])
             derivatives[2 * s + 1] = moved = dynamics.moved(stage, opposed)
-            derivatives[2 * s] = dynamics.rhs(
-                stage, None if s and dynamics.moving else moved
-            ).ravel()
+            still_current = s == 0 or not dynamics.moving
+            derivatives[2 * s] = dynamics.rhs(stage, moved if still_current else None).ravel()
             if judged and ADDITIVE.weights[s]:
                 catch += h * ADDITIVE.weights[s] * equations.harvest.at(stage)
         new = self.solved(0, held + h * ADDITIVE.weights @ derivatives[::2], times.values[-1])

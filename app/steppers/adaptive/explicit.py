@@ -97,9 +97,13 @@ def _first_in_each_chunk(unusual: list[np.ndarray], nodes: int) -> np.ndarray:
 
 
 class ExplicitStep:
-    """All stages in one pass over the nodes, unless ranks or formulas must act between them."""
+    """All stages in one pass over the nodes, unless ranks or formulas must act between them.
 
-    def __init__(self, dynamics: Dynamics, u: np.ndarray) -> None:
+    If it `keeps_stages`, `stages` are the states of the last step, until the next one.
+    """
+
+    def __init__(self, dynamics: Dynamics, u: np.ndarray, keeps_stages: bool) -> None:
+        self.keeps_stages, self.stages = keeps_stages, list[np.ndarray]()
         self.equations, self.space = equations, space = dynamics.equations, dynamics.space
         self.lumped, self.movement_speed = Lumped(equations, loops, u), 0.0
         self.lumped.sharpen()
@@ -127,19 +131,19 @@ class ExplicitStep:
         self._prepared_for: Tableau | None = None
         self._steady = self.lumped.steady and space.comm.size == 1
 
-    def _layout(self, fused: bool) -> tuple[Struct, list[np.ndarray]]:
-        """The states within a step: rings if the stages go `fused`, and else whole fields."""
-        if fused not in self._layouts:
+    def _layout(self) -> tuple[Struct, list[np.ndarray]]:
+        """The states within a step: rings where no more is needed, and else whole fields."""
+        if (rings := self._fused and not self.keeps_stages) not in self._layouts:
             reach = max(each.reach for each in self.lumped.stencils.pointer)
             self._step.set(lag=(lag := _CHUNK * math.ceil(reach / _CHUNK)))
             states, arrays = loops.struct("Fields", _STAGES), []
-            ring = (_STAGES + 1) * lag * fused  # the last stage still needs the first's rows
-            stride = ring + 2 * lag + _APART if fused else self._stride
+            ring = (_STAGES + 1) * lag * rings  # the last stage still needs the first's rows
+            stride = ring + 2 * lag + _APART if rings else self._stride
             for s in range(1, _STAGES - 1):
                 arrays.append(aligned(len(self._usual), stride))
-                states.set(s, data=arrays[-1], stride=stride, ring=ring, margin=lag * fused)
-            self._layouts[fused] = states, arrays
-        return self._layouts[fused]
+                states.set(s, data=arrays[-1], stride=stride, ring=ring, margin=lag * rings)
+            self._layouts[rings] = states, arrays
+        return self._layouts[rings]
 
     def _prepare(self, pair: Tableau, times: Times) -> None:
         """All that depends on the times of the stages, and not on the densities."""
@@ -151,7 +155,7 @@ class ExplicitStep:
         rest = times.table(lumped.kernels[0].scalars)[:, self._first_of_model :]
         self._scalars = np.column_stack([_shu_osher(pair), stencils, rest])
         self._yields = pair.weights[:, None] * times.table(harvest.factors)
-        states = self._layout(self._fused)[0]
+        states = self._layout()[0]
         self._step.set(
             states=states, scalars=self._scalars, factors=self._factors, fixed_values=fixed
         )
@@ -159,7 +163,7 @@ class ExplicitStep:
     def __call__(self, pair: Tableau, times: Times, h: float, u: np.ndarray) -> StepAttempt:
         if self._prepared_for is not pair:
             self._prepare(pair, times)
-        states, between = self._layout(self._fused)
+        states, between = self._layout()
         # Each species starts on a line of the cache, so its rows are not one contiguous array.
         new = aligned(len(u), self._stride, zeros=False)[:, : self.space.size]
         u = u if u.strides[1] == u.itemsize else u.copy()
@@ -170,6 +174,8 @@ class ExplicitStep:
             loops.advance(self._step, 0, _STAGES)
         else:
             self._stages(times, [u] if self._fused else [u, *between, new])
+        if self.keeps_stages:
+            self.stages = [u, *(each[:, : self.space.size] for each in between), new]
         self._prepared_for = pair if self._steady else None
         sizes, errors = self._largest.view(float).copy()
         catch = np.zeros(len(u))
@@ -197,7 +203,8 @@ class ExplicitStep:
 class PlainStep:
     """The same step from `Dynamics.rhs`, for `solver = "lu"`."""
 
-    def __init__(self, dynamics: Dynamics, u: np.ndarray) -> None:
+    def __init__(self, dynamics: Dynamics, u: np.ndarray, keeps_stages: bool) -> None:
+        self.keeps_stages, self.stages = keeps_stages, list[np.ndarray]()
         self.dynamics, self.equations, self.space = dynamics, dynamics.equations, dynamics.space
         self._bounds, self.movement_speed = Lumped(self.equations, loops, u), 0.0
         self._bounds.sharpen()
@@ -205,12 +212,15 @@ class PlainStep:
     def __call__(self, pair: Tableau, times: Times, h: float, u: np.ndarray) -> StepAttempt:
         space, equations, rows = self.space, self.equations, _butcher_rows(pair)
         derivatives, catch, fields = np.zeros((_STAGES, *u.shape)), np.zeros(len(u)), u
+        self.stages = []
         for s in range(_STAGES):
             if s:
                 fields = u + h * np.tensordot(rows[s - 1], derivatives, 1)
                 space.halo.forward(fields)
                 equations.impose(times.values[s], fields)
             stage = Stage(times, s, equations.index, fields[None])
+            if self.keeps_stages:
+                self.stages.append(fields)
             derivatives[s, :, : space.owned] = self.dynamics.rhs(stage) / space.mass[: space.owned]
             catch += h * pair.weights[s] * equations.harvest.at(stage)
         self._bounds.update(stage)

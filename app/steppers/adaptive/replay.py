@@ -32,9 +32,6 @@ class Replay(Stepper):
         return Moment(self.t, self.fields, self.catch)
 
     def advance(self, target: float, budget: int) -> Moment | None:
-        if self.t == 0 and target > 0:
-            self.fields = self.fields.copy()
-            self.inner.equations.impose(0.0, self.fields)
         for _ in range(budget):
             if self.t >= target:
                 break

@@ -24,7 +24,7 @@ from ecotone.steppers.interface import Moment, Resumable, Saved
 
 _STABLE = 3.2  # step times rate; the explicit pair is stable up to 3.3
 _WIDER = 5.5  # the same for the wide pair, up to 5.7, but for real rates only
-_PAIRS = {"explicit": EXPLICIT, "wide": WIDE}
+PAIRS = {"explicit": EXPLICIT, "wide": WIDE}
 _SURELY = 3  # a slope does not fall by this factor within a step that is held back
 _ROUNDING = 1e-9  # of a step
 _REVIEW = 20  # steps between choices of method
@@ -36,7 +36,7 @@ class Step(NamedTuple):
     times: Times  # of its stages
     h: float
     mode: str  # that of `Control`, or "wide" for the second explicit pair
-    landed: bool  # it starts where an input jumps or turns
+    landed: bool  # it starts at 0, or where an input jumps or turns
     end: float
 
 
@@ -53,17 +53,26 @@ class Control:
 
 
 class AdaptiveStepper(Resumable):
-    """With `equal`, every step has that length, which is how the order is measured."""
+    """With `equal`, every step has that length, which is how the order is measured.
 
-    def __init__(self, equations: Equations, clock: Clock, equal: float | None = None) -> None:
+    With `keeps_stages`, its methods keep the states within a step, for an adjoint.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        clock: Clock,
+        equal: float | None = None,
+        keeps_stages: bool = False,
+    ) -> None:
         self.equations, self.clock, self.equal = equations, clock, equal
         self.dynamics = Dynamics(equations)
-        self.additive = AdditiveStep(self.dynamics)
+        self.additive = AdditiveStep(self.dynamics, keeps_stages)
         self.history: list[Step] | None = None  # kept on request
         self.start(equations.initial())
         if self.control.mode == "explicit":
             kind = PlainStep if equations.assembly.by_forms else ExplicitStep
-            self.explicit = kind(self.dynamics, self.fields)
+            self.explicit = kind(self.dynamics, self.fields, keeps_stages)
 
     def start(self, fields: np.ndarray) -> None:
         """Go back to t = 0, with these densities."""
@@ -87,7 +96,7 @@ class AdaptiveStepper(Resumable):
 
     def _times(self, h: float, mode: str, piece: tuple[float, float]) -> Times:
         """Kept within the `piece`, so that a stage on a jump sees the step's own side of it."""
-        tableau = _PAIRS.get(mode, ADDITIVE)
+        tableau = PAIRS.get(mode, ADDITIVE)
         return Times(self.equations.space.data, (self.t + h * tableau.times).clip(*piece), {})
 
     def attempt(self, step: Step, u: np.ndarray, judged: bool) -> StepAttempt:
@@ -96,15 +105,15 @@ class AdaptiveStepper(Resumable):
         if landed:  # a boundary's value may have jumped
             self.equations.impose(times.values[0], u := u.copy())
         with np.errstate(all="ignore"):
-            if mode in _PAIRS:
-                return self.explicit(_PAIRS[mode], times, h, u)
+            if mode in PAIRS:
+                return self.explicit(PAIRS[mode], times, h, u)
             return self.additive(times, h, u, mode == "coupled", judged)
 
     def current(self) -> Moment:
         return Moment(self.t, self.fields, self.catch)
 
     def advance(self, target: float, budget: int) -> Moment | None:
-        if self.t == 0 and target > 0:
+        if self.t == 0 and target > 0:  # before the method is chosen from the densities
             self.fields = self.fields.copy()
             self.equations.impose(0.0, self.fields)
         for _ in range(budget):
@@ -129,7 +138,7 @@ class AdaptiveStepper(Resumable):
         # Equal steps up to the target, so that a factorisation serves them all.
         count = max(1, math.ceil(left / min(self.equal or control.h, longest) - _ROUNDING))
         h = left / count
-        landed = piece[0] > 0 and self.t <= piece[0] * (1 + SAME_TIME)
+        landed = self.t <= piece[0] * (1 + SAME_TIME)
         mode = "wide" if h > stable * (1 + _ROUNDING) else control.mode
         step = Step(
             self._times(h, mode, piece), h, mode, landed, target if count == 1 else self.t + h

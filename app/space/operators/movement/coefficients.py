@@ -22,8 +22,8 @@ class Coefficients:
     def __init__(self, space: Space, degree: int | None) -> None:
         self.space, self.degree = space, degree
         self.moving = False
-        self._nodal = space.sampler()
-        self._cellwise = None if degree is None else space.quadrature(degree).sampler(space.data)
+        self.nodal = space.sampler()
+        self.cellwise = None if degree is None else space.quadrature(degree).sampler(space.data)
         self._spaces: dict[bool, Any] = {}
         self._fills: list[tuple[Expr, Any, Callable[[Expr, Stage], None]]] = []
         self.crowded: list[tuple[Any, Crowded]] = []  # the functions that are formulas of densities
@@ -34,6 +34,11 @@ class Coefficients:
         self._fills.append((expr, function, fill))
         return function
 
+    @property
+    def formulas(self) -> list[tuple[Expr, fem.Function]]:
+        """Each with the function that holds it."""
+        return [(expr, function) for expr, function, _ in self._fills]
+
     def update(self, stage: Stage, instead: Mapping[int, Expr] | None = None) -> None:
         """`instead` has other formulas for some functions, by their id."""
         for expr, function, fill in self._fills:
@@ -43,7 +48,7 @@ class Coefficients:
 
     def at_nodes(self, expr: Expr, support: Any = slice(None)) -> fem.Function:
         """Zero outside the nodes of `support`, where a side's formula need not make sense."""
-        space, sampler = self.space, self._nodal
+        space, sampler = self.space, self.nodal
         function, values = fem.Function(space.V), np.zeros(space.size)
         blended, crowded = cache(space.blended), None
         if expr.needs & DENSITY and expr.args:
@@ -60,7 +65,7 @@ class Coefficients:
         return self._track(expr, function, fill)
 
     def in_cells(self, expr: Expr) -> fem.Function:
-        sampler = self._cellwise
+        sampler = self.cellwise
         if expr.needs & DENSITY or sampler is None:
             return self.at_nodes(expr)
         function, put = self.at_points(bool(expr.needs & SPACE))
@@ -70,10 +75,10 @@ class Coefficients:
 
     def diffusion(self, expr: Expr) -> fem.Function:
         """In the cells even if it depends on densities, so that a barrier stays tight."""
-        if not expr.needs & DENSITY or self._cellwise is None:
+        if not expr.needs & DENSITY or self.cellwise is None:
             return self.in_cells(expr)
         function, put = self.at_points()
-        crowded = Diffusion(expr, self._cellwise, self.space.quadrature(self.degree))
+        crowded = Diffusion(expr, self.cellwise, self.space.quadrature(self.degree))
         self.crowded.append((function, crowded))
         return self._track(expr, function, lambda _, stage: put(crowded(stage)))
 
