@@ -6,11 +6,12 @@ import numpy as np
 
 from ecotone.forms.model import Model
 from ecotone.inputs.values import Setup
+from ecotone.longrun.answers import Equilibrium
 from ecotone.longrun.attractor import attractor
 from ecotone.longrun.community import Community
 from ecotone.longrun.roles import Roles
 from ecotone.longrun.state import State
-from ecotone.longrun.uniform.equilibria import MOST_SPECIES, Equilibrium, WellMixed, is_uniform
+from ecotone.longrun.uniform.equilibria import MOST_SPECIES, WellMixed, is_uniform
 from ecotone.solvers.operators import NoEigenvalue
 
 _BUDGET = 0.25  # of the search from the scenario's own start

@@ -1,10 +1,10 @@
 """What the densities come to in the long run."""
 
 from dataclasses import dataclass, field
-from typing import Literal
 
 import numpy as np
 
+from ecotone.longrun.answers import Kind
 from ecotone.longrun.flows.flow import Averages, Group, Rate
 
 
@@ -15,7 +15,7 @@ class State:
     Only a steady one's `fields` stay as they are; the others' are somewhere on the way.
     """
 
-    kind: Literal["steady", "cycle", "irregular", "unbounded", "unknown"]
+    kind: Kind
     fields: np.ndarray
     present: Group
     reason: str = ""  # of the last two kinds

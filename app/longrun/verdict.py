@@ -1,8 +1,9 @@
 """From rates and ends to an outcome, in plain sentences."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import cast
 
+from ecotone.longrun.answers import Analysis, End, Turing, Verdict
 from ecotone.longrun.community import Community
 
 _MANNER = {
@@ -16,71 +17,70 @@ def listed(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]])) or "nobody"
 
 
-def verdict(answer: dict[str, Any], found: Community, doubts: list[str]) -> dict[str, Any]:
+def verdict(answer: Analysis, found: Community, doubts: list[str]) -> Verdict:
     """`doubts` are reasons, found so far, not to trust one."""
     own, starting = answer["from_start"], [found.names[i] for i in found.roles.starting]
     if own["kind"] == "unknown":
         doubts = [*doubts, f"from the scenario's start, {own['reason']}"]
-    elif not any(_fate(end) == _fate(own) for end in answer["ends"]):
+    elif not any(_in_words(end) == _in_words(own) for end in answer["ends"]):
         doubts = [*doubts, "the rates when rare do not bear out the end of a plain run"]
-    outcome, survivors, sentence = (
-        ("undecided", None, f"Undecided: {doubts[0]}.") if doubts else _judged(answer, starting)
-    )
-    notes = " ".join(_notes(answer, found, starting, doubts))
-    return {"outcome": outcome, "survivors": survivors, "sentence": f"{sentence} {notes}".strip()}
+    if doubts:
+        judged = Verdict(outcome="undecided", survivors=None, sentence=f"Undecided: {doubts[0]}.")
+    else:
+        judged = _judged(answer, starting)
+    judged["sentence"] = " ".join([judged["sentence"], *_notes(answer, found, starting, doubts)])
+    return judged
 
 
-def _fate(end: dict[str, Any]) -> str:
-    return "growth without bound" if end["kind"] == "unbounded" else listed(end["survivors"])
+def _in_words(end: End) -> str:
+    return "growth without bound" if end["kind"] == "unbounded" else listed(end["survivors"] or [])
 
 
-def _judged(answer: dict[str, Any], names: list[str]) -> tuple[str, list[str] | None, str]:
+def _judged(answer: Analysis, starting: list[str]) -> Verdict:
     ends, own = answer["ends"], answer["from_start"]
-    if len(fates := list(dict.fromkeys(map(_fate, ends)))) > 1:
-        sentence = f"Who is left depends on the start: {'; or '.join(fates)}."
-        return "depends on the start", None, f"{sentence} From this one: {_fate(own)}."
+    if len(possible := list(dict.fromkeys(map(_in_words, ends)))) > 1:
+        sentence = f"Who is left depends on the start: {'; or '.join(possible)}."
+        sentence += f" From this one: {_in_words(own)}."
+        return Verdict(outcome="depends on the start", survivors=None, sentence=sentence)
     if own["kind"] == "unbounded":
-        return "unbounded", None, f"No long run: {own['reason']}."
-    survivors, manner = own["survivors"], _MANNER[own["kind"]]
-    lost = [name for name in names if name not in survivors]
+        sentence = f"No long run: {own['reason']}."
+        return Verdict(outcome="unbounded", survivors=None, sentence=sentence)
+    survivors, manner = own["survivors"] or [], _MANNER[own["kind"]]
+    lost = [name for name in starting if name not in survivors]
     if not survivors:
-        return (
-            "extinction",
-            [],
-            f"Extinction: {listed(lost)} {'cannot persist' if lost else 'is there'}.",
-        )
-    if len(names) == 1:
-        outcome, sentence = "persistence", f"Persistence: {names[0]} stays{manner}."
+        sentence = f"Extinction: {listed(lost)} {'cannot persist' if lost else 'is there'}."
+        return Verdict(outcome="extinction", survivors=[], sentence=sentence)
+    if len(starting) == 1:
+        outcome, sentence = "persistence", f"Persistence: {starting[0]} stays{manner}."
     elif not lost:
-        outcome, sentence = "coexistence", f"Coexistence: {listed(names)} stay together{manner}."
+        outcome, sentence = "coexistence", f"Coexistence: {listed(starting)} stay together{manner}."
     else:
         outcome = "exclusion"
         sentence = f"Exclusion: {listed(lost)} lost, with {listed(survivors)} left{manner}."
-        alone = [name for name in lost if (answer["persistence"][name] or 0) < 0]
-        sentence += f" Alone, {listed(alone)} would not persist either." if alone else ""
+        if alone := [name for name in lost if (answer["persistence"][name] or 0) < 0]:
+            sentence += f" Alone, {listed(alone)} would not persist either."
     if len(ends) > 1:
-        levels = [f"{end['densities'][survivors[0]]:.4g}" for end in ends]
-        sentence += f" The level depends on the start: {survivors[0]} at {' or '.join(levels)}."
-    return outcome, survivors, sentence
+        first = survivors[0]
+        levels = [f"{means[first]:.4g}" for end in ends if (means := end["densities"])]
+        sentence += f" The level depends on the start: {first} at {' or '.join(levels)}."
+    return Verdict(outcome=outcome, survivors=survivors, sentence=sentence)
 
 
 def _notes(
-    answer: dict[str, Any], found: Community, starting: list[str], doubts: list[str]
+    answer: Analysis, found: Community, starting: list[str], doubts: list[str]
 ) -> Iterator[str]:
     roles, names = found.roles, found.names
     for name in (name for name in names if name not in starting):
-        could = (answer["invasion"][name] or 0) > 0
-        yield f"{name} starts at 0, and so stays there{', though it could invade' * could}."
+        though = ", though it could invade" if (answer["invasion"][name] or 0) > 0 else ""
+        yield f"{name} starts at 0, and so stays there{though}."
     for group in answer["groups"]:
         yield f"{listed(group)} are rare together, and share their rates."
     if drained := [names[i] for i in roles.drained]:
-        own = answer["from_start"]["survivors"]
-        fallen = [name for name in drained if own is not None and name not in own]
-        yield (
-            f"More is taken than {listed(fallen)} can bear from this start: a collapse."
-            if fallen
-            else f"A fixed amount is taken from {listed(drained)}, so a low stock collapses."
-        )
+        survivors = answer["from_start"]["survivors"]
+        if survivors is not None and (fallen := [n for n in drained if n not in survivors]):
+            yield f"More is taken than {listed(fallen)} can bear from this start: a collapse."
+        else:
+            yield f"A fixed amount is taken from {listed(drained)}, so a low stock collapses."
     if found.flow.conserved:
         kept = listed([names[i] for i in found.flow.conserved.species])
         yield f"A total of {kept} never changes, and this holds for the one at the start."
@@ -94,10 +94,14 @@ def _notes(
             " persist, nor rule out other states."
         )
     for root in answer.get("well_mixed", answer["equilibria"]):
-        if wavelength := (root.get("turing") or {}).get("wavelength"):
-            yield (
-                f"Waves about {wavelength:.4g} long would grow, but none fits this habitat."
-                if root["turing"].get("fits") is False
-                else "Diffusion destabilises the uniform state, fastest at wavelength"
-                f" {wavelength:.4g}."
-            )
+        if waves := cast("Turing | None", root.get("turing")):
+            yield from _waves_in_words(waves)
+
+
+def _waves_in_words(waves: Turing) -> Iterator[str]:
+    if not (wavelength := waves["wavelength"]):
+        return
+    if waves.get("fits") is False:
+        yield f"Waves about {wavelength:.4g} long would grow, but none fits this habitat."
+    else:
+        yield f"Diffusion destabilises the uniform state, fastest at wavelength {wavelength:.4g}."

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -10,13 +10,14 @@ from ecotone.errors import InputError, warn
 from ecotone.inputs.parameters import Parameters
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load
 from ecotone.inputs.values import Setup
+from ecotone.longrun.answers import SpecialPoint
 from ecotone.longrun.branches.accuracy import mesh_errors
 from ecotone.longrun.branches.diagram import Diagram, Point, Row
 from ecotone.longrun.branches.problem import MOST_MODES, SteadyProblem, changing
 from ecotone.longrun.branches.tipping import TippingPoints, period, uncovered
 from ecotone.parallel import Comm, on_root, world
 from ecotone.questions.analyse import UPWINDED, finite
-from ecotone.questions.answering import answering, checked_range, ranges
+from ecotone.questions.answering import Answer, answering, checked_range, ranges
 from ecotone.results.folder import PathLike
 
 _FILES = "branch.json", "branch.csv", "branch.png"
@@ -30,6 +31,17 @@ _ENDS = {
 }
 
 
+class _Branches(TypedDict):
+    """The content of branch.json."""
+
+    key: str
+    range: list[float]
+    points: list[SpecialPoint]
+    tipping: Sequence[Mapping[str, object]]
+    sentence: str
+    warnings: list[str]
+
+
 def branch(
     scenario: ScenarioLike,
     vary: Mapping[str, Sequence[float]],
@@ -37,7 +49,7 @@ def branch(
     out: PathLike | None = None,
     overwrite: bool = False,
     comm: Comm | None = None,
-) -> dict[str, Any]:
+) -> Answer:
     """Follows the steady states over the one key's (low, high) in `vary`: branch.json's content."""
     comm = world(comm)
     loaded = on_root(comm, lambda: load(scenario))
@@ -95,25 +107,19 @@ def _require_effect(diagram: Diagram, key: str) -> None:
     )
 
 
-def _rows(diagram: Diagram) -> Iterator[dict[str, Any]]:
+def _rows(diagram: Diagram) -> Iterator[dict[str, float | str]]:
     for number, each in enumerate((b for b in diagram.branches if b.rows), start=1):
         for row in each.rows:
-            columns = zip(diagram.problem.names, row.shape.T.tolist(), row.harvest, strict=True)
-            yield {
-                "branch": number,
-                "value": row.value,
-                "stable": int(row.stable),
-                "point": row.point.type if row.point else "",
-            } | {
-                f"{name}_{what}": float(figure)
-                for name, (mean, _, least, most), harvest in columns
-                for what, figure in zip(
-                    ("mean", "min", "max", "yield"), (mean, least, most, harvest), strict=True
-                )
-            }
+            cells: dict[str, float | str] = {"branch": number, "value": row.value}
+            cells |= {"stable": int(row.stable), "point": row.point.type if row.point else ""}
+            means, _, least, most = row.shape
+            columns = {"mean": means, "min": least, "max": most, "yield": row.harvest}
+            for i, name in enumerate(diagram.problem.names):
+                cells |= {f"{name}_{what}": float(values[i]) for what, values in columns.items()}
+            yield cells
 
 
-def _point(diagram: Diagram, point: Point, error: float) -> dict[str, Any]:
+def _point(diagram: Diagram, point: Point, error: float) -> SpecialPoint:
     tests = {k for other in diagram.points if diagram.leader(other) is point for k in other.tests}
     row, names = point.row, diagram.problem.names
     return {
@@ -127,7 +133,7 @@ def _point(diagram: Diagram, point: Point, error: float) -> dict[str, Any]:
     }
 
 
-def _answer(diagram: Diagram, story: TippingPoints, key: str) -> dict[str, Any]:
+def _answer(diagram: Diagram, story: TippingPoints, key: str) -> _Branches:
     problem = diagram.problem
     leaders = sorted(dict.fromkeys(map(diagram.leader, diagram.points)), key=lambda p: p.row.value)
     errors = mesh_errors(diagram.continuation, leaders)
@@ -153,7 +159,7 @@ def _answer(diagram: Diagram, story: TippingPoints, key: str) -> dict[str, Any]:
     shares = [e / abs(p.row.value) for p, e in zip(leaders, errors, strict=True) if p.row.value]
     if (worst := np.nanmax([0, *shares])) > _SLIGHT:
         sentences.append(f"On a coarser mesh, the points move by up to {100 * worst:.2g}%.")
-    warnings = [f"{UPWINDED.capitalize()}."] * problem.upwinded
+    warnings = [f"{UPWINDED.capitalize()}."] if problem.upwinded else []
     if diagram.seeds or any(p.open for p in diagram.points) or any(w == "frail" for w, _ in ends):
         warnings.append("There are more branches than were followed to their ends.")
     if diagram.crowded:

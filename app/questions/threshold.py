@@ -12,11 +12,12 @@ from ecotone.inputs.parameters import Parameters
 from ecotone.inputs.reader import same_name
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load
 from ecotone.inputs.values import Setup
+from ecotone.longrun.answers import Threshold
 from ecotone.longrun.community import Community, community
 from ecotone.longrun.flows.flow import INFINITE_RATE, Rate
 from ecotone.parallel import Comm, on_root, world
 from ecotone.questions.analyse import UPWINDED, finite, on_rougher_mesh
-from ecotone.questions.answering import answering, checked_range
+from ecotone.questions.answering import Answer, answering, checked_range
 from ecotone.questions.branch import branch
 from ecotone.results.folder import PathLike
 from ecotone.solvers.searches import root, sign_changes
@@ -47,7 +48,7 @@ def threshold(
     out: PathLike | None = None,
     overwrite: bool = False,
     comm: Comm | None = None,
-) -> dict[str, Any]:
+) -> Answer:
     """The value of the key `vary` at which `species` can just invade: threshold.json's content."""
     comm = world(comm)
     scenario = on_root(comm, lambda: load(scenario))
@@ -100,23 +101,21 @@ class _Search:
         signed = [value for value, rate in self.tried.items() if abs(rate.value) > rate.error]
         return sign_changes(self.number, signed)
 
-    def answer(self) -> dict[str, Any]:
+    def answer(self) -> Threshold:
         self.rate(self.low)
         brackets = self.brackets(np.linspace(0, 1, _SCAN_SEASONS if self.costly else _SCAN))
         brackets = brackets or self.brackets(np.linspace(0, 1, _SCAN))
-        brackets = brackets or self.brackets(
-            [] if self.costly else [*_NEAR_ENDS, *(1 - _NEAR_ENDS[:2])]
-        )
+        if not (brackets or self.costly):
+            brackets = self.brackets([*_NEAR_ENDS, *(1 - _NEAR_ENDS[:2])])
         if not brackets:
             largest = max(map(self.number, (self.low, self.high)), key=abs)
             sign = "positive" if largest > 0 else "negative" if largest < 0 else "0"
             ends = [self.rate(end).value for end in (self.low, self.high)]
+            instead = ", or use `ecotone branch` for where a stock collapses" if largest < 0 else ""
             raise InputError(
                 f"--between: the invasion rate of {self.name} does not change sign: it is {sign}"
                 f" at {len(self.tried)} values of {self.key} from {self.low:g} ({ends[0]:.3g}) to"
-                f" {self.high:g} ({ends[1]:.3g}). Widen the range"
-                + ", or use `ecotone branch` for where a stock collapses"
-                * (largest < 0)
+                f" {self.high:g} ({ends[1]:.3g}). Widen the range{instead}"
             )
         rounding = 1e-15 * (self.high - self.low)
         value, *others = (root(self.number, *pair, rounding, _PRECISION) for pair in brackets)

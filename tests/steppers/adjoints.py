@@ -1,6 +1,7 @@
 """The adjoint of a run against Taylor's theorem, on however many ranks it is started."""
 
 import json
+import sys
 
 import numpy as np
 import ufl
@@ -98,6 +99,6 @@ def taylor(case, halvings=2):
 
 
 if __name__ == "__main__":
-    found = {case: taylor(case, 1) for case in ("point", "explicit", "split")}
+    found = {case: taylor(case, 1) for case in sys.argv[1:]}
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(found))

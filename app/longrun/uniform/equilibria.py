@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import TypedDict
 
 import numpy as np
 
@@ -11,9 +10,10 @@ from ecotone.formulas.expression import DENSITY, SPACE, TIME, TOTAL, Expr, densi
 from ecotone.formulas.integrals import evenly
 from ecotone.formulas.symbolic import derivative
 from ecotone.inputs.values import Setup
+from ecotone.longrun.answers import Equilibrium, Turing
 from ecotone.longrun.flows.flow import SCARCE, Group
 from ecotone.longrun.roles import Roles
-from ecotone.longrun.uniform.turing import Turing, fastest_waves
+from ecotone.longrun.uniform.turing import fastest_waves
 from ecotone.solvers.newton import newton
 from ecotone.solvers.operators import dense_eigenpairs
 from ecotone.space.operators.reactions import per_capita_of, reaction_of
@@ -24,17 +24,6 @@ _DECADES = 14  # below each species' ceiling, over which the far ones are spread
 _ITERATIONS = 80
 _LONGEST_STEP, _LEAST_LEFT = 2, 0.1  # of a density: what one step may change it by, and cut it to
 _CONVERGED, _SAME = 1e-9, 1e-5  # relative: Newton's last step, and the gap between two roots
-
-
-class Equilibrium(TypedDict):
-    """As analysis.json has it."""
-
-    densities: dict[str, float]
-    eigenvalues: list[list[float]]  # the real and imaginary parts, rightmost first
-    type: str
-    stable: bool
-    feasible: bool
-    turing: Turing | None
 
 
 def is_uniform(setup: Setup) -> bool:

@@ -1,25 +1,16 @@
 """Turing's instability: waves cos(k x) grow at the rightmost eigenvalue of J - k^2 D."""
 
 from itertools import product
-from typing import Any, NotRequired, TypedDict
+from typing import Any
 
 import numpy as np
 
+from ecotone.longrun.answers import Turing
 from ecotone.solvers.searches import maximum, root
 
 _TURNS = 8  # directions of a wave from one axis to the next, where diffusion differs by axis
 _WAVENUMBERS = np.logspace(-4, 6, 2001)  # times that at which movement and reactions balance
 _PEAK, _EDGE = 1e-7, 1e-12  # how closely each is placed: of the scan's spacing, and of the peak
-
-
-class Turing(TypedDict):
-    """As analysis.json has it. All but the onset are None where no wave grows."""
-
-    wavenumbers: list[float | None] | None  # the band that grows, which may have no upper end
-    wavelength: float | None  # of the fastest
-    rate: float | None
-    onset_ratio: float | None  # of the inhibitor's diffusion to the activator's, for two species
-    fits: NotRequired[bool | None]  # whether the habitat has room for a wave that grows
 
 
 def fastest_waves(jacobian: np.ndarray, diffusion: np.ndarray, taxis: np.ndarray) -> Turing | None:

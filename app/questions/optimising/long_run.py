@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
 from ecotone.errors import ComputationError, InputError
 from ecotone.inputs.parameters import Parameters
 from ecotone.inputs.scenario import Scenario
+from ecotone.longrun.answers import BySpecies
 from ecotone.longrun.community import Community, community
 from ecotone.longrun.flows.flow import INFINITE_RATE
 from ecotone.longrun.forward import PlainRun, plain_run
@@ -24,6 +25,19 @@ _AGREE = 0.01  # relative, between an optimum and its forward run
 _MARGINS = 0.003, 0.015, 0.06  # of a key's value, kept from a cliff; each if the last did not hold
 _BUDGET = 0.25  # of the usual search, for a cycle's mean; the forward run checks the best of them
 _NEAR = 0.5  # of a key's value: a cliff within this is worth a sentence
+
+
+class Optimum(TypedDict):
+    """The content of optimum.json."""
+
+    maximise: str
+    values: dict[str, float] | None
+    objective: float | None
+    floor: float | None
+    forward: dict[str, float | BySpecies | None]
+    cliffs: list[dict[str, str | float]]
+    tried: list[dict[str, dict[str, float] | float]]
+    sentence: str
 
 
 class _Confirmation(NamedTuple):
@@ -100,7 +114,7 @@ class LongRunOptimum:
         doubt = "" if state.kind == "unbounded" else state.reason
         return Evaluation(harvest, margins, state.present, doubt)
 
-    def answer(self) -> dict[str, Any]:
+    def answer(self) -> Optimum:
         self.search.explore(cliffs=self.goal == "yield")
         self.require_an_optimum()
         point, best, cliffs, run = self.confirmed_optimum()
