@@ -10,7 +10,7 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 
-from ecotone.formulas.expression import ONE, ZERO, Expr, leaf, number, substitute, total
+from ecotone.formulas.expression import DENSITY, ONE, ZERO, Expr, leaf, number, substitute, total
 
 Lift = Callable[[Expr], Any]  # gives the UFL terminal that stands for a formula or a density
 Builder = Callable[[Lift], Sequence[Any]]  # gives UFL expressions made from such terminals
@@ -92,8 +92,25 @@ def placeholder(constant: bool = False) -> ufl.Coefficient:
     return ufl.Coefficient(_placeholder_space(0 if constant else 1))
 
 
+class Formulas:
+    """A builder of what are trees already, which `trace` need not take through UFL."""
+
+    def __init__(self, *trees: Expr) -> None:
+        self.trees = trees
+
+    def __call__(self, lift: Lift) -> list[Any]:
+        lifted = cache(lift)
+
+        def terminal(node: Expr) -> Any:
+            return None if node.args and node.needs & DENSITY else lifted(node)
+
+        return [0 if tree is ZERO else to_ufl(tree, terminal) for tree in self.trees]
+
+
 def trace(builder: Builder, prepare: Callable[[Expr], Expr] = lambda expr: expr) -> list[Expr]:
     """The builder's UFL expressions as trees, with each lifted formula put back in its place."""
+    if isinstance(builder, Formulas):
+        return list(map(prepare, builder.trees))
     meanings: dict[ufl.Coefficient, Expr] = {}
 
     def lift(expr: Expr) -> Any:

@@ -22,6 +22,7 @@ from ecotone.formulas.expression import (
     total,
 )
 from ecotone.formulas.symbolic import NotDifferentiable, derivative
+from ecotone.formulas.terms import per_capita
 
 FLOOR = 1e-140  # stands for 0: the slope of 1/u there, times any real capacity, fits a double
 _TRACE = 1e-100  # what a supply gives at FLOOR, with room for its coefficients, is nothing
@@ -76,11 +77,12 @@ def without_cancellation(expr: Expr) -> Expr:
 
 def _cancelled_at(expr: Expr) -> list[Expr]:
     """Densities at whose 0 the two sides of a sum cancel: one if that suffices, or else all."""
-    curved = (n for n in expr.nodes() if n.op in _CURVED and n.args[_CURVED[n.op]].needs & DENSITY)
-    if not any(curved):
-        return []
-    everyone = [leaf("density", name) for name in sorted(expr.leaves("density"))]
-    for vanishing in (*([u] for u in everyone), everyone):
+    curved = (node.args[_CURVED[node.op]] for node in expr.nodes() if node.op in _CURVED)
+    names = {name for arg in curved if arg.needs & DENSITY for name in arg.leaves("density")}
+    suspects = [leaf("density", name) for name in sorted(names)]
+    # A side with the density as a factor is 0 by itself.
+    suspects = [u for u in suspects if not any(per_capita(side, u) for side in expr.args)]
+    for vanishing in [[u] for u in suspects] + ([suspects] if len(suspects) > 1 else []):
         a, b = (evaluate(side, partial(_typical, vanishing)) for side in expr.args)
         if 0 < abs(a) < math.inf and abs(a + b) <= _ROUNDING * abs(a):
             return vanishing

@@ -9,14 +9,23 @@ import numpy as np
 from scipy.sparse import block_array, block_diag, csr_array, get_index_dtype
 
 from ecotone.formulas.densities import jacobians_at
-from ecotone.formulas.expression import DENSITY, REGION, Expr, density, is_zero, number, substitute
-from ecotone.formulas.symbolic import derivative, trace
+from ecotone.formulas.expression import (
+    DENSITY,
+    REGION,
+    ZERO,
+    Expr,
+    density,
+    is_zero,
+    number,
+    substitute,
+)
+from ecotone.formulas.symbolic import Builder, Formulas, derivative, trace
 from ecotone.kernels.native import LANES
 from ecotone.parallel import global_max
 from ecotone.space.operators.assembly import Assembler
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.extra import ExtraTerms
-from ecotone.space.operators.reactions import change_terms, densities, in_densities, reaction_of
+from ecotone.space.operators.reactions import change_terms, reaction_of
 from ecotone.space.operators.state import Stage
 from ecotone.space.operators.totals import Integrand
 
@@ -30,7 +39,9 @@ class Dynamics:
     def __init__(self, equations: Equations) -> None:
         self.equations, self.space, self.stage = equations, equations.space, equations.stage
         system, assembly = equations.system, equations.assembly
-        terms = [change_terms(system, name) for name in equations.names]
+        terms: list[Builder] = [Formulas(ZERO, tree) for tree in self.sampled_reactions]
+        if assembly.by_forms:  # the plain route, against which the trees are tested
+            terms = [change_terms(system, name) for name in equations.names]
         self._width = width = 1 if assembly.by_forms or len(terms) == 1 else LANES
         self.assemblers = [
             assembly.assembler(terms[first : first + width], width)
@@ -164,15 +175,10 @@ class Dynamics:
     def _derivative(self, i: int, j: Expr) -> Assembler | None:
         """By a density it is a matrix, and by a total a vector."""
         if (i, j) not in self._derivatives:
-            equations, tree = self.equations, derivative(self.reactions[i], j)
-
-            def build(lift: Any) -> Any:
-                slope = in_densities(tree, lift, densities(equations.system, lift))
-                return (slope, 0) if j.op == "density" else (0, slope)
-
-            self._derivatives[i, j] = (
-                None if is_zero(tree) else equations.assembly.assembler([build])
-            )
+            slope = derivative(self.sampled_reactions[i], j)
+            terms = Formulas(slope, ZERO) if j.op == "density" else Formulas(ZERO, slope)
+            assembly = self.equations.assembly
+            self._derivatives[i, j] = None if is_zero(slope) else assembly.assembler([terms])
         return self._derivatives[i, j]
 
     def jacobian(self, t: float, u: np.ndarray, species: Sequence[int]) -> csr_array:

@@ -12,13 +12,11 @@ from functools import cache, reduce
 import numpy as np
 
 from ecotone.formulas.expression import Expr, density, number
-from ecotone.formulas.symbolic import trace
 from ecotone.kernels.native import Loops, Struct, aligned, constant
 from ecotone.kernels.pointwise import Kernel
 from ecotone.space.operators.dynamics import Dynamics
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.lumped import Lumped
-from ecotone.space.operators.reactions import change_terms
 from ecotone.space.operators.state import Stage, Times
 from ecotone.steppers.adaptive.attempt import StepAttempt
 from ecotone.steppers.adaptive.tableaus import Tableau
@@ -80,10 +78,9 @@ def _stage_kernel(equations: Equations, reactions: list[Expr], slots: int, earli
     return Kernel(outputs, sampler, lambda node: node.op == "density", states + scalars)
 
 
-def _stage_kernels(equations: Equations, slots: int) -> list[Kernel]:
+def _stage_kernels(dynamics: Dynamics, slots: int) -> list[Kernel]:
     """On a grid, memory is the limit, so each stage reads no more states than it needs."""
-    builders = (change_terms(equations.system, name) for name in equations.names)
-    reactions = [trace(each, equations.space.blended)[1] for each in builders]
+    equations, reactions = dynamics.equations, dynamics.sampled_reactions
     counts = [stage if slots else _STAGES - 1 for stage in range(_STAGES)]
     kernels = {count: _stage_kernel(equations, reactions, slots, count) for count in set(counts)}
     return [kernels[count] for count in counts]
@@ -108,7 +105,7 @@ class ExplicitStep:
         self.lumped, self.movement_speed = Lumped(equations, loops, u), 0.0
         self.lumped.sharpen()
         self._usual, offsets, unusual = self.lumped.usual_stencils()
-        self.lumped.use(_stage_kernels(equations, slots=offsets.shape[1]))
+        self.lumped.use(_stage_kernels(dynamics, slots=offsets.shape[1]))
         self._stride = _LINE * math.ceil(space.size / _LINE)
         self._products = np.zeros((_STAGES, len(equations.harvest.species)))
         self._largest = np.zeros((2, len(u)), np.int64)  # the bits of sizes, and of errors
