@@ -2,11 +2,28 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
 _SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGUSR1
+
+
+def on_signals(act: Callable[[], None]) -> None:
+    """From now on, except where work takes `stop_requests` to stop in its own time."""
+    if threading.current_thread() is threading.main_thread():
+        for number in _SIGNALS:
+            signal.signal(number, lambda *_: act())
+
+
+@contextmanager
+def held_back() -> Iterator[None]:
+    """A signal that comes meanwhile acts only at the end."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager

@@ -12,10 +12,9 @@ import typer
 
 from ecotone.cli import advice, files, options, questions, session
 from ecotone.cli.doctor import doctor
+from ecotone.cli.session import BAD_INPUT, FAILED, STOPPED
 from ecotone.errors import ComputationError, EcotoneWarning, InputError, Interrupted, disk_failure
 from ecotone.version import VERSION
-
-FAILED, BAD_INPUT, STOPPED = 1, 2, 75
 
 app = typer.Typer(
     add_completion=False,

@@ -2,11 +2,14 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ecotone.errors import InputError
+
+if TYPE_CHECKING:
+    from ecotone.inputs import scenario
 
 ScenarioName = Annotated[
     str, typer.Argument(metavar="SCENARIO", help="A scenario file, or a name from `ecotone list`.")
@@ -44,7 +47,7 @@ def assignments(items: list[str] | None, option: str, example: str) -> dict[str,
     return pairs
 
 
-def changes(items: list[str] | None) -> dict[str, Any]:
+def changes(items: list[str] | None) -> "scenario.Changes":
     from ecotone.inputs.scenario import parse_value
 
     return {k: parse_value(v) for k, v in assignments(items, "--set", "time.end=10").items()}
@@ -95,6 +98,6 @@ def values(text: str, key: str) -> list[Any]:
     return [parse_value(part) for part in parts]
 
 
-def box(vary: list[str], example: str) -> dict[str, Any]:
+def box(vary: list[str], example: str) -> dict[str, tuple[float, float]]:
     """Each key of `--vary KEY=LOW:HIGH`, with its bounds."""
     return {key: bounds(text, key) for key, text in assignments(vary, "--vary", example).items()}

@@ -1,12 +1,17 @@
 """An answer in the terminal."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ecotone.cli.session import say
 
+if TYPE_CHECKING:  # --help must not wait for the scenario's schema
+    from ecotone.results.answer import Concluded
+    from ecotone.results.folder import Row
 
-def table(rows: list[dict[str, Any]]) -> str:
+
+def table(rows: Sequence["Row"]) -> str:
     def text(cell: Any) -> str:
         return f"{cell:.6g}" if isinstance(cell, float) else "" if cell is None else str(cell)
 
@@ -15,7 +20,7 @@ def table(rows: list[dict[str, Any]]) -> str:
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
-def conclude(answer: dict[str, Any], folder: Path, quiet: bool, rows: Any = None) -> None:
+def conclude(answer: "Concluded", folder: Path, quiet: bool, rows: Sequence["Row"] = ()) -> None:
     if rows and not quiet:
         say(table(rows))
     if not quiet:

@@ -12,7 +12,7 @@ from typing import Any
 import ecotone
 from ecotone.cli import options
 from ecotone.cli.display import WORKING, Bars, Log
-from ecotone.errors import InputError
+from ecotone.errors import InputError, Interrupted
 from ecotone.launcher import (
     announced_rank,
     announced_ranks,
@@ -22,8 +22,12 @@ from ecotone.launcher import (
     prepare_for_mpi,
 )
 from ecotone.progress import doing, listening
+from ecotone.signals import held_back, on_signals
 
+FAILED, BAD_INPUT, STOPPED = 1, 2, 75
 _LAUNCHED = "ECOTONE_LAUNCHED"
+_STOPPED = "stopped by a signal, before there was an answer"
+_GRACE_SECONDS = 3  # for the first rank to stop all, unless it is waiting for the others
 
 
 def is_first_rank() -> bool:
@@ -68,12 +72,31 @@ def start(command: str, ranks: int) -> Any:
     """The function of the Python API behind a command, with MPI running."""
     launch(ranks)
     gc.disable()  # imports make many objects and no garbage
-    with doing("Loading the solvers") if _on_terminal() else nullcontext():
+    # PETSc takes the signals over as it loads, and would report one as a crash.
+    with held_back(), doing("Loading the solvers") if _on_terminal() else nullcontext():
         function = getattr(ecotone, command)
+        on_signals(_stop)
     gc.freeze()
     gc.enable()
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would abort on it
     return doing(WORKING)(function)
+
+
+def _stop() -> None:
+    """For work that has nothing to save. No rank can leave alone: the others would wait for it."""
+    if not _among_ranks():
+        raise Interrupted(_STOPPED)
+    if is_first_rank():
+        _stop_all_ranks()
+    signal.signal(signal.SIGALRM, lambda *_: _stop_all_ranks())
+    signal.alarm(signal.alarm(0) or _GRACE_SECONDS)  # a second signal does not put it off
+
+
+def _stop_all_ranks() -> None:
+    with suppress(OSError):
+        os.write(sys.stderr.fileno(), f"{_STOPPED}\n".encode())  # `print` may be half way
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())  # MPI would tell of a crash
+    abort_other_ranks(STOPPED)
 
 
 def load_plugins(paths: list[Path], ranks: int) -> None:
@@ -118,11 +141,16 @@ def showing_progress(quiet: bool) -> AbstractContextManager[None]:
     return listening(Bars(say) if _on_terminal() else Log(say))
 
 
-def abort_other_ranks() -> None:
-    """After an error that the other ranks know nothing of, and would wait on for ever."""
+def _among_ranks() -> bool:
     mpi = sys.modules.get("mpi4py.MPI")
-    if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
-        with suppress(OSError):
+    running = mpi and mpi.Is_initialized() and not mpi.Is_finalized()
+    return bool(mpi and running and mpi.COMM_WORLD.size > 1)
+
+
+def abort_other_ranks(status: int = FAILED) -> None:
+    """After an error that the other ranks know nothing of, and would wait on for ever."""
+    if _among_ranks():
+        with suppress(OSError, RuntimeError):  # the second, if a signal came during a write
             sys.stderr.flush()
         time.sleep(0.2)  # for the launcher to pass the message on
-        mpi.COMM_WORLD.Abort(1)
+        sys.modules["mpi4py.MPI"].COMM_WORLD.Abort(status)

@@ -62,6 +62,13 @@ def at_vertices(habitat: Habitat, chosen: np.ndarray | None = None) -> Sampler:
     return Sampler(habitat.data, lambda: geometry.points[vertices], len(vertices), membership)
 
 
+def usual_densities(setup: Setup, habitat: Habitat) -> dict[Expr, Expr]:
+    """For movement that depends on them: half way up a front, at the start."""
+    everywhere, species = at_vertices(habitat), setup.system.species
+    peaks = {name: everywhere.array(each.initial).max() for name, each in species.items()}
+    return {density(name): number(peak / 2) for name, peak in peaks.items()}
+
+
 def sample_times(setup: Setup, most: int = _TIMES) -> np.ndarray:
     """The times of the steps where those are few, and an even spread where they are not."""
     end, step = setup.clock.end, setup.clock.step

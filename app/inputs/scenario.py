@@ -17,6 +17,7 @@ import tomli_w
 from ecotone.errors import InputError, collected_warnings, suggest
 from ecotone.forms.model import Model
 from ecotone.inputs import limits
+from ecotone.inputs.formats.stored import Tables, follow_move
 from ecotone.inputs.formats.text import parse_toml, read_text
 from ecotone.inputs.plugins import PluginName, any_plugin, chosen, is_built_in
 from ecotone.inputs.reader import same_name
@@ -37,8 +38,9 @@ class Scenario:
     def __init__(self, tables: Mapping[str, Any], folder: str | os.PathLike[str] = ".") -> None:
         if not isinstance(tables, Mapping):
             raise InputError("Scenario takes a dict of tables; for a file, use ecotone.load")
-        self._tables: dict[str, Any] = normalised(tables)
+        self._tables: Tables = normalised(tables)
         self._folder = Path(folder).absolute()
+        self._source: Path | None = None  # the file that it was loaded from
         _fold_fixed_names(self._tables)
         with collected_warnings() as self._warnings:
             self._setup = resolve(self._tables, self._folder)
@@ -56,11 +58,13 @@ class Scenario:
 
         An uncertain name that is given a value is uncertain no more.
         """
-        return Scenario(changed_tables(self._tables, changes), self._folder)
+        changed = Scenario(changed_tables(self._tables, changes), self._folder)
+        changed._source = self._source
+        return changed
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Tables:
         """The tables, with the method spelt out and every path absolute."""
-        tables: dict[str, Any] = normalised(self._tables)
+        tables: Tables = normalised(self._tables)
         method = self._setup.method
         scheme = method.scheme.name if is_built_in(method.scheme) else PluginName.to(method.scheme)
         defaults = {"scheme": scheme, "degree": method.degree, "solver": method.solver}
@@ -86,6 +90,10 @@ def setup_of(scenario: Scenario) -> Setup:
     return scenario._setup
 
 
+def source_of(scenario: Scenario) -> Path | None:
+    return scenario._source
+
+
 def load(scenario: ScenarioLike, changes: Changes | None = None) -> Scenario:
     """A scenario from a file, a bundled name or a dict of tables, with some keys changed."""
     if isinstance(scenario, Scenario):
@@ -93,10 +101,14 @@ def load(scenario: ScenarioLike, changes: Changes | None = None) -> Scenario:
     if isinstance(scenario, Mapping):
         return Scenario(changed_tables(scenario, changes or {}))
     path = locate(scenario)
-    tables = parse_toml(read_text(path, "scenario", limits.FILE_BYTES), path.name)
-    tables = {"title": path.stem} | normalised(tables)
+    text = read_text(path, "scenario", limits.FILE_BYTES)
+    tables = {"title": path.stem} | normalised(parse_toml(text, path.name))
     _require_no_code(tables)
-    return Scenario(changed_tables(tables, changes or {}), path.parent)
+    with collected_warnings() as warnings:
+        follow_move(tables, text, path)
+    loaded = Scenario(changed_tables(tables, changes or {}), path.parent)
+    loaded._source, loaded._warnings = path.absolute(), warnings + loaded._warnings
+    return loaded
 
 
 def _require_no_code(tables: Mapping[str, Any]) -> None:
@@ -139,7 +151,7 @@ def parse_value(text: str) -> Any:
         return text.strip()
 
 
-def _fold_fixed_names(tables: dict[str, Any]) -> None:
+def _fold_fixed_names(tables: Tables) -> None:
     model, species = tables.get("model"), tables.get("species")
     if isinstance(model, dict) and isinstance(species, dict):
         with suppress(ValueError):  # an unknown model is reported with the other problems
@@ -148,8 +160,8 @@ def _fold_fixed_names(tables: dict[str, Any]) -> None:
                 tables["species"] = {fixed[name.lower()]: table for name, table in species.items()}
 
 
-def changed_tables(tables: Mapping[str, Any], changes: Changes) -> dict[str, Any]:
-    result: dict[str, Any] = normalised(tables)
+def changed_tables(tables: Mapping[str, Any], changes: Changes) -> Tables:
+    result: Tables = normalised(tables)
     for key in changes:
         _pin(result, key)
     added = [(key, _assign(result, key, _rooted(key, value))) for key, value in changes.items()]
@@ -165,7 +177,7 @@ def changed_tables(tables: Mapping[str, Any], changes: Changes) -> dict[str, Any
     return result
 
 
-def _pin(tables: dict[str, Any], key: str) -> None:
+def _pin(tables: Tables, key: str) -> None:
     """If `key` is an uncertain name, make it a plain parameter, and drop the links to it."""
     *table, word = (part.strip().strip('"') for part in key.split("."))
     uncertain, parameters = tables.get("uncertain"), tables.get("parameters", {})
@@ -191,7 +203,7 @@ def _rooted(key: str, value: Any) -> Any:
     return value
 
 
-def _assign(tables: dict[str, Any], key: str, value: Any) -> tuple[str, ...]:
+def _assign(tables: Tables, key: str, value: Any) -> tuple[str, ...]:
     """Set a dotted key. Returns its path if that added a name to one of the named tables."""
     parts = [part.strip().strip('"') for part in key.split(".")]
     if len(parts) == 1 and parts[0].lower() not in ScenarioFile.model_fields:

@@ -6,10 +6,10 @@ from typing import Any, Self
 
 from ecotone.results import result as stored
 from ecotone.results.answer import Files, store
-from ecotone.results.folder import Folder, PathLike
+from ecotone.results.folder import Folder, Json, PathLike
 
 
-class Answer(dict[str, Any]):
+class Answer(Json):
     """The content of an answer's JSON. Its pictures are drawn from its `files`."""
 
     command: str

@@ -14,7 +14,7 @@ from ecotone.pages.blocks import Block, Chart, Maps, Picture
 from ecotone.pages.browser import packing
 from ecotone.pages.charts import draw_chart
 from ecotone.pages.pictures import draw_maps
-from ecotone.results.folder import Folder
+from ecotone.results.folder import Folder, Json
 from ecotone.version import VERSION
 
 _WEB = Path(__file__).with_name("web")
@@ -31,7 +31,7 @@ def _template(name: str) -> Template:
     return environment.get_template(name)
 
 
-def _figure(folder: Folder, block: Chart | Maps | Picture, live: bool) -> dict[str, Any]:
+def _figure(folder: Folder, block: Chart | Maps | Picture, live: bool) -> Json:
     figure = {"caption": block.caption, "kind": type(block).__name__}
     if isinstance(block, Chart):
         draw_chart(folder, block)

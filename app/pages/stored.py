@@ -7,7 +7,7 @@ import tomllib
 from contextlib import suppress
 from typing import Any
 
-from ecotone.results.folder import Folder, scenario_name
+from ecotone.results.folder import Folder, Json, Row, scenario_name
 
 
 class Stored:
@@ -19,7 +19,7 @@ class Stored:
 
     def __init__(self, folder: Folder, answer: str) -> None:
         self.folder, self.path = folder, folder.path
-        self.answer: dict[str, Any] = json.loads(self.text(answer) or "{}")
+        self.answer: Json = json.loads(self.text(answer) or "{}")
         self.scenario_name = scenario_name(folder.owner)
         self.scenario, self.command = self.text(self.scenario_name), ""
         if self.scenario.startswith("# ecotone "):
@@ -31,7 +31,7 @@ class Stored:
     def text(self, name: str) -> str:
         return (self.path / name).read_text("utf-8") if (self.path / name).exists() else ""
 
-    def rows(self, name: str) -> list[dict[str, Any]]:
+    def rows(self, name: str) -> list[Row]:
         """Of a CSV file. Numbers are numbers again, and an empty cell is None."""
         with (self.path / name).open(newline="", encoding="utf-8") as file:
             return [{key: _value(cell) for key, cell in r.items()} for r in csv.DictReader(file)]

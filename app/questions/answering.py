@@ -10,7 +10,7 @@ The page's middle comes from `pages/commands/risk.py`.
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,9 +18,10 @@ from ecotone.errors import InputError, collected_warnings
 from ecotone.inputs.scenario import Scenario
 from ecotone.pages.notebook import Answer, answer_of
 from ecotone.parallel import Comm, shared_errors
-from ecotone.results.answer import Files, asked, store
+from ecotone.results.answer import Files, Options, asked, store
 from ecotone.results.folder import Folder, PathLike, scenario_name
 from ecotone.results.shared import claimed
+from ecotone.signals import stop_requests
 
 __all__ = ["Answer", "Files", "Record", "answering", "checked_range", "gathered", "ranges"]
 _MOST_WARNINGS = 20  # each case of a sweep may have its own
@@ -32,7 +33,7 @@ class Record:
     folder: Folder | None  # on rank 0, if there is an `out`
     command: str
     scenario: Scenario
-    options: Mapping[str, Any]
+    options: Options
     name: str
     warnings: list[str]
 
@@ -44,7 +45,12 @@ class Record:
         """
         warnings = [*answer.get("warnings", ()), *gathered(self.comm, self.scenario, self.warnings)]
         content = {**answer, "warnings": list(dict.fromkeys(warnings))}
-        with shared_errors(self.comm):
+        # A signal comes too late now: it would leave old files among the new.
+        writing = self.comm.bcast(self.folder is not None)
+        with (
+            stop_requests(self.comm.size == 1) if writing else nullcontext(),
+            shared_errors(self.comm),
+        ):
             question = asked(self.command, self.scenario, self.options)
             kept = answer_of(
                 self.command, content, {**(files or {}), **question, self.name: content}
@@ -63,7 +69,7 @@ def answering(
     out: PathLike | None,
     command: str,
     scenario: Scenario,
-    options: Mapping[str, Any],
+    options: Options,
     names: Sequence[str],
     overwrite: bool,
 ) -> Iterator[Record]:
@@ -72,9 +78,10 @@ def answering(
     `options` make the command line that gives the answer again: True is a flag, None and False
     are left out, a list repeats its option, and a tuple follows it as several words.
     """
+    written = [*names, scenario_name(command)]
     with (
         collected_warnings() as warnings,
-        claimed(comm, out, command, [*names, scenario_name(command)], overwrite) as folder,
+        claimed(comm, out, command, written, overwrite, scenario) as folder,
     ):
         yield Record(comm, folder, command, scenario, options, names[0], warnings)
 

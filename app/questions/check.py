@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 from ecotone.errors import collected_warnings, warn
 from ecotone.habitat.mesh.nodes import count_nodes
@@ -11,13 +11,13 @@ from ecotone.habitat.observations import read_observations
 from ecotone.habitat.readings import as_read
 from ecotone.inputs.scenario import ScenarioLike, load, setup_of
 from ecotone.pages.notebook import answer_of
-from ecotone.results.answer import asked, store
+from ecotone.results.answer import Checked, asked, store
 from ecotone.results.folder import Folder, PathLike
 from ecotone.steppers.advice import Adviser
 from ecotone.steppers.schedule import Schedule
 
 
-def check(scenario: ScenarioLike, out: PathLike | None = None) -> dict[str, Any]:
+def check(scenario: ScenarioLike, out: PathLike | None = None) -> Checked:
     """Raise InputError, or return the habitat's parts and the run's estimated size.
 
     With `out`, also draw the habitat and its data there, on a page.
@@ -40,7 +40,7 @@ def check(scenario: ScenarioLike, out: PathLike | None = None) -> dict[str, Any]
     readings = as_read(habitat, clock.end)
     drawn = out is not None and (geometry.dimension or readings)
     memory = round(estimated_bytes(setup, cells, geometry.dimension))
-    found = {
+    found: Checked = {
         "title": scenario.title,
         "species": list(scenario.species),
         "scheme": method.scheme.name,
@@ -73,4 +73,4 @@ def check(scenario: ScenarioLike, out: PathLike | None = None) -> dict[str, Any]
                 draw_habitat(folder, habitat, readings)
             store(answer.files, folder)
             write_report(folder)
-    return answer
+    return cast(Checked, answer)

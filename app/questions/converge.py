@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from itertools import groupby
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -15,15 +15,15 @@ from ecotone.formulas.expression import leaf
 from ecotone.formulas.printing import latex_text
 from ecotone.formulas.symbolic import NotDifferentiable, derivative
 from ecotone.habitat.survey import survey
-from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
+from ecotone.inputs.scenario import Changes, Scenario, ScenarioLike, load, setup_of
 from ecotone.parallel import Comm, global_max, on_root, reduced, world
-from ecotone.questions.answering import answering
+from ecotone.questions.answering import Files, answering
 from ecotone.questions.run import Progress
-from ecotone.results.folder import PathLike
-from ecotone.space.probe import probe
-from ecotone.space.space import Space
+from ecotone.results.answer import Tabulated
+from ecotone.results.folder import PathLike, Row
 from ecotone.steppers.interface import Moment
 from ecotone.steppers.simulation import discretise, integrating
+from ecotone.steppers.verification import transfer
 
 NORMS = ("l2_final", "h1_norm", "h1_seminorm", "l2_max")
 _STALLED = 0.5  # half the order of the least accurate scheme
@@ -48,7 +48,7 @@ def converge(
     overwrite: bool = False,
     progress: Progress | None = None,
     comm: Comm | None = None,
-) -> dict[str, Any]:
+) -> Tabulated:
     """Errors against `exact`, or else against a run with `reference` cells or steps.
 
     `cells` are counted along x, and `steps` to time.end. Returns `rows` as in errors.csv.
@@ -88,7 +88,8 @@ def converge(
                 progress(t, levels[0].setup.clock.end)
         answer = _answer(scenario, varied, meters, reference)
         rows = answer["rows"]
-        return record.keep(answer, {"errors.csv": rows, "errors.tex": _latex(rows)})
+        files: Files = {"errors.csv": rows, "errors.tex": _latex(rows)}
+        return cast(Tabulated, record.keep(answer, files))
 
 
 def _rehearse(scenario: Scenario, varied: str, count: int, comm: Comm) -> None:
@@ -106,7 +107,7 @@ class _Level:
         self, scenario: Scenario, varied: str, count: int, comm: Comm, stack: ExitStack
     ) -> None:
         base = setup_of(scenario)
-        changes = {"time.step": base.clock.end / count}
+        changes: Changes = {"time.step": base.clock.end / count}
         if varied == "cells":
             changes = on_root(comm, lambda: _with_cells(scenario, count))
         self.setup = setup = setup_of(scenario.replace(changes))
@@ -133,7 +134,7 @@ class _Level:
         yield end, label
 
 
-def _with_cells(scenario: Scenario, count: int) -> dict[str, Any]:
+def _with_cells(scenario: Scenario, count: int) -> Changes:
     setup = setup_of(scenario)
     domain = setup.place.domain
     if domain.cells:
@@ -159,9 +160,7 @@ class _Meter:
             np.zeros_like(self.sums[0]),
             0.0,
         )
-        self.added, self.transfer = 0, None
-        if finer and finer.equations.space is not space:
-            self.transfer = probe(finer.equations.space, _all_points(space))
+        self.added, self.transfer = 0, transfer(finer.equations.space if finer else space, space)
         self.sampler, self.exact = self.rule.sampler(space.data), []
         for name, species in level.setup.system.species.items() if not finer else ():
             assert species.exact
@@ -174,10 +173,7 @@ class _Meter:
                 ) from None
 
     def add(self, moment: Moment, truth: Moment | None) -> None:
-        finer = truth.fields if truth else None
-        if truth and self.transfer is not None:
-            values = reduced(self.space.comm, [self.transfer @ field for field in truth.fields])
-            finer = values[:, self.space.ids]
+        finer = self.transfer(truth.fields) if truth else None
         squares = self._squares(moment.fields, finer, moment.t)
         if self.extrapolation:
             if self.added:
@@ -224,27 +220,23 @@ class _Extrapolation:
         return np.asarray(self.fields + (t - self.t) * self.slope)
 
 
-def _all_points(space: Space) -> np.ndarray:
-    return np.ascontiguousarray(space.gathered(space.points.T).T)
-
-
 def _answer(
     scenario: Scenario, varied: str, meters: list[_Meter], reference: int | None
-) -> dict[str, Any]:
+) -> Tabulated:
     rows = []
     for before, meter in zip([None, *meters], meters, strict=False):
         level = meter.level
         seconds = float(global_max(meter.space.comm, level.seconds))
         for i, name in enumerate(scenario.species):
             errors = {norm: values[i] for norm, values in meter.norms().items()}
-            row: dict[str, Any] = {
+            row: Row = {
                 "cells": level.cells,
                 "steps": level.stepper.steps,
                 "species": name,
             }
             if level.stepper.t < level.setup.clock.end * (1 - 1e-9):
                 row["steps"] = level.stepper.steps + 1  # the short one at the end
-            rates: dict[str, Any] = {f"{norm}_rate": None for norm in errors}
+            rates: Row = {f"{norm}_rate": None for norm in errors}
             for norm, error in errors.items():
                 if before and error > 0 and (coarser := before.norms()[norm][i]) > 0:
                     finer_by = level.count / before.level.count
@@ -259,10 +251,10 @@ def _answer(
         sentence += f" That is hardly a fall: {other} may set the error, or the levels are coarse."
     if not last:
         sentence = f"Against {against}; an order needs two levels with errors above 0."
-    return {"rows": rows, "sentence": sentence}
+    return {"rows": rows, "sentence": sentence, "warnings": []}
 
 
-def _latex(rows: list[dict[str, Any]]) -> str:
+def _latex(rows: list[Row]) -> str:
     """A tabular that needs no package, with one block for each species."""
     headings = ["species", "cells", "steps"]
     headings += [cell for heading in _HEADINGS.values() for cell in (heading, "order")]
@@ -273,7 +265,7 @@ def _latex(rows: list[dict[str, Any]]) -> str:
     return "\n".join([*lines, r"\end{tabular}", ""])
 
 
-def _latex_row(row: dict[str, Any]) -> str:
+def _latex_row(row: Row) -> str:
     cells = [latex_text(row["species"]), str(row["cells"] or "--"), str(row["steps"])]
     for norm in _HEADINGS:
         digits, _, power = f"{row[norm]:.3e}".partition("e")

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from ecotone.progress import doing
 from ecotone.questions.analyse import UPWINDED, finite
 from ecotone.questions.answering import Files, answering
 from ecotone.results import atlas
+from ecotone.results.answer import Designed, DesignFigures, DesignSearch
 from ecotone.results.folder import PathLike
 
 _FILES = "design.json", "designed.toml", MAP, atlas.XDMF, "design.png"
@@ -44,7 +45,7 @@ def design(
     out: PathLike | None = None,
     overwrite: bool = False,
     comm: Comm | None = None,
-) -> dict[str, Any]:
+) -> Designed:
     """The map with the largest steady yield of a species: design.json's content.
 
     It is an effort from 0 to `most`; or a closed share `reserve` of the habitat, in pieces at
@@ -65,7 +66,9 @@ def design(
         else:
             work.find_reserve(reserve or 0, patch or 0)
         asked = {"species": name} | {key[2:]: value for key, value in options.items()}
-        return record.keep(asked | work.answer(), work.files())
+        figures = work.figures()
+        answer = {**asked, **figures, "sentence": " ".join(work.sentences(figures))}
+        return cast(Designed, record.keep(answer, work.files()))
 
 
 def _require_options(options: dict[str, float | None]) -> None:
@@ -121,7 +124,7 @@ class _Design:
                 ascent.Goal(floor),
             )
             self.fishery = self.designed.fishery()
-        self.facts: dict[str, Any] = {}
+        self.facts: DesignSearch = {}
         self.notes: list[str] = []
 
     def find_uniform(self, fishery: Fishery, most: float) -> None:
@@ -179,7 +182,7 @@ class _Design:
             area = reduced(self.comm, space.volumes @ space.regions[DRAWN])
             self.facts["drawn_share"] = float(area / space.measure)
 
-    def answer(self) -> dict[str, Any]:
+    def figures(self) -> DesignFigures:
         best, designed, goal = self.best, self.designed, self.goal
         if goal.rank(best) <= 0:
             lacking = f"keeps every species above {goal.floor:g}" if goal.floor else "has a yield"
@@ -194,7 +197,7 @@ class _Design:
             own = _steady_yield(from_start(designed.given, designed.setup.clock, self.species))
         confirmed = abs(seen / best.harvest - 1) <= _AGREE
         allowed = goal.rank(self.uniform) > 0
-        facts = {
+        return {
             "yield": best.harvest if confirmed else None,
             "uniform_yield": self.uniform.harvest if allowed else None,
             "uniform_effort": float(self.uniform.values[0]) if allowed else None,
@@ -204,8 +207,8 @@ class _Design:
             "finer_yield": finite(finer),
             "means": dict(zip(self.scenario.species, best.means.tolist(), strict=True)),
             "unit": designed.frame.unit,
-        } | self.facts
-        return facts | {"sentence": " ".join(self.sentences(facts))}
+            **self.facts,
+        }
 
     def warn_of_mesh(self, finer: float) -> None:
         if self.designed.upwinded:
@@ -218,7 +221,7 @@ class _Design:
                 " cells half as wide; use a finer mesh"
             )
 
-    def sentences(self, facts: dict[str, Any]) -> list[str]:
+    def sentences(self, facts: DesignFigures) -> list[str]:
         species, setup, harvest = self.species, self.designed.setup, self.best.harvest
         forward, end = self.checks.forward, self.checks.setup.clock.end
         run = f"plain run of designed.toml to {setup.place.calendar.spelt(end)}"

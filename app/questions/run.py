@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -15,21 +15,30 @@ from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.pages.notebook import Result
 from ecotone.parallel import Comm, global_max, on_root, shared_errors, world
 from ecotone.questions.answering import gathered
-from ecotone.results.checkpoint import physics, read_facts, require_same
-from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, Folder, PathLike, require_resumable
+from ecotone.results import result as stored
+from ecotone.results.checkpoint import Facts, physics, read_facts, require_same
+from ecotone.results.folder import (
+    CHECKPOINT,
+    FORMAT_VERSION,
+    Folder,
+    Json,
+    PathLike,
+    require_resumable,
+)
 from ecotone.results.interop import Mesh, on_mesh
 from ecotone.results.recorder import FILES, FolderRecorder, MemoryRecorder, versions
-from ecotone.results.result import RUN
+from ecotone.results.result import RUN, Errors, RunInfo
 from ecotone.results.series import Tally
 from ecotone.results.shared import claimed
 from ecotone.signals import stop_requests
 from ecotone.solvers.options import OUTPUT, logging
+from ecotone.space.space import Space
 from ecotone.steppers.failure import Diverged
 from ecotone.steppers.integration import Integration, Reason
 from ecotone.steppers.interface import Moment, Resumable
 from ecotone.steppers.schedule import Report, Schedule
 from ecotone.steppers.simulation import discretise, integrating
-from ecotone.steppers.verification import estimated_errors
+from ecotone.steppers.verification import Ending, estimated_errors
 from ecotone.steppers.watch import Unsuited, Watch
 
 Progress = Callable[[float, float], None]  # (done, total)
@@ -86,19 +95,28 @@ class _Job(NamedTuple):
     started: float
 
 
+class _Earlier(NamedTuple):
+    """The run that is resumed: its checkpoint's facts, and what run.json adds."""
+
+    facts: Facts
+    changed: Json
+    warnings: list[str]
+    timings: dict[str, float]
+
+
 def _run(scenario: Scenario, job: _Job) -> Result:
     # Everything that can refuse the input comes before anything old is removed.
     with (
         collected_warnings() as warnings,
         logging(setup_of(scenario).method.petsc, job.comm),
-        claimed(job.comm, job.out, "run", FILES, job.resume or job.overwrite) as folder,
+        claimed(job.comm, job.out, "run", FILES, job.resume or job.overwrite, scenario) as folder,
     ):
-        facts = on_root(job.comm, lambda: _checkpoint(folder, scenario) if job.resume else None)
-        changes = facts["changed"] if facts else {}
-        warnings += facts["warnings"] if facts else []
+        earlier = on_root(job.comm, lambda: _checkpoint(folder, scenario) if job.resume else None)
+        changes = earlier.changed if earlier else {}
+        warnings += earlier.warnings if earlier else []
         while True:
             try:
-                return _attempt(scenario, changes, folder, facts, job, warnings)
+                return _attempt(scenario, changes, folder, earlier, job, warnings)
             except Unsuited as found:
                 changes = changes | found.changes
                 keys = ", ".join(f"{key} = {json.dumps(value)}" for key, value in changes.items())
@@ -107,37 +125,33 @@ def _run(scenario: Scenario, job: _Job) -> Result:
 
 def _attempt(
     scenario: Scenario,
-    changes: dict[str, Any],
+    changes: Json,
     folder: Folder | None,
-    facts: dict[str, Any] | None,
+    earlier: _Earlier | None,
     job: _Job,
     warnings: list[str],
 ) -> Result:
     """`changes` are those that the run itself has made to the method."""
+    facts = earlier.facts if earlier else None
     free, comm = not (setup_of(scenario).method.named or facts), job.comm
     scenario = on_root(comm, lambda: load(scenario, changes))
     equations = discretise(setup := setup_of(scenario), comm)
     tally, space, watch = Tally(equations), equations.space, Watch(equations, setup, free)
     with integrating(equations, setup) as integration:
-        with shared_errors(comm):
-            if folder and not facts:
-                folder.clear()
         recorder: FolderRecorder | MemoryRecorder = MemoryRecorder(space, tally.columns)
         if job.out is not None:
             recorder = FolderRecorder(scenario, space, tally.columns, folder, facts)
             if facts:
                 recorder.restore(integration, facts)
         running = _Run(scenario, watch, integration, tally, recorder, job.started)
-        running.notes = {"changed": changes} if changes else {}
-        running.warnings = warnings
-        for name, seconds in facts["timings"].items() if facts else ():
+        running.changes, running.warnings = changes, warnings
+        for name, seconds in earlier.timings.items() if earlier else ():
             running.seconds[name] += seconds
         schedule = Schedule(setup, space.dimension, pictured=job.out is not None)
         running.go(schedule, facts["reached"] if facts else -1.0, job.stop, job.progress)
         if job.verify:
-            series = recorder.result().series
-            totals = np.array([series[f"{name}_total"][-1] for name in scenario.species])
-            running.describe("finished", error=estimated_errors(setup, totals, comm, job.stop))
+            ending = _ending(recorder.result(), space)
+            running.describe("finished", estimated_errors(setup, space, ending, job.stop))
     result = Result.of(recorder.result())
     with shared_errors(comm):
         if folder and space.habitat:
@@ -145,7 +159,17 @@ def _attempt(
     return result
 
 
-def _checkpoint(folder: Folder | None, scenario: Scenario) -> dict[str, Any] | None:
+def _ending(result: stored.Result, space: Space) -> Ending:
+    """From the results, since a finished run that is resumed takes no step."""
+    totals = np.array([result.series[f"{name}_total"][-1] for name in result.species])
+    if not space.dimension:
+        return Ending(totals, totals[:, None])
+    with shared_errors(space.comm):
+        fields = np.array([field[space.ids] for field in result.fields().values()])
+    return Ending(totals, fields)
+
+
+def _checkpoint(folder: Folder | None, scenario: Scenario) -> _Earlier | None:
     assert folder
     info = json.loads((folder.path / RUN).read_bytes()) if (folder.path / RUN).exists() else {}
     if not (folder.path / CHECKPOINT).exists():
@@ -154,15 +178,14 @@ def _checkpoint(folder: Folder | None, scenario: Scenario) -> dict[str, Any] | N
                 f"--resume: {folder.path} has no checkpoint; start again with --overwrite"
             )
         return None
-    facts = read_facts(folder.path / CHECKPOINT) | {"timings": info.get("timings", {})}
-    facts["warnings"] = info.get("warnings", [])
-    facts["changed"] = {} if setup_of(scenario).method.named else info.get("changed", {})
-    require_same(facts["physics"], physics(load(scenario, facts["changed"])))
+    facts = read_facts(folder.path / CHECKPOINT)
+    changed = {} if setup_of(scenario).method.named else info.get("changed", {})
+    require_same(facts["physics"], physics(load(scenario, changed)))
     reached = max(facts["reached"], facts["stepper"]["t"])
     if setup_of(scenario).clock.end < reached * (1 - 1e-12):
         when = setup_of(scenario).place.calendar.spelt(reached, 10).removeprefix("t = ")
         raise InputError(f"time.end: the run has reached {when} already; give a later end")
-    return facts
+    return _Earlier(facts, changed, info.get("warnings", []), info.get("timings", {}))
 
 
 def _publish(folder: Folder, result: Result, habitat: Any, pictures: bool, ranks: int) -> None:
@@ -205,7 +228,7 @@ class _Run:
         self.reached, self.first_step = -1.0, self.stepper.steps
         self.seconds = {"setup": time.perf_counter() - started, "stepping": 0.0, "output": 0.0}
         self.lows = np.array([tally.columns.index(f"{name}_min") for name in scenario.species])
-        self.watch, self.notes = watch, dict[str, Any]()
+        self.watch, self.changes = watch, Json()
         self.warnings: list[str] = []
 
     def go(
@@ -219,7 +242,7 @@ class _Run:
             if isinstance(error, Diverged):
                 self.watch.failed()
             with suppress(ComputationError):
-                self.describe("failed", error=str(error))
+                self.describe("failed", str(error))
             raise
         self.describe("finished")
 
@@ -277,33 +300,32 @@ class _Run:
             self.recorder.snapshot(moment)
         self.reached = float(moment.t[-1]) if np.ndim(moment.t) else report.t
 
-    def describe(self, status: str, **more: Any) -> None:
+    def describe(self, status: str, error: str | Errors | None = None) -> None:
         space, method = self.space, self.setup.method
-        self.recorder.describe(
-            {
-                "format_version": FORMAT_VERSION,
-                "status": status,
-                **self.notes,
-                **more,
-                "warnings": gathered(space.comm, self.scenario, self.warnings),
-                "title": self.scenario.title,
-                "species": list(self.scenario.species),
-                "scheme": method.scheme.name,
-                "degree": method.degree,
-                "dimension": space.dimension,
-                "unit": space.unit,
-                "cells": space.cell_count,
-                "nodes": space.node_count,
-                "measure": space.measure,
-                "regions": list(space.regions),
-                "points": list(space.named_points),
-                **space.data.calendar.facts(),
-                "t": space.data.calendar.shown(max(self.reached, self.stepper.t)),
-                "steps": self.stepper.steps,
-                "resumed_at_step": self.first_step,
-                **self.stepper.statistics(),
-                "ranks": space.comm.size,
-                "timings": dict(self.seconds),
-                "versions": dict(versions()),
-            }
-        )
+        info = {
+            "format_version": FORMAT_VERSION,
+            "status": status,
+            **({"changed": self.changes} if self.changes else {}),
+            **({} if error is None else {"error": error}),
+            "warnings": gathered(space.comm, self.scenario, self.warnings),
+            "title": self.scenario.title,
+            "species": list(self.scenario.species),
+            "scheme": method.scheme.name,
+            "degree": method.degree,
+            "dimension": space.dimension,
+            "unit": space.unit,
+            "cells": space.cell_count,
+            "nodes": space.node_count,
+            "measure": space.measure,
+            "regions": list(space.regions),
+            "points": list(space.named_points),
+            **space.data.calendar.facts(),
+            "t": space.data.calendar.shown(max(self.reached, self.stepper.t)),
+            "steps": self.stepper.steps,
+            "resumed_at_step": self.first_step,
+            **self.stepper.statistics(),
+            "ranks": space.comm.size,
+            "timings": dict(self.seconds),
+            "versions": dict(versions()),
+        }
+        self.recorder.describe(cast(RunInfo, info))  # the calendar and the stepper add their own

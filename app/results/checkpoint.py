@@ -1,27 +1,52 @@
 """checkpoint.npy: the fields as a NumPy array, followed by the other facts as JSON."""
 
-import hashlib
 import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from ecotone.errors import InputError
+from ecotone.inputs.formats.companions import digest, digest_of_companions, may_have_companions
 from ecotone.inputs.plugins import is_built_in
 from ecotone.inputs.scenario import Scenario, setup_of
-from ecotone.results.folder import require_known_format
+from ecotone.results.folder import Json, require_known_format
 from ecotone.results.xdmf import HEADER_BYTES
 from ecotone.space.weak.printed import fingerprint
 
 _FREE = ("title", "output.", "time.end", "method.solver", "method.petsc.")
+_BESIDE = " (the files beside it)"
+
+Physics = Json  # by a scenario's dotted keys
 
 
-def physics(scenario: Scenario) -> dict[str, Any]:
+class Facts(TypedDict):
+    """The JSON of a checkpoint."""
+
+    format_version: int
+    stepper: Json  # as the stepper saved it
+    sums: list[float]
+    reached: float  # the time of the last output
+    series_bytes: int
+    snapshots: list[float]
+    physics: Physics
+
+
+def contents(files: Mapping[str, Path]) -> dict[str, str]:
+    """Digests of data files and of their companions, by key."""
+    found = {}
+    for key, path in files.items():
+        found[key] = f"content {digest(path)}"
+        if may_have_companions(path):
+            found[key + _BESIDE] = digest_of_companions(path)
+    return found
+
+
+def physics(scenario: Scenario) -> Physics:
     """By key, all that the solution depends on. Files count by content, so they may move."""
-    flat: dict[str, Any] = {}
+    flat: Physics = {}
 
     def visit(key: str, value: Any) -> None:
         if isinstance(value, dict) and value:
@@ -31,9 +56,8 @@ def physics(scenario: Scenario) -> dict[str, Any]:
             flat[key] = "".join(value.split()) if isinstance(value, str) else value
 
     visit("", scenario.to_dict())
-    for key, path in setup_of(scenario).place.files().items():
-        with path.open("rb") as file:
-            flat[key] = f"content {hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
+    flat |= contents(files := setup_of(scenario).place.files())
+    for key in files:
         flat.pop(key.removesuffix(".file"), None)
     if events := setup_of(scenario).system.events:  # their order matters
         flat["events"] = ", ".join(event.name for event in events)
@@ -44,8 +68,10 @@ def physics(scenario: Scenario) -> dict[str, Any]:
     return flat | {"species": ", ".join(scenario.species)}
 
 
-def require_same(then: Mapping[str, Any], now: Mapping[str, Any]) -> None:
-    changed = [key for key in {**then, **now} if then.get(key) != now.get(key)]
+def require_same(then: Physics, now: Physics) -> None:
+    # Older folders say nothing of companions.
+    known = then | {key: value for key, value in now.items() if not key.endswith(_BESIDE)}
+    changed = [key for key in known if then.get(key) != now.get(key)]
     if changed:
         raise InputError(
             *(
@@ -56,12 +82,12 @@ def require_same(then: Mapping[str, Any], now: Mapping[str, Any]) -> None:
         )
 
 
-def read_facts(path: Path) -> dict[str, Any]:
+def read_facts(path: Path) -> Facts:
     try:
         shape = np.load(path, mmap_mode="r").shape
         with path.open("rb") as file:
             file.seek(HEADER_BYTES + 8 * math.prod(shape))
-            facts: dict[str, Any] = json.load(file)
+            facts: Facts = json.load(file)
     except (ValueError, EOFError):
         raise InputError(f"--resume: {path} is damaged; start again with --overwrite") from None
     require_known_format(facts, path)

@@ -11,11 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from ecotone.errors import InputError, warn
+from ecotone.inputs.formats.companions import companions
+from ecotone.inputs.formats.stored import LEDGER, with_origin
 
 FORMAT_VERSION = 1
 CHECKPOINT, PAGE = "checkpoint.npy", "report.html"
 GIVEN_MESH = "given-mesh.msh"  # of `run(mesh=)`. A run on a file of this name keeps a copy.
-_LEDGER = ".ecotone"  # "owner name" for each file written here; also the lock
 _RUN_FILES = (
     CHECKPOINT, "scenario.toml", "run.json", "series.csv", "fields.xdmf", "fields.tif",
     "fields/[0-9][0-9][0-9][0-9][0-9][0-9].npy", "fields/points.npy", "fields/cells.npy",
@@ -25,19 +26,23 @@ _RUN_FILES = (
 )  # fmt: skip
 
 PathLike = str | os.PathLike[str]
+Json = dict[str, Any]  # free-form, such as what a page hands to its script
+Row = dict[str, Any]  # of a table, by column. The columns depend on the scenario.
 
 
 class Folder:
     """The files of one kind of work, its `owner`. `names` are those that it is sure to write.
 
     Earlier files of that work are refused unless `reusing`. Other work's are left alone.
+    The ledger that lists them is also the lock.
     """
 
     def __init__(self, path: PathLike, owner: str, names: Iterable[str], reusing: bool) -> None:
         self.path, self.owner = Path(path), owner
+        self._spared = {GIVEN_MESH}  # the next run may be on it. If not, that run removes it.
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            self._ledger = (self.path / _LEDGER).open("a+", encoding="utf-8", buffering=1)
+            self._ledger = (self.path / LEDGER).open("a+", encoding="utf-8", buffering=1)
         except OSError as error:
             raise InputError(
                 f"--out: cannot write in {self.path} ({error.strerror}); choose another folder"
@@ -112,9 +117,22 @@ class Folder:
         self._ledger.truncate(0)
         self._ledger.writelines(f"{line}\n" for line in self._others + own)
 
+    def protect(self, data: Iterable[tuple[str, Path]], scenario: Path | None = None) -> None:
+        """Refuse `data`, with their keys, that this work would replace. Spare its `scenario`."""
+        replaced = {(self.path / name).resolve(): name for name in self.written - {GIVEN_MESH}}
+        for key, path in data if replaced else ():
+            for part in (path, *companions(path)):
+                if part.resolve() in replaced:
+                    raise InputError(
+                        f"{key}: {part} is one of the results that this command would replace;"
+                        " choose another --out, or name a copy of it"
+                    )
+        if scenario and scenario.resolve() in replaced:
+            self._spared.add(replaced[scenario.resolve()])
+
     def clear(self) -> None:
-        """A given mesh stays, since the next run may be on it. If not, that run removes it."""
-        kept = self.written & {GIVEN_MESH}
+        """Remove the earlier results. Call it only once all the input has been read."""
+        kept = self.written & self._spared
         # Without its checkpoint first, a half-cleared run cannot be mistaken for a whole one.
         for name in sorted(self.written - kept, key=lambda name: name != CHECKPOINT):
             for path in (self.path / name, partial_of(self.path / name)):
@@ -143,6 +161,9 @@ class Folder:
     def write(self, name: str, content: str | bytes) -> Path:
         return write_whole(self.file(name), content)
 
+    def write_scenario(self, name: str, text: str) -> Path:
+        return self.write(name, with_origin(text, self.path))
+
     def write_json(self, name: str, data: Mapping[str, Any]) -> Path:
         text = json.dumps(data, indent=2, ensure_ascii=False, allow_nan=False)
         return self.write(name, text + "\n")
@@ -168,7 +189,7 @@ class Folder:
 
 def owners(path: Path) -> list[str]:
     """The kinds of work that have files in a folder."""
-    lines = (path / _LEDGER).read_text("utf-8").splitlines() if (path / _LEDGER).is_file() else []
+    lines = (path / LEDGER).read_text("utf-8").splitlines() if (path / LEDGER).is_file() else []
     entries = (line.partition(" ") for line in lines)
     return list(dict.fromkeys(owner for owner, _, name in entries if (path / name).exists()))
 

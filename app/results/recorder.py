@@ -15,9 +15,9 @@ from ecotone.inputs.scenario import Scenario, setup_of
 from ecotone.inputs.values import Setup
 from ecotone.parallel import global_max, on_root, reduced, shared_errors
 from ecotone.results import xdmf
-from ecotone.results.checkpoint import physics
+from ecotone.results.checkpoint import Facts, physics
 from ecotone.results.folder import CHECKPOINT, FORMAT_VERSION, GIVEN_MESH, Folder
-from ecotone.results.result import RUN, SCENARIO, SERIES, Result, read_run, with_dates
+from ecotone.results.result import RUN, SCENARIO, SERIES, Result, RunInfo, read_run, with_dates
 from ecotone.results.shared import FieldFiles, write_together
 from ecotone.space.space import Space
 from ecotone.steppers.integration import Integration
@@ -29,7 +29,7 @@ FILES = [SCENARIO, RUN, SERIES, xdmf.INDEX, xdmf.POINTS, CHECKPOINT, "report.htm
 
 
 @cache
-def versions() -> dict[str, str]:
+def versions() -> dict[str, str | None]:
     import dolfinx
     from petsc4py import PETSc
 
@@ -66,15 +66,16 @@ def _store_scenario(folder: Folder, scenario: Scenario) -> None:
         tables["domain"]["file"] = GIVEN_MESH
     else:
         folder.remove(GIVEN_MESH)
-    folder.write(SCENARIO, tomli_w.dumps(tables))
+    folder.write_scenario(SCENARIO, tomli_w.dumps(tables))
 
 
 class MemoryRecorder:
+    info: RunInfo  # once it has been described
+
     def __init__(self, space: Space, columns: list[str]) -> None:
         self.space, self.columns = space, columns
         self.tables: list[np.ndarray] = []
         self.snapshots: dict[float, np.ndarray] = {}
-        self.info: dict[str, Any] = {}
 
     def rows(self, table: np.ndarray) -> None:
         self.tables.append(table)
@@ -87,7 +88,7 @@ class MemoryRecorder:
     def checkpoint(self, integration: Integration[Resumable], reached: float) -> None:
         """Memory does not outlive the process."""
 
-    def describe(self, info: dict[str, Any]) -> None:
+    def describe(self, info: RunInfo) -> None:
         self.info = info
 
     def result(self) -> Result:
@@ -102,7 +103,10 @@ class MemoryRecorder:
 
 
 class FolderRecorder:
-    """Collective. `folder` exists on rank 0 only. `facts` are a checkpoint's, to go on from."""
+    """Collective. `folder` exists on rank 0 only. `facts` are a checkpoint's, to go on from.
+
+    Without them, it removes the earlier results.
+    """
 
     def __init__(
         self,
@@ -110,7 +114,7 @@ class FolderRecorder:
         space: Space,
         columns: list[str],
         folder: Folder | None,
-        facts: dict[str, Any] | None,
+        facts: Facts | None,
     ) -> None:
         self.space, self.comm, self.folder = space, space.comm, folder
         self.path: Path = self.comm.bcast(folder and folder.path.absolute())
@@ -125,6 +129,8 @@ class FolderRecorder:
         with shared_errors(self.comm):
             if folder:
                 self._physics = physics(scenario)
+                if not facts:
+                    folder.clear()
                 self._open(folder, scenario, columns, facts is not None)
         if space.dimension:
             shapes = self._write_mesh(points)
@@ -225,7 +231,7 @@ class FolderRecorder:
             if self.folder:
                 with (self.path / SERIES).open("ab") as file:
                     os.fsync(file.fileno())
-                facts = {
+                facts: Facts = {
                     "format_version": FORMAT_VERSION,
                     "stepper": saved.facts,
                     "sums": sums.tolist(),
@@ -237,11 +243,11 @@ class FolderRecorder:
                 trailer = json.dumps(facts).encode()
         self.files.write(self._register(CHECKPOINT), saved.fields, trailer)
 
-    def restore(self, integration: Integration[Resumable], facts: dict[str, Any]) -> None:
+    def restore(self, integration: Integration[Resumable], facts: Facts) -> None:
         sums = np.array(facts["sums"]) * (self.comm.rank == 0)
         integration.restore(Saved(facts["stepper"], sums, self.files.read(self.path / CHECKPOINT)))
 
-    def describe(self, info: dict[str, Any]) -> None:
+    def describe(self, info: RunInfo) -> None:
         with shared_errors(self.comm):
             if self.folder:
                 self.folder.write_json(RUN, info)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from datetime import date
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
@@ -15,10 +15,43 @@ from ecotone.inputs.calendar import Calendar
 from ecotone.inputs.formats.dates import ISO, parse_date
 from ecotone.launcher import prepare_for_mpi
 from ecotone.results import xdmf
-from ecotone.results.folder import PathLike, require_known_format
+from ecotone.results.folder import Json, PathLike, require_known_format
 
 RUN, SCENARIO, SERIES = "run.json", "scenario.toml", "series.csv"
 Time = float | str | date | np.datetime64
+Errors = dict[str, dict[str, float | None]]  # of `--verify`, by species and then by kind
+
+
+class RunInfo(TypedDict):
+    """run.json."""
+
+    format_version: int
+    status: str  # "finished", "interrupted" or "failed"
+    changed: NotRequired[Json]  # the keys of the method that the run itself has changed
+    error: NotRequired[str | Errors]  # why it failed, or the estimates of `--verify`
+    warnings: list[str]  # the oldest folders have none
+    title: str
+    species: list[str]
+    scheme: str
+    degree: int
+    dimension: int
+    unit: str | None
+    cells: int
+    nodes: int
+    measure: float
+    regions: list[str]
+    points: list[str]
+    start: NotRequired[float | str]
+    time_unit: NotRequired[str]
+    t: float
+    steps: int
+    resumed_at_step: int
+    iterations: int
+    rejected_steps: NotRequired[int]
+    implicit_steps: NotRequired[int]
+    ranks: int
+    timings: dict[str, float]
+    versions: dict[str, str | None]
 
 
 class Result:
@@ -31,7 +64,7 @@ class Result:
     def __init__(
         self,
         series: dict[str, np.ndarray],
-        info: dict[str, Any],
+        info: RunInfo,
         folder: Path | None,
         times: Sequence[float],
         snapshot: Callable[[int], np.ndarray],
@@ -46,7 +79,7 @@ class Result:
         self._given: Any = None
         self._dofs: Any = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Communicators and DOLFINx's objects cannot be pickled."""
         return self.__dict__ | dict.fromkeys(("_comm", "_given", "_dofs"))
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from mpi4py import MPI
 
+from ecotone.inputs.scenario import Scenario, setup_of, source_of
 from ecotone.parallel import Comm, even_edges, evened, shared_errors
 from ecotone.results.folder import Folder, PathLike, partial_of
 from ecotone.results.xdmf import HEADER_BYTES
@@ -24,14 +25,24 @@ Parts = list[tuple[int, bytes | memoryview]]  # where in a file, and what
 
 @contextmanager
 def claimed(
-    comm: Comm, out: PathLike | None, owner: str, names: list[str], reusing: bool
+    comm: Comm,
+    out: PathLike | None,
+    owner: str,
+    names: list[str],
+    reusing: bool,
+    scenario: Scenario | None = None,
 ) -> Iterator[Folder | None]:
-    """The folder on rank 0, and None on the others or if there is no `out`."""
+    """The folder on rank 0, and None on the others or if there is no `out`.
+
+    The files that the `scenario` was read from are protected.
+    """
     folder = None
-    with shared_errors(comm):
-        if out is not None and comm.rank == 0:
-            folder = Folder(out, owner, names, reusing)
     try:
+        with shared_errors(comm):
+            if out is not None and comm.rank == 0:
+                folder = Folder(out, owner, names, reusing)
+            if folder and scenario:
+                folder.protect(setup_of(scenario).place.files().items(), source_of(scenario))
         yield folder
     finally:
         if folder:

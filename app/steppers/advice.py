@@ -13,6 +13,7 @@ from ecotone.formulas.expression import DENSITY, TIME, Expr, density, number, su
 from ecotone.formulas.integrals import evenly
 from ecotone.formulas.timeline import SAME_TIME, Timeline, timed_parts, unscaled
 from ecotone.habitat.barriers import leaks
+from ecotone.habitat.cues import jumps
 from ecotone.habitat.inspection import at_vertices, inspect, sample_times
 from ecotone.habitat.mesh.size import Machines
 from ecotone.habitat.sampling import Sampler
@@ -48,6 +49,9 @@ class Adviser:
         require_sound_model(setup.system)
         self.setup, self.habitat = setup, survey(setup, machines)
         inspect(setup, self.habitat)
+        self.jumps = list(jumps(setup, self.habitat))
+        if ruinous := [str(jump) for jump in self.jumps if jump.ruinous]:
+            raise InputError(*ruinous)
         everywhere = at_vertices(self.habitat)
         self.initial = np.array(
             [everywhere.array(s.initial) for s in setup.system.species.values()]
@@ -99,6 +103,7 @@ class Adviser:
         else:
             yield from self.sudden_rules()
         if self.habitat.geometry.dimension:
+            yield from map(str, self.jumps)
             yield from leaks(self.setup, self.habitat)
             yield from Resolution(self.setup, self.habitat).warnings(self.system, self.initial)
 

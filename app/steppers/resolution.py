@@ -16,11 +16,9 @@ from ecotone.formulas.expression import (
     TIME,
     ZERO,
     Expr,
-    density,
-    number,
     substitute,
 )
-from ecotone.habitat.inspection import at_vertices
+from ecotone.habitat.inspection import at_vertices, usual_densities
 from ecotone.habitat.mesh.geometry import scattered
 from ecotone.habitat.mesh.nodes import lattice
 from ecotone.habitat.sampling import Sampler
@@ -33,6 +31,7 @@ _COARSE = 1.5  # node spacing over sqrt(D/r): a front is then 7% too fast
 _ENOUGH = 0.5  # the same, where it is 1% too fast
 _DECAY = 4  # a layer that decays stays in place, and bears cells twice as long
 _SPARSE = 0.1  # of its peak: a species that is this rare somewhere will invade there
+_RAREST = 0.01  # of its peak: a species that grows even there has no Allee threshold to speak of
 _NODAL = ".initial", ".effort", ".source"
 _INSIDE, _MOST_POINTS = 16, 500_000  # points in a cell, and in all, at which a patch is looked for
 _MISSED = 2  # the factor by which the nodes may be wrong about a patch's size
@@ -56,10 +55,7 @@ class Resolution:
 
     @cached_property
     def _usual(self) -> dict[Expr, Expr]:
-        """Densities for movement that depends on them: half way up a front, at the start."""
-        everywhere = at_vertices(self.habitat)
-        peaks = {name: everywhere.array(each.initial).max() for name, each in self.species.items()}
-        return {density(name): number(peak / 2) for name, peak in peaks.items()}
+        return usual_densities(self.setup, self.habitat)
 
     def _at_ends(self, expr: Expr) -> np.ndarray:
         """(2, times, edges)."""
@@ -139,7 +135,7 @@ class Resolution:
 
     def warnings(self, system: System, initial: np.ndarray) -> Iterator[str]:
         """What can be told before a run, from the `initial` densities at the vertices."""
-        method, peaks = self.setup.method, np.abs(initial).max(axis=1)
+        method = self.setup.method
         for name, peclet in self.peclet.items():
             if peclet > 1 + 1e-9 and (method.named or method.upwind):
                 yield self.drifting(name, peclet)
@@ -148,13 +144,17 @@ class Resolution:
             None,
             [self.obtuse(), self.unstable_taxis(crowded_places(initial))] if method.named else [],
         )
+        yield from self.missed_patches()
+        yield from self._thin_fronts(system, initial)
+
+    def _thin_fronts(self, system: System, initial: np.ndarray) -> Iterator[str]:
+        peaks = np.abs(initial).max(axis=1)
         edged = np.array([bool(each.boundary) for each in self.species.values()])
         invading = edged | (initial.min(axis=1) < _SPARSE * peaks)
         # Among written reactions, any ripple may grow into a pattern.
         rippled = (np.ptp(initial, axis=1) > 0) & (
             len(peaks) > 1 and not system.model.self_limiting
         )
-        yield from self.missed_patches()
         if (invading | rippled).any():
             rng = np.random.default_rng(0)
             sampler = at_vertices(self.habitat, rng.choice(self.vertices, _STATES))
@@ -169,7 +169,23 @@ class Resolution:
                 coarseness(system, steady, jacobians, decay=False, axis=axis) * spacing
                 for axis, spacing in self._spacings.items()
             ]
-            yield from self.too_coarse(np.max(ratios, axis=0) * (invading | rippled))
+            worst = np.max(ratios, axis=0) * (invading | rippled)
+            for i in np.flatnonzero((worst > _COARSE) & ~edged).tolist():
+                if _merely_grows(i, jacobians, shares[i]) and self._is_smooth(
+                    initial[i], jacobians[:, i, i].max()
+                ):
+                    worst[i] = 0
+            yield from self.too_coarse(worst)
+
+    def _is_smooth(self, u: np.ndarray, growth: float) -> bool:
+        """Whether the cells hold the start's own slopes, wherever it can grow to count in time.
+
+        A species that grows from such a start keeps its slopes: its front is as wide as its tail.
+        """
+        corners = u[self.geometry.cells]
+        low, high = corners.min(axis=1), corners.max(axis=1)
+        counts = high > _RAREST * u.max() * np.exp(-max(growth, 0) * self.setup.clock.end)
+        return bool(np.all(low[counts] >= high[counts] * np.exp(-_ENOUGH * self.parts)))
 
     def missed_patches(self) -> Iterator[str]:
         """Set each formula's mean at the nodes against that at points spread through the cells."""
@@ -272,6 +288,15 @@ class Resolution:
         matrix = coo_array((entries.ravel(), tuple(p.ravel() for p in places))).tocsr().tocoo()
         squares = np.square(points[matrix.row] - points[matrix.col]).sum(axis=1)
         return float((matrix.data.clip(min=0) @ squares) / -(matrix.data @ squares))
+
+
+def _merely_grows(i: int, jacobians: np.ndarray, shares: np.ndarray) -> bool:
+    """Whether nothing in species i's reactions sharpens a slope, at these `shares` of its peak.
+
+    An Allee threshold does, and so may poor ground, or another species that it depends on.
+    """
+    alone = not np.delete(jacobians[:, i], i, axis=1).any()
+    return alone and bool(np.all(jacobians[shares < _RAREST, i, i] > 0))
 
 
 def crowded_places(u: np.ndarray) -> np.ndarray:

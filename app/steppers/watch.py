@@ -8,6 +8,7 @@ import numpy as np
 
 from ecotone.errors import warn
 from ecotone.formulas.densities import jacobians_at, values_at
+from ecotone.inputs.scenario import Changes
 from ecotone.inputs.values import Setup
 from ecotone.parallel import global_max, on_root
 from ecotone.space.operators.equations import Equations
@@ -27,9 +28,9 @@ _UPWIND = {"method.scheme": "adaptive", "method.degree": 1, "method.upwind": Tru
 class Unsuited(Exception):
     """The default scheme cannot do this run. These `changes` to the scenario can."""
 
-    def __init__(self, reason: str, changes: dict[str, Any]) -> None:
+    def __init__(self, reason: str, changes: Changes) -> None:
         super().__init__(reason)
-        self.changes = changes
+        self.changes = dict(changes)
 
 
 class Watch:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import rasterio.warp
 import shapely
-from helpers import LINE, POINT, TESTS, cli, custom, python, rows_of
+from helpers import LINE, POINT, TESTS, cli, custom, in_full, python, rows_of
 
 import ecotone
 from ecotone import InputError
@@ -108,6 +108,25 @@ def test_a_lakes_reserve_beats_the_drawn_one_and_lies_on_the_lake():
 def test_what_is_refused(changes, options, message):
     with pytest.raises(InputError, match=message):
         ecotone.design(varied().replace(changes), "fish", **options)
+
+
+@pytest.mark.parametrize(
+    ("domain", "best"),
+    [
+        ({"shape": "interval", "cells": 60}, 0),
+        ({"shape": "interval", "cells": 60}, 9.5),
+        in_full({"shape": "rectangle", "cells": [30, 6], "y": [0, 2]}, 0),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:domain.*too coarse")
+def test_where_a_periodic_seam_lies_does_not_matter(domain, best):
+    def designed(middle):
+        fish = {"reaction": f"u*(1 + 0.8*cos(pi*(x - {middle})/5) - u)", "effort": 2}
+        ring = domain | {"x": [0, 10], "periodic": ["x"]}
+        scenario = custom(ring, end=50, u=fish | {"diffusion": 0.1})
+        return ecotone.design(scenario, "u", reserve=0.2, patch=2)["yield"]
+
+    assert designed(best) == pytest.approx(designed(5), rel=1e-3)
 
 
 def test_a_point_has_no_map():

@@ -5,9 +5,9 @@ import re
 import tomllib
 import unicodedata
 from pathlib import Path, PureWindowsPath
-from typing import Any
 
 from ecotone.errors import InputError, suggest, warn
+from ecotone.inputs.formats.stored import Tables
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -86,7 +86,7 @@ def _stray_bytes(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("ecotone.stray", _stray_bytes)
 
 
-def parse_toml(text: str, source: str) -> dict[str, Any]:
+def parse_toml(text: str, source: str) -> Tables:
     """TOML, with Windows paths and a word processor's quotes and dashes put right."""
     lines = [
         line if re.match(r"\s*title\b", line, re.I) else _DATA_FILE.sub(_forward_slashes, line)

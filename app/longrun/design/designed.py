@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import numpy as np
 import tomli_w
 
 from ecotone.formulas.expression import ONE, Expr, is_zero, leaf, substitute
 from ecotone.habitat.frame import Frame
+from ecotone.inputs.formats.stored import Tables
 from ecotone.inputs.scenario import Scenario, setup_of
 from ecotone.inputs.values import Setup
 from ecotone.longrun.design.fishery import Fishery, sites_of
@@ -69,12 +69,12 @@ class DesignedScenario:
             name += "_"
         return name
 
-    def _spare(self, own: dict[str, Any]) -> None:
+    def _spare(self, own: Tables) -> None:
         if self.redrawn and (regions := self.tables.get("regions")):
             old = self._unused(f"drawn_{DRAWN}")  # it stays, since the mesh follows its border
             self.tables["regions"] = {old if k == DRAWN else k: v for k, v in regions.items()}
         formulas, prefix = harvests(self.setup, self.species), f"species.{self.species}"
-        places: list[tuple[dict[str, Any], str, str]] = [
+        places: list[tuple[Tables, str, str]] = [
             (own, key, f"{prefix}.{key}") for key in ("effort", "harvesting") if key in own
         ]
         if "quota" in own:

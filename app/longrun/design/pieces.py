@@ -4,10 +4,10 @@ import heapq
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
 from ecotone.errors import InputError
 from ecotone.habitat.mesh.geometry import exterior_facets
+from ecotone.longrun.design.distances import Distances
 from ecotone.longrun.design.fishery import Fishery
 
 _ENTRIES = 2e6  # pairs of a disc and a site in it: beyond this, centres are further apart
@@ -28,13 +28,14 @@ class Pieces:
             raise InputError(
                 "--reserve: leaves less than a cell open; lower it, or use a finer mesh"
             )
-        tree, centres = KDTree(sites), self._centres(fishery)
+        self.distances = distances = Distances(fishery)
+        centres = self._centres(fishery)
         rim = np.array([[-1.0], [1.0]])
         if dimension == 2:
             angles = np.linspace(0, 2 * np.pi, 16 + int(4 * np.pi * self._reach / self.spacing))
             rim = np.column_stack([np.cos(angles), np.sin(angles)])
-        touched = tree.query(centres[:, None] + (1 - 1e-6) * self.radius * rim)[1]
-        inside = tree.query_ball_point(centres, (1 - 1e-6) * self.radius)
+        touched = distances.nearest(sites, centres[:, None] + (1 - 1e-6) * self.radius * rim)[1]
+        inside = distances.within(sites, (1 - 1e-6) * self.radius, centres)
         found = {
             tuple(np.unique(fishery.tied[[*a, *b]])) for a, b in zip(inside, touched, strict=True)
         }
@@ -59,16 +60,23 @@ class Pieces:
         """Of discs within the habitat. Those that would cross the shore are pushed in."""
         mesh, dimension, measure = fishery.mesh, fishery.space.dimension, fishery.space.measure
         ends = mesh.points[exterior_facets(mesh.cells)]
-        shore = np.concatenate(np.linspace(ends[:, 0], ends[:, -1], 9))
-        tree, centres = KDTree(shore), np.concatenate([mesh.points, mesh.centres()])
-        gaps, nearest = tree.query(centres)
-        self._reach = reach = self.radius if self.radius <= gaps.max() else _MIDDLE * gaps.max()
-        inward = (centres - shore[nearest]) / (gaps[:, None] + 1e-300)
-        centres = centres + inward * np.maximum(reach - gaps, 0)[:, None]
-        centres = centres[tree.query(centres)[0] > (1 - 1e-3) * reach]
+        ends = ends[~self.distances.on_seam(ends)]
+        centres = np.concatenate([mesh.points, mesh.centres()])
+        self._reach = min(self.radius, float(np.linalg.norm(np.ptp(mesh.points, axis=0))))
+        if len(ends):
+            centres = self._offshore(
+                centres, np.concatenate(np.linspace(ends[:, 0], ends[:, -1], 9))
+            )
         held = min((2 * self.radius / self.spacing) ** dimension, len(self.shares))
         apart = max(self.spacing / 3, (measure * held / _ENTRIES) ** (1 / dimension))
         return np.asarray(centres[np.unique(centres // apart, axis=0, return_index=True)[1]])
+
+    def _offshore(self, centres: np.ndarray, shore: np.ndarray) -> np.ndarray:
+        gaps, nearest = self.distances.nearest(shore, centres)
+        self._reach = reach = self.radius if self.radius <= gaps.max() else _MIDDLE * gaps.max()
+        inward = self.distances.offsets(shore[nearest], centres) / (gaps[:, None] + 1e-300)
+        centres = centres + inward * np.maximum(reach - gaps, 0)[:, None]
+        return np.asarray(centres[self.distances.nearest(shore, centres)[0] > (1 - 1e-3) * reach])
 
     def carved(self, worth: np.ndarray) -> np.ndarray | None:
         """1 where it is closed. From everything, the sites of least `worth` are opened in turn."""

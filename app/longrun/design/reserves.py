@@ -5,10 +5,10 @@ the width allows, and the borders of the best of those then move along the adjoi
 """
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ecotone.errors import InputError
 from ecotone.longrun.design.ascent import Goal, ascend
+from ecotone.longrun.design.distances import Distances
 from ecotone.longrun.design.fishery import Fishery, Outcome
 from ecotone.longrun.design.pieces import Pieces
 from ecotone.progress import doing
@@ -21,14 +21,16 @@ _CHECKED = 6  # of the best designs, until one is reached from the start
 
 def best_reserve(fishery: Fishery, goal: Goal, pieces: Pieces) -> tuple[Outcome, int]:
     """And the number of designs that were tried."""
-    goal.share = pieces.share
+    goal.share, distances = pieces.share, pieces.distances
     evenly = [fishery.settle(level + 0 * fishery.shares) for level in (pieces.share, 0.9, 1.0)]
     start = next((each for each in evenly if each.harvest > 0), evenly[-1])
     partial = ascend(fishery, goal, start, 1.0, 1.0, _ROUGH)[0]
     most = max(1, int(pieces.share / pieces.smallest))
     counts = sorted({*np.geomspace(1, most, _COUNTS).round().astype(int), max(1, most - 1)})
     worths = [partial.values + _pull(fishery, goal, partial, fishery.shares) / 100]
-    worths += [_near_seeds(fishery, partial.values, count) / pieces.radius for count in counts]
+    worths += [
+        _near_seeds(fishery, distances, partial.values, count) / pieces.radius for count in counts
+    ]
     tried: dict[bytes, Outcome] = {}
 
     def trial(worth: np.ndarray, near: Outcome) -> Outcome | None:
@@ -50,7 +52,7 @@ def best_reserve(fishery: Fishery, goal: Goal, pieces: Pieces) -> tuple[Outcome,
         for best in sorted(tried.values(), key=goal.rank, reverse=True)[:_POLISHED]:
             stride = max(pieces.radius, pieces.spacing)
             for _ in range(_MOVES):
-                depth = _depth(fishery.sites, best.values > 0) / stride
+                depth = _depth(distances, fishery.sites, best.values[fishery.tied] > 0) / stride
                 border = fishery.shares * np.exp(-np.abs(depth))
                 found = trial(_pull(fishery, goal, best, border) + depth, best)
                 if found and goal.rank(found) > goal.rank(best):
@@ -72,23 +74,27 @@ def _pull(fishery: Fishery, goal: Goal, at: Outcome, weights: np.ndarray) -> np.
     return np.asarray(gain / (np.sqrt(np.average(gain**2, weights=weights)) + 1e-300))
 
 
-def _depth(sites: np.ndarray, closed: np.ndarray) -> np.ndarray:
+def _depth(distances: Distances, sites: np.ndarray, closed: np.ndarray) -> np.ndarray:
     """The distance to the other side of the border, which is negative outside."""
     depth = np.zeros(len(sites))
     for side, sign in ((closed, 1), (~closed, -1)) if not closed.all() else ():
-        depth[side] = sign * KDTree(sites[~side]).query(sites[side])[0]
+        depth[side] = sign * distances.nearest(sites[~side], sites[side])[0]
     return depth
 
 
-def _near_seeds(fishery: Fishery, partial: np.ndarray, count: int) -> np.ndarray:
+def _near_seeds(
+    fishery: Fishery, distances: Distances, partial: np.ndarray, count: int
+) -> np.ndarray:
     """Minus the distance to so many seeds, spread by Lloyd's method as the closure is."""
     sites, dimension = fishery.sites, fishery.space.dimension
-    partial, order = np.round(partial, 2) + 1e-2, np.lexsort(sites.T)
+    partial = np.round(partial, 2) + 1e-2
+    order = np.lexsort(distances.unrolled(sites, fishery.shares * partial).T)
     amounts = np.cumsum((fishery.shares * partial)[order])
     seeds = sites[order[amounts.searchsorted(amounts[-1] * (np.arange(count) + 0.501) / count)]]
     weights = fishery.shares * partial ** (1 + 2 / dimension)  # seeds crowd by a lower power
     for _ in range(_LLOYD):
-        distances, owners = KDTree(seeds).query(sites)
-        sums = np.array([np.bincount(owners, weights * w) for w in (1, *sites.T)]).T
+        gaps, owners = distances.nearest(seeds, sites)
+        places = seeds[owners] + distances.offsets(seeds[owners], sites)  # on their seed's side
+        sums = np.array([np.bincount(owners, weights * w) for w in (1, *places.T)]).T
         seeds = (sums[:, 1:] / (sums[:, :1] + 1e-300))[sums[:, 0] > 0]
-    return np.asarray(-distances)
+    return np.asarray(-gaps)

@@ -1,11 +1,12 @@
 """A habitat as a browser can hold it: fields on a grid, and the outlines drawn over them."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ecotone.habitat.mesh.geometry import exterior_facets, reference_coordinates
 from ecotone.habitat.mesh.nodes import barycentric
+from ecotone.results.folder import Json
 
 if TYPE_CHECKING:
     from ecotone.habitat.survey import Habitat
@@ -83,7 +84,7 @@ def spread(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def outlines(habitat: "Habitat") -> dict[str, Any]:
+def outlines(habitat: "Habitat") -> Json:
     """For JSON. A region is the corners of its outer facets; in a solid, none is drawn."""
     geometry = habitat.geometry
     drawn = {} if geometry.dimension == 3 or habitat.sampled else habitat.regions

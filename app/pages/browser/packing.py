@@ -16,6 +16,7 @@ from ecotone.habitat.mesh.geometry import exterior_facets
 from ecotone.pages.blocks import Band, Chart, Curve, Maps, Mark
 from ecotone.pages.browser.grid import Grid, spread
 from ecotone.pages.style import axis_label, colour, dash
+from ecotone.results.folder import Json
 
 # A field's value takes at most 4 bytes of the page, and a curve's 11.
 _FIELD_VALUES, _CURVE_VALUES = 3_500_000, 150_000
@@ -41,7 +42,7 @@ def _zipped(content: bytes) -> str:
     return base64.b64encode(gzip.compress(content, 1, mtime=0)).decode()
 
 
-def packed(figure: dict[str, Any]) -> str:
+def packed(figure: Json) -> str:
     """A line of JSON, and after it the bytes of the arrays to which it points."""
     offsets: dict[bytes, int] = {}
 
@@ -63,7 +64,7 @@ def _shortened(values: np.ndarray) -> bytes:
     return steps.view(np.uint8).reshape(-1, 4).T[:3].tobytes()
 
 
-def chart_data(chart: Chart) -> tuple[dict[str, Any], str]:
+def chart_data(chart: Chart) -> tuple[Json, str]:
     """And a note, if it was thinned."""
     count = sum(len(panel.marks) for panel in chart.panels) or 1
     most, note, panels = min(max(_CURVE_VALUES // count, _FEWEST_POINTS), _MOST_POINTS), "", []
@@ -89,7 +90,7 @@ def _thinned(mark: Curve | Band, most: int, timed: bool) -> Curve | Band:
     return replace(mark, **{key: np.asarray(value)[kept] for key, value in arrays.items()})
 
 
-def _mark_data(mark: Mark) -> dict[str, Any]:
+def _mark_data(mark: Mark) -> Json:
     data = {key: _array(v) if np.ndim(v) else v for key, v in vars(mark).items() if v is not None}
     return data | {"kind": type(mark).__name__} | _look(mark.colour, data.get("style") == "line")
 
@@ -104,7 +105,7 @@ def _array(values: Sequence[Any]) -> np.ndarray:
     return array if array.dtype.kind in "MU" else array.astype(float)
 
 
-def maps_data(maps: Maps) -> tuple[dict[str, Any], str]:
+def maps_data(maps: Maps) -> tuple[Json, str]:
     """And a note on what is shown."""
     film, dimension, nodes = maps.film, maps.points.shape[1], len(maps.points)
     frames = spread(stored := len(film.times) if film else 1, _MOST_FRAMES[dimension - 1])

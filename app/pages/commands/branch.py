@@ -1,10 +1,10 @@
 """The diagram: each species' steady densities against the key."""
 
 from itertools import pairwise
-from typing import Any
 
 from ecotone.pages.blocks import Block, Chart, Curve, Panel, Rule, Style, Table
 from ecotone.pages.stored import Stored
+from ecotone.results.folder import Row
 
 ANSWER = "branch.json"
 _POINTS: dict[str, Style] = {"fold": "points", "hopf": "star", "branching": "rings"}
@@ -37,7 +37,7 @@ def blocks(stored: Stored) -> list[Block]:
     return [Chart("branch.png", caption, panels), Table(table)]
 
 
-def _marks(rows: list[dict[str, Any]], column: str, colour: int) -> list[Curve]:
+def _marks(rows: list[Row], column: str, colour: int) -> list[Curve]:
     lines: dict[bool, list[tuple[float, float | None]]] = {False: [], True: []}
     for a, b in (pair for pair in pairwise(rows) if pair[0]["branch"] == pair[1]["branch"]):
         line = lines[bool(a["stable"] or b["stable"])]

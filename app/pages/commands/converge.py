@@ -1,9 +1,8 @@
 """Errors against the number of cells or steps."""
 
-from typing import Any
-
 from ecotone.pages.blocks import Block, Chart, Curve, Panel, Table
 from ecotone.pages.stored import Stored
+from ecotone.results.folder import Row
 
 ANSWER = "errors.json"
 _NORMS = {"l2_final": "L2 error at the end", "h1_norm": "H1 error, L2 in time"}
@@ -27,7 +26,7 @@ def blocks(stored: Stored) -> list[Block]:
     return [chart, Table([_row(row) for row in rows])]
 
 
-def _row(row: dict[str, Any]) -> dict[str, Any]:
+def _row(row: Row) -> Row:
     shown = {key: row[key] for key in ("species", "cells", "steps")}
     for norm, label in _NORMS.items():
         rate = row[f"{norm}_rate"]

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,8 @@ from ecotone.pages.browser.grid import outlines
 from ecotone.pages.pictures import draw_film
 from ecotone.pages.stored import Stored
 from ecotone.pages.style import time_axis, time_label
-from ecotone.results.result import RUN, SCENARIO, Result, read_run
+from ecotone.results.folder import Json, Row
+from ecotone.results.result import RUN, SCENARIO, Errors, Result, read_run
 
 ANSWER, OUTLINES = RUN, "outlines.json"
 _MOST_PANELS, _MOST_NAMED = 12, 6
@@ -32,7 +32,7 @@ def blocks(stored: Stored) -> list[Block]:
     return shown
 
 
-def _outlines(stored: Stored, result: Result) -> dict[str, Any]:
+def _outlines(stored: Stored, result: Result) -> Json:
     """A run that drew no page stored none. Its habitat is built again, if its files are there."""
     if text := stored.text(OUTLINES):
         return dict(json.loads(text))
@@ -45,7 +45,7 @@ def _outlines(stored: Stored, result: Result) -> dict[str, Any]:
     return {}
 
 
-def result_blocks(result: Result, drawn: dict[str, Any]) -> Iterator[Block]:
+def result_blocks(result: Result, drawn: Json) -> Iterator[Block]:
     info, series, calendar = result.info, result.series, Calendar.of(result.info)
     yield Verdict(_sentence(result), info.get("warnings", []), info["status"] != "finished")
     if info["dimension"] and len(times := result.times):
@@ -86,13 +86,14 @@ def _final_table(result: Result) -> Table:
     info, harvest = result.info, ["yield", "catch"] * _harvested(result)
     shown = ["mean", *["min", "max", "total"] * bool(info["dimension"]), *harvest]
     shown += [f"{what}_{name}" for name in info["regions"] for what in ("total", *harvest[:1])]
-    rows = [
+    rows: list[Row] = [
         {"species": name} | {_label(what): result.series[f"{name}_{what}"][-1] for what in shown}
         for name in result.species
     ]
-    for row in rows if info["status"] == "finished" and "error" in info else ():
-        errors = info["error"][row["species"]].items()
-        row |= {f"error in {k}": "unknown" if e is None else f"{e:.1e}" for k, e in errors}
+    if isinstance(estimates := info.get("error"), dict):
+        for row, name in zip(rows, result.species, strict=True):
+            errors = estimates[name].items()
+            row |= {f"error in {k}": "unknown" if e is None else f"{e:.1e}" for k, e in errors}
     return Table(rows)
 
 
@@ -128,13 +129,20 @@ def _sentence(result: Result) -> str:
     text += f"{_at(result)}, the mean density is {means}."
     if info["status"] != "finished":
         return text
-    if "error" not in info:
+    if not isinstance(estimates := info.get("error"), dict):
         return f"{text} The numerical error was not estimated; --verify does that."
     parts = []
     for kind in ("space", "time")[not info["dimension"] :]:
-        errors = [each[kind] for each in info["error"].values()]
-        parts.append(f"{'unknown' if None in errors else f'{max(errors):.1e}'} in {kind}")
-    return f"{text} By finer runs, the largest relative error is about {' and '.join(parts)}."
+        parts.append(f"{_largest(estimates, kind)} in {kind}")
+    text += f" By finer runs, the largest relative error is about {' and '.join(parts)}."
+    if "field" in estimates[result.species[0]]:
+        text += f" That is of the totals; of the densities, it is {_largest(estimates, 'field')}."
+    return text
+
+
+def _largest(estimates: Errors, kind: str) -> str:
+    known = [error for each in estimates.values() if (error := each[kind]) is not None]
+    return f"{max(known):.1e}" if len(known) == len(estimates) else "unknown"
 
 
 def series_panel(result: Result, what: str, start: float = -np.inf, end: float = np.inf) -> Panel:

@@ -7,12 +7,13 @@ import numpy as np
 
 from ecotone.pages.blocks import Block, Chart, Curve, Heading, Panel, Table, Tiles
 from ecotone.pages.stored import Stored
+from ecotone.results.folder import Row
 
 ANSWER = "sweep.json"
 _GREYS = {"undecided": "#cccccc", "depends on the start": "#8c8c8c", "unbounded": "#616161"}
 _GONE = 1e-3  # of the largest mean density: without the analysis, who counts as lost
 _MOST_ROWS = 200
-Rows = Sequence[dict[str, Any]]
+Rows = Sequence[Row]
 
 
 def blocks(stored: Stored) -> list[Block]:
@@ -53,7 +54,7 @@ def _curves(rows: Rows, levels: dict[str, list[Any]], species: Sequence[str]) ->
     return panels
 
 
-def _outcome(row: dict[str, Any], species: Sequence[str], floor: float) -> tuple[str, Any]:
+def _outcome(row: Row, species: Sequence[str], floor: float) -> tuple[str, Any]:
     """A case's label and colour. Without the analysis, who is still there at the end."""
     if row["status"] == "failed":
         return "failed", "#f0f0f0"

@@ -47,7 +47,7 @@ class Control:
     reaction_speed: float = 0.0
     movement_speed: float = 0.0
     review_at: int = 0
-    patience: int = _REVIEW
+    patience: int = _REVIEW  # steps before implicit ones are tried again, after a try in vain
     rejected: int = 0
     implicit_steps: int = 0
 
@@ -206,6 +206,8 @@ class AdaptiveStepper(Resumable):
         elif self.equations.method.lumped and control.h < price * stable and not uncoupled_stiff:
             control.mode = "explicit"
             control.patience = wait = 2 * control.patience
+        elif control.h >= price * stable:
+            control.patience = _REVIEW  # they have paid, and will again when this stiffness recurs
         if control.mode != "explicit":
             stiff = min(control.h, room / (2 * price)) * control.reaction_speed > 0.5 * _STABLE
             control.mode = "coupled" if stiff else "imex"

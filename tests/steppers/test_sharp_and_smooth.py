@@ -1,0 +1,118 @@
+"""Jumps that no mesh can hold are named, smooth things raise no alarm, and seasons are counted."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import LINE, POINT, custom, last
+
+import ecotone
+
+FINE = {"shape": "interval", "cells": 200}
+LONG = {"shape": "interval", "x": [0, 100], "cells": 50}
+
+
+def sheltering(cover, strength=1.5, domain=FINE, changes=None):
+    tables = {"parameters.cover": cover, "species.u.taxis.cover": strength} | (changes or {})
+    return custom(domain, end=5, changes=tables, u={})
+
+
+@pytest.mark.parametrize(
+    ("cover", "domain", "changes"),
+    [
+        ("where(x > 0.5, 1, 0)", FINE, {}),
+        ("floor(3.5*x) + 20*x", FINE, {}),
+        ("(x > 0.3)*(t > 2)", LINE, {"method.degree": 2}),
+        ("x^2 + y^2 < 0.3", {"shape": "rectangle", "cells": 8}, {}),
+        ("wood", LINE, {"regions.wood.where": "x > 0.5"}),
+        ("kind", LINE, {"maps.kind": {"file": "kind.csv", "between": "nearest"}}),
+    ],
+)
+def test_taxis_up_a_jump_is_named(cover, domain, changes):
+    Path("kind.csv").write_text("x,kind\n0,0\n0.3,0\n0.63,1\n1,1\n")
+    with pytest.warns(ecotone.EcotoneWarning, match=r"taxis\.cover: .* jumps .* is 1\.5 times"):
+        ecotone.check(sheltering(cover, 1.5, domain, changes))
+    with pytest.raises(ecotone.InputError, match=r"taxis\.cover: .* jumps .* is 4 times"):
+        ecotone.run(sheltering(cover, -4, domain, changes))
+
+
+def test_a_change_between_two_nodes_is_named_and_the_remedy_is_right():
+    with pytest.warns(ecotone.EcotoneWarning, match="abruptly"):
+        ecotone.check(sheltering("tanh((x - 0.5025)/1e-4)/2"))
+    result = ecotone.run(sheltering("tanh((x - 0.5)/0.02)/2"))
+    assert last(result, "max") / last(result, "min") == pytest.approx(np.exp(1.5), rel=2e-3)
+
+
+@pytest.mark.parametrize("cover", ["0.1*(x > 0.5)", "20*x", "20*abs(x - 0.51)", "3*sqrt(x)"])
+def test_slopes_kinks_and_slight_jumps_pass(cover):
+    assert ecotone.check(sheltering(cover, 1.5, LINE))["warnings"] == []
+
+
+def test_verify_does_not_vouch_for_a_jump():
+    with pytest.warns(ecotone.EcotoneWarning, match="jump"):
+        error = ecotone.run(sheltering("x > 0.5", 1, LINE), verify=True).info["error"]["u"]
+    assert (error["space"], error["field"]) == (None, None)
+
+
+@pytest.mark.parametrize(("scheme", "cells"), [("adaptive", 8), ("dbe", 64)])
+def test_verify_sees_a_wrong_field_whose_total_is_right(scheme, cells):
+    domain, degree = {"shape": "interval", "cells": cells}, {"method.degree": 1}
+    scenario = custom(domain, scheme, 0.04, 0.01, degree, u={"initial": "1 + cos(2*pi*x)"})
+    result = ecotone.run(scenario, verify=True)
+    x, error = result.points[:, 0], result.info["error"]["u"]
+    wrong = result.fields()["u"] - 1 - np.exp(-0.16 * np.pi**2) * np.cos(2 * np.pi * x)
+    true = np.trapezoid(np.abs(wrong)[np.argsort(x)], np.sort(x))
+    assert error["space"] + error["time"] < 1e-6
+    assert error["field"] == pytest.approx(true, rel=0.15)
+
+
+def growing(initial, reaction="u*(1 - u)", end=3):
+    return custom(LONG, end=end, u={"diffusion": 0.01, "reaction": reaction, "initial": initial})
+
+
+def test_a_smooth_start_has_no_front():
+    result = ecotone.run(growing("0.5 + 0.46*cos(pi*x/100)"))
+    assert result.info["warnings"] == []
+    assert last(result) == pytest.approx(0.8721049, rel=1e-3)
+    for initial in ("exp(-x/10)", "exp(-(x/30)^2)"):
+        assert ecotone.check(growing(initial))["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        ("exp(-(x/10)^2)", "u*(1 - u)", 60),  # its tail is ever steeper
+        ("0.5 + 0.46*cos(pi*x/100)", "4*u*(1 - u)*(u - 0.3)", 30),
+        ("0.02 + (x < 30)",),
+    ],
+)
+def test_a_front_that_will_form_is_still_foreseen(scenario):
+    with pytest.warns(ecotone.EcotoneWarning, match="too coarse for u"):
+        ecotone.check(growing(*scenario))
+
+
+def test_a_collapse_that_recurs_costs_the_same_each_time():
+    def run(years):
+        quota = {"amount": "6*(mod(t, 1) > 0.25)", "where": "x > 4"}
+        domain = {"shape": "interval", "x": [0, 10], "cells": 30}
+        with pytest.warns(ecotone.EcotoneWarning, match="too little is left"):
+            scenario = custom(domain, end=years, u={"reaction": "u*(1 - u)", "quota": quota})
+            return ecotone.run(scenario).info["steps"]
+
+    assert run(12) < 3 * run(6)
+
+
+@pytest.mark.parametrize("scheme", ["adaptive", "dbe"])
+def test_a_sweep_averages_over_all_seasons(scheme):
+    scenario = custom(POINT, scheme, 1000, 0.1, u={"reaction": "-u", "initial": 3})
+    wave = {"species.u.source": ["2 - 2*pi*sin(2*pi*t) + cos(2*pi*t)"]}  # u = 2 + cos(2 pi t)
+    (row,) = ecotone.sweep(scenario, wave)["rows"]
+    assert row["u_mean_average"] == pytest.approx(2, rel=3e-3)
+
+
+def test_a_sweep_gives_a_seasonal_fishery_its_mean_yield():
+    keys = {"reaction": "u*(1 - u)", "initial": 0.5}
+    efforts = [f"{effort}*(0.4 < mod(t, 1) < 0.7)" for effort in (1, 1.5)]
+    rows = ecotone.sweep(custom(POINT, end=200, u=keys), {"species.u.effort": efforts})["rows"]
+    # By SciPy, season by season.
+    assert [r["u_yield_average"] for r in rows] == pytest.approx([0.2077659, 0.2448671], rel=1e-4)
