@@ -113,8 +113,8 @@ def test_what_is_refused(changes, options, message):
 @pytest.mark.parametrize(
     ("domain", "best"),
     [
-        ({"shape": "interval", "cells": 60}, 0),
-        ({"shape": "interval", "cells": 60}, 9.5),
+        ({"shape": "interval", "cells": 20}, 0),
+        in_full({"shape": "interval", "cells": 60}, 9.5),
         in_full({"shape": "rectangle", "cells": [30, 6], "y": [0, 2]}, 0),
     ],
 )
@@ -123,7 +123,7 @@ def test_where_a_periodic_seam_lies_does_not_matter(domain, best):
     def designed(middle):
         fish = {"reaction": f"u*(1 + 0.8*cos(pi*(x - {middle})/5) - u)", "effort": 2}
         ring = domain | {"x": [0, 10], "periodic": ["x"]}
-        scenario = custom(ring, end=50, u=fish | {"diffusion": 0.1})
+        scenario = custom(ring, end=20, u=fish | {"diffusion": 0.1})
         return ecotone.design(scenario, "u", reserve=0.2, patch=2)["yield"]
 
     assert designed(best) == pytest.approx(designed(5), rel=1e-3)

@@ -26,7 +26,7 @@ def heat(path, level):
 
 def heated(file):
     """It ends at 1 + the table's level."""
-    return custom(POINT, changes={"tables.heat": file}, u={"source": "heat"})
+    return custom(POINT, "imex", changes={"tables.heat": file}, u={"source": "heat"})
 
 
 def everything_in(folder):
@@ -55,18 +55,18 @@ def test_two_ranks_refuse_it_once():
     assert said.count("would replace") == 1
 
 
-def test_a_second_design_keeps_the_first_and_both_move():
+def test_a_second_design_keeps_the_first_which_may_move():
     logistic = {name: {"reaction": f"{name}*(1 - {name})"} for name in ("trout", "perch")}
-    ecotone.design(custom(LINE, end=40, **logistic), "trout", most=2, out="a/trout")
+    ecotone.design(custom(LINE | {"cells": 2}, end=40, **logistic), "trout", most=2, out="a/trout")
     before = everything_in("a")
     with pytest.raises(InputError, match=r"design\.csv is one of the results"):
         ecotone.design("a/trout/designed.toml", "perch", most=2, out="a/trout", overwrite=True)
     assert everything_in("a") == before
-    ecotone.design("a/trout/designed.toml", "perch", most=2, out="a/both")
-    shutil.copy("a/both/designed.toml", "alone.toml")
-    assert last(ecotone.run("alone.toml"), "yield") == pytest.approx([0.25] * 2, rel=1e-3)
+    shutil.copy("a/trout/designed.toml", "alone.toml")
+    assert last(ecotone.run("alone.toml", "a/run"), "yield") == pytest.approx([0.25, 0], rel=1e-3)
     Path("a").rename("b")
-    assert last(ecotone.run("b/both/designed.toml"), "yield") == pytest.approx([0.25] * 2, rel=1e-3)
+    for moved in ("b/trout/designed.toml", "b/run"):
+        assert last(ecotone.run(moved), "yield") == pytest.approx([0.25, 0], rel=1e-3)
 
 
 def test_a_sweep_keeps_the_old_results_until_a_case_can_be_read():

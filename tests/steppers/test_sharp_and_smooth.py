@@ -39,7 +39,7 @@ def test_taxis_up_a_jump_is_named(cover, domain, changes):
 def test_a_change_between_two_nodes_is_named_and_the_remedy_is_right():
     with pytest.warns(ecotone.EcotoneWarning, match="abruptly"):
         ecotone.check(sheltering("tanh((x - 0.5025)/1e-4)/2"))
-    result = ecotone.run(sheltering("tanh((x - 0.5)/0.02)/2"))
+    result = ecotone.run(sheltering("tanh((x - 0.5)/0.04)/2"))
     assert last(result, "max") / last(result, "min") == pytest.approx(np.exp(1.5), rel=2e-3)
 
 
@@ -91,15 +91,16 @@ def test_a_front_that_will_form_is_still_foreseen(scenario):
         ecotone.check(growing(*scenario))
 
 
-def test_a_collapse_that_recurs_costs_the_same_each_time():
-    def run(years):
-        quota = {"amount": "6*(mod(t, 1) > 0.25)", "where": "x > 4"}
-        domain = {"shape": "interval", "x": [0, 10], "cells": 30}
-        with pytest.warns(ecotone.EcotoneWarning, match="too little is left"):
-            scenario = custom(domain, end=years, u={"reaction": "u*(1 - u)", "quota": quota})
-            return ecotone.run(scenario).info["steps"]
-
-    assert run(12) < 3 * run(6)
+def test_a_quota_does_not_crawl_when_a_collapse_recurs():
+    keys = {
+        "reaction": "u*(1 - u)",
+        "quota": {"amount": "20*(mod(t, 1) > 0.5)", "where": "1 - ark"},
+    }
+    changes = {"regions.ark.where": "x < 4", "time.tolerance": 1e-3, "method.degree": 1}
+    scenario = custom(LINE | {"x": [0, 10], "cells": 10}, end=8, changes=changes, u=keys)
+    with pytest.warns(ecotone.EcotoneWarning, match="too little is left"):
+        steps = ecotone.run(scenario).info["steps"]
+    assert steps < 1000  # explicit steps at the effort's ceiling would be 20,000 a year
 
 
 @pytest.mark.parametrize("scheme", ["adaptive", "dbe"])

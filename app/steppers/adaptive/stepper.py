@@ -27,6 +27,8 @@ _WIDER = 5.5  # the same for the wide pair, up to 5.7, but for real rates only
 _PAIRS = {"explicit": EXPLICIT, "wide": WIDE}
 _SURELY = 3  # a slope does not fall by this factor within a step that is held back
 _ROUNDING = 1e-9  # of a step
+_HELD = 0.7  # of the stable step: a longer one is held back by stability, not by accuracy
+_HELD_BY_TOTALS = 0.1  # the same under a quota or a rule, whose stiffness the local rates miss
 _REVIEW = 20  # steps between choices of method
 
 
@@ -50,6 +52,10 @@ class Control:
     patience: int = _REVIEW  # steps before implicit ones are tried again, after a try in vain
     rejected: int = 0
     implicit_steps: int = 0
+    # When explicit steps were last given up, and how long an implicit one then had to be to pay.
+    left_at: float = 0.0
+    left_after: int = 0
+    break_even: float = 0.0
 
 
 class AdaptiveStepper(Resumable):
@@ -198,16 +204,18 @@ class AdaptiveStepper(Resumable):
             control.mode == "imex" and control.h * control.reaction_speed > _STABLE / 2
         )
         if control.mode == "explicit":
-            held_back = control.h > 0.7 * stable and room > price * stable
+            share = _HELD_BY_TOTALS if self.equations.totals.nodes else _HELD
+            held_back = control.h > share * stable and room > price * stable
             if held_back and self._slower_than(price * stable):
-                control.mode = "imex"
+                control.mode, control.break_even = "imex", price * stable
+                control.left_at, control.left_after = self.t, self.steps
             elif held_back:
                 wait = 4 * _REVIEW
         elif self.equations.method.lumped and control.h < price * stable and not uncoupled_stiff:
             control.mode = "explicit"
-            control.patience = wait = 2 * control.patience
-        elif control.h >= price * stable:
-            control.patience = _REVIEW  # they have paid, and will again when this stiffness recurs
+            # Implicit steps that have paid will do so again when the same stiffness recurs.
+            paid = self.t - control.left_at > (self.steps - control.left_after) * control.break_even
+            control.patience = wait = _REVIEW if paid else 2 * control.patience
         if control.mode != "explicit":
             stiff = min(control.h, room / (2 * price)) * control.reaction_speed > 0.5 * _STABLE
             control.mode = "coupled" if stiff else "imex"
