@@ -83,27 +83,32 @@ class _Search:
         self, t: float, key: str, species: Species, strength: Expr, cue: Expr
     ) -> Iterator[Jump]:
         geometry = self.habitat.geometry
-        values, strengths, diffusion = (
+        values, strengths, *by_axis = (
             self.everywhere.array(substitute(evenly(each), self.usual), t)
-            for each in (cue, strength, species.diffusion)
+            for each in (cue, strength, *(species.by_axis or [species.diffusion]))
         )
         steep: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         for pair in combinations(range(geometry.cells.shape[1]), 2):
             a, b = geometry.cells[:, pair].T
+            diffusion = np.array([each[a] + each[b] for each in by_axis])
+            if species.by_axis:  # then, that along each edge
+                squares = (geometry.points[a] - geometry.points[b]).T ** 2
+                diffusion *= squares / squares.sum(axis=0)
             with np.errstate(all="ignore"):
-                pull = np.abs(strengths[a] + strengths[b]) / (diffusion[a] + diffusion[b])
+                pull = np.abs(strengths[a] + strengths[b]) / diffusion.sum(axis=0)
                 chosen = pull * np.abs(values[a] - values[b]) > _NOTICEABLE
             steep.append((a[chosen], b[chosen], pull[chosen]))
         a, b, pull = map(np.concatenate, zip(*steep, strict=True))
         if not len(a):
             return
-        whole = np.abs(values[a] - values[b])
         # A jump may be milder than a smooth slope elsewhere, so an even spread is searched too.
-        order = np.argsort(-pull * whole, kind="stable")
+        order = np.argsort(-pull * np.abs(values[a] - values[b]), kind="stable")
         order = np.union1d(order[:_EDGES], order[:: 1 + len(order) // _EDGES])
-        a, b, pull, whole = a[order], b[order], pull[order], whole[order]
+        a, b, pull = a[order], b[order], pull[order]
         narrow = _NARROW + int(np.log2(self.parts))
-        for halvings, (change, places) in enumerate(self._narrowed(cue, t, a, b), 1):
+        for halvings, (change, variation, places) in enumerate(self._narrowed(cue, t, a, b), 1):
+            if halvings == 1:
+                whole = variation  # over a crest, that is far more than the ends differ
             if halvings in (narrow, _POINT):
                 counts = change > whole * (_MOST if halvings == narrow else _TRACE)
                 drives = np.where(counts, pull, 0) * change
@@ -113,9 +118,10 @@ class _Search:
 
     def _narrowed(
         self, cue: Expr, t: float, a: np.ndarray, b: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Halves the edges from a to b again and again: the change in the steepest half, and where.
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Halves the edges from a to b again and again, and keeps the steepest half.
 
+        Gives the change in that half, the rises and falls in both together, and where it lies.
         That half may also be the middle one, or a change at the midpoint would be cut in two.
         """
         points, edges = self.habitat.geometry.points, np.arange(len(a))
@@ -130,7 +136,11 @@ class _Search:
             changes = np.nan_to_num(np.abs(values[2:] - values[:-2]))
             half = changes.argmax(axis=0)
             low, width = shares[half, edges], width / 2
-            yield changes[half, edges], places[half + 1, edges]
+            yield (
+                changes[half, edges],
+                np.abs(np.diff(values, axis=0)).sum(axis=0),
+                places[half + 1, edges],
+            )
 
     def _membership(self, vertices: np.ndarray, region: Expr) -> np.ndarray:
         return self.everywhere.array(region)[vertices]

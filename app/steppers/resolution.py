@@ -170,11 +170,11 @@ class Resolution:
                 for axis, spacing in self._spacings.items()
             ]
             worst = np.max(ratios, axis=0) * (invading | rippled)
-            for i in np.flatnonzero((worst > _COARSE) & ~edged).tolist():
-                if _merely_grows(i, jacobians, shares[i]) and self._is_smooth(
-                    initial[i], jacobians[:, i, i].max()
-                ):
-                    worst[i] = 0
+            if worst.max() > _COARSE:
+                smooth = [
+                    self._is_smooth(u, jacobians[:, i, i].max()) for i, u in enumerate(initial)
+                ]
+                worst[_without_fronts(smooth & ~edged, jacobians, shares)] = 0
             yield from self.too_coarse(worst)
 
     def _is_smooth(self, u: np.ndarray, growth: float) -> bool:
@@ -290,13 +290,19 @@ class Resolution:
         return float((matrix.data.clip(min=0) @ squares) / -(matrix.data @ squares))
 
 
-def _merely_grows(i: int, jacobians: np.ndarray, shares: np.ndarray) -> bool:
-    """Whether nothing in species i's reactions sharpens a slope, at these `shares` of its peak.
+def _without_fronts(smooth: np.ndarray, jacobians: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Which species stay as `smooth` as they start, by samples at these `shares` of their peaks.
 
-    An Allee threshold does, and so may poor ground, or another species that it depends on.
+    Slopes sharpen where a rare species declines (an Allee threshold, poor ground, a rival), in
+    the patterns and waves of an eater with its food, and in whoever depends on such a species.
     """
-    alone = not np.delete(jacobians[:, i], i, axis=1).any()
-    return alone and bool(np.all(jacobians[shares < _RAREST, i, i] > 0))
+    rare, own = shares < _RAREST, np.diagonal(jacobians, axis1=1, axis2=2).T
+    growing = rare.any(axis=1) & np.all((own > 0) | ~rare, axis=1)
+    calm = smooth & growing & ~np.any(jacobians * jacobians.mT < 0, axis=(0, 2))
+    depends = jacobians.any(axis=0)
+    for _ in range(len(calm)):  # along chains of dependence
+        calm &= ~(depends @ ~calm)
+    return np.asarray(calm)
 
 
 def crowded_places(u: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import LINE, POINT, custom, last
+from helpers import LINE, POINT, SQUARE, custom, last
 
 import ecotone
 
@@ -24,6 +24,7 @@ def sheltering(cover, strength=1.5, domain=FINE, changes=None):
         ("floor(3.5*x) + 20*x", FINE, {}),
         ("(x > 0.3)*(t > 2)", LINE, {"method.degree": 2}),
         ("x^2 + y^2 < 0.3", {"shape": "rectangle", "cells": 8}, {}),
+        ("x > 0.5", {"shape": "rectangle", "cells": 8}, {"species.u.diffusion": [1, 50]}),
         ("wood", LINE, {"regions.wood.where": "x > 0.5"}),
         ("kind", LINE, {"maps.kind": {"file": "kind.csv", "between": "nearest"}}),
     ],
@@ -46,6 +47,13 @@ def test_a_change_between_two_nodes_is_named_and_the_remedy_is_right():
 @pytest.mark.parametrize("cover", ["0.1*(x > 0.5)", "20*x", "20*abs(x - 0.51)", "3*sqrt(x)"])
 def test_slopes_kinks_and_slight_jumps_pass(cover):
     assert ecotone.check(sheltering(cover, 1.5, LINE))["warnings"] == []
+
+
+def test_the_crest_of_a_smooth_hill_is_no_jump():
+    hill = sheltering("exp(-20*((x - 0.47)^2 + (y - 0.52)^2))", 1000, SQUARE)
+    with pytest.warns(ecotone.EcotoneWarning, match="Péclet") as warnings:
+        ecotone.check(hill)
+    assert len(warnings) == 1
 
 
 def test_verify_does_not_vouch_for_a_jump():
@@ -78,6 +86,18 @@ def test_a_smooth_start_has_no_front():
         assert ecotone.check(growing(initial))["warnings"] == []
 
 
+def test_smooth_rivals_have_a_front_only_if_either_can_keep_the_other_out():
+    def rivals(strength):
+        keys = {"diffusion": 0.01, "initial": "0.5 + 0.46*cos(pi*x/100)"}
+        u = keys | {"reaction": f"u*(1 - u - {strength}*v)"}
+        v = keys | {"reaction": f"v*(1 - v - {strength}*u)", "initial": "0.5 - 0.46*cos(pi*x/100)"}
+        return custom(LONG, end=30, u=u, v=v)
+
+    assert ecotone.check(rivals(0.2))["warnings"] == []
+    with pytest.warns(ecotone.EcotoneWarning, match="too coarse"):
+        ecotone.check(rivals(2))
+
+
 @pytest.mark.parametrize(
     "scenario",
     [
@@ -91,6 +111,7 @@ def test_a_front_that_will_form_is_still_foreseen(scenario):
         ecotone.check(growing(*scenario))
 
 
+@pytest.mark.filterwarnings("ignore:.*(too coarse|too little is left)")
 def test_a_quota_does_not_crawl_when_a_collapse_recurs():
     keys = {
         "reaction": "u*(1 - u)",
@@ -98,9 +119,9 @@ def test_a_quota_does_not_crawl_when_a_collapse_recurs():
     }
     changes = {"regions.ark.where": "x < 4", "time.tolerance": 1e-3, "method.degree": 1}
     scenario = custom(LINE | {"x": [0, 10], "cells": 10}, end=8, changes=changes, u=keys)
-    with pytest.warns(ecotone.EcotoneWarning, match="too little is left"):
-        steps = ecotone.run(scenario).info["steps"]
-    assert steps < 1000  # explicit steps at the effort's ceiling would be 20,000 a year
+    info = ecotone.run(scenario).info
+    assert "too little is left" in " ".join(info["warnings"])
+    assert info["steps"] < 1000  # explicit steps at the effort's ceiling would be 20,000 a year
 
 
 @pytest.mark.parametrize("scheme", ["adaptive", "dbe"])
@@ -117,3 +138,16 @@ def test_a_sweep_gives_a_seasonal_fishery_its_mean_yield():
     rows = ecotone.sweep(custom(POINT, end=200, u=keys), {"species.u.effort": efforts})["rows"]
     # By SciPy, season by season.
     assert [r["u_yield_average"] for r in rows] == pytest.approx([0.2077659, 0.2448671], rel=1e-4)
+
+
+def test_a_sweep_counts_what_events_take():
+    cull = {"events.cull": {"every": 1, "take": {"u": "0.3*u"}}}
+    scenario = custom(POINT, end=200, changes=cull, u={"reaction": "u*(1 - u)"})
+    (row,) = ecotone.sweep(scenario, {"species.u.initial": [0.5]})["rows"]
+    u, caught, stock = 0.5, 0.0, 0.0
+    for _ in range(200):
+        stock += np.log(1 + u * (np.e - 1))
+        u *= np.e / (1 + u * (np.e - 1))
+        caught, u = caught + 0.3 * u, 0.7 * u
+    assert row["u_yield_average"] == pytest.approx(caught / 200, rel=1e-4)
+    assert row["u_mean_average"] == pytest.approx(stock / 200, rel=3e-3)
