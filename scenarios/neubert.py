@@ -28,7 +28,7 @@ def effort(book: Notebook) -> None:
         "The best map of effort includes places that are closed.",
         f"It closes {best['closed_share']:.0%} of the habitat. One central reserve, with full"
         f" effort outside it, yields at most {central['objective']:.4g}.",
-        best["closed_share"] > 0 and found > best["uniform_yield"],
+        best["closed_share"] > 0 and found > (best["uniform_yield"] or 0),
     )
     result = ecotone.run(folder / "designed.toml")
     order = np.argsort(result.points[:, 0])

@@ -31,6 +31,7 @@ from ecotone.habitat.mesh.outline import mesh_outline
 from ecotone.habitat.mesh.size import Machines, require_room
 from ecotone.habitat.sampling import Data, Sampler
 from ecotone.inputs.calendar import Calendar
+from ecotone.inputs.formats.companions import companions
 from ecotone.inputs.reader import same_name
 from ecotone.inputs.values import Domain, Place, Point, Region, Setup
 from ecotone.isolation import HelperFailed, isolated
@@ -63,7 +64,8 @@ class Habitat:
 def survey(setup: Setup, machines: Machines = ALONE) -> Habitat:
     """The last few small habitats are remembered, since a sweep asks for the same one often."""
     place = setup.place
-    stamps = [(path.stat().st_mtime_ns, path.stat().st_size) for path in place.files().values()]
+    files = [each for path in place.files().values() for each in (path, *companions(path))]
+    stamps = [(path.stat().st_mtime_ns, path.stat().st_size) for path in files]
     key = repr((place, stamps, _is_sampled(place.domain, machines)))
     habitat = _recent.pop(key, None) or _build(setup, machines)
     if len(habitat.geometry.cells) <= _KEPT_CELLS:

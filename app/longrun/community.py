@@ -8,13 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from ecotone.errors import ComputationError, InputError
-from ecotone.formulas.expression import TIME, ZERO
-from ecotone.formulas.timeline import timed_parts
+from ecotone.formulas.expression import ZERO
 from ecotone.inputs.plugins import is_built_in
-from ecotone.inputs.sections.events import formulas_of, just_after, together
 from ecotone.inputs.values import Clock, Setup
 from ecotone.longrun.attractor import attractor
 from ecotone.longrun.flows.flow import Averages, Flow, Group, Rate, Trajectory
+from ecotone.longrun.flows.periods import require_seasons, with_season
 from ecotone.longrun.flows.point import PointFlow
 from ecotone.longrun.flows.seasonal import Seasonal
 from ecotone.longrun.flows.spatial import Spatial
@@ -30,9 +29,11 @@ from ecotone.space.operators.reactions import as_written
 from ecotone.steppers.simulation import discretise
 
 _RARER = 1e20  # between the three rarities at which a singular rate is compared
+_UNDIMINISHED = 0.9  # the change to the last of those, over the one before: it has no limit
+_IRREGULAR = 3  # times the change between two runs: the error of a rate where nothing repeats
+_ROUGH, _LOOSER, _LOOSEST = 50, 10, 1e-3  # tolerances: two multiples of a run's, and the most
 _AGREE = 0.02  # relative, between a rate and a plain run's
 _MAKE_UPS = 30  # rounds, each of which roughly halves the change
-_MOST_REPEATS = 10_000  # of an event in a season, each of which is kept and replayed
 _RUNS = 5  # of doubling length, in which a rate along a cycle must settle
 
 
@@ -91,8 +92,10 @@ class Community:
                 " give the model a capacity, or narrow --vary"
             )
         if state.kind == "steady" and not state.averages:
-            there, flow = np.isin(self.roles.everyone, state.present), self.flow_for(state.present)
-            found = flow.averages(state.fields) if state.present else np.zeros((3, len(there)))
+            there = np.isin(self.roles.everyone, state.present)
+            found = Averages(*np.zeros((3, len(there))))
+            if state.present:
+                found = self.flow_for(state.present).averages(state.fields)
             state.averages = Averages(*(values * there for values in found))
         return state.averages
 
@@ -100,12 +103,12 @@ class Community:
         return self.long_run(set(self.roles.everyone) - set(self.roles.groups.get(i, ())))
 
     def persistence(self, i: int) -> Rate:
-        return self._excuse(i) or self.rate(i, self.long_run(()))
+        return self._never_absent(i) or self.rate(i, self.long_run(()))
 
     def invasion(self, i: int) -> Rate:
-        return self._excuse(i) or self.rate(i, self.residents(i))
+        return self._never_absent(i) or self.rate(i, self.residents(i))
 
-    def _excuse(self, i: int) -> Rate | None:
+    def _never_absent(self, i: int) -> Rate | None:
         if i in self.roles.supplied:
             return Rate(math.nan, reason="something outside supplies it, so it is never absent")
         return None
@@ -145,17 +148,22 @@ class Community:
             return self._along(flow, group, state)
         try:
             rate = flow.rare_rate(group, u)
-            # Where two sexes must meet, say, the rate depends on the group's own make-up.
-            for _ in range(_MAKE_UPS if flow.singular and len(group) > 1 else 0):
-                if rate.shape is None:
-                    break
-                before, rate = rate, flow.rare_rate(group, flow.seeded(u, group, rate.shape))
-                if (gap := abs(rate.value - before.value)) <= flow.negligible:
-                    break
-                rate.error += gap
+            if flow.singular and len(group) > 1:
+                return self._at_own_make_up(flow, group, u, rate)
             return rate
         except (NoEigenvalue, BlowUp):
             return Rate(math.nan, reason="no eigenvalue was found; try a finer mesh")
+
+    def _at_own_make_up(self, flow: Flow, group: Group, u: np.ndarray, rate: Rate) -> Rate:
+        """Where two sexes must meet, say, the rate depends on the group's make-up: iterate."""
+        for _ in range(_MAKE_UPS):
+            if rate.shape is None:
+                break
+            before, rate = rate, flow.rare_rate(group, flow.seeded(u, group, rate.shape))
+            if (gap := abs(rate.value - before.value)) <= flow.negligible:
+                break
+            rate.error += gap
+        return rate
 
     def _wiped_out(self, flow: Flow, group: Group, u: np.ndarray) -> bool:
         """Within as many seasons as it has stages to pass through."""
@@ -164,24 +172,20 @@ class Community:
 
     def _unbounded(self, flow: Flow, group: Group, u: np.ndarray) -> Rate | None:
         """Where growth per capita changes as much from rarer to rarest as from rare to rarer."""
-        members = list(group)
-        levels = np.ones((len(u), 3, 1))
-        levels[members] = [[_RARER], [1.0], [1 / _RARER]]
+        members, comm = list(group), flow.space.comm
+        rarities = np.ones((len(u), 3, 1))
+        rarities[members] = [[_RARER], [1.0], [1 / _RARER]]
         with np.errstate(all="ignore"):
-            rates = flow.reactions(u[:, None] * levels)[members]
-            rates /= (levels * flow.sizes(u)[:, None, None])[members]
-            first, second = np.diff(rates, axis=1).swapaxes(0, 1)
-        running = np.where(
-            np.abs(second) >= np.maximum(0.9 * np.abs(first), flow.negligible), second, 0
-        )
-        up, down = global_max(
-            flow.space.comm, [running.max(initial=0), (running < 0).all(axis=1).any()]
-        )
-        if up > 0:
-            return Rate(
-                math.inf, reason="its growth per capita rises without bound as it gets rare"
-            )
-        if down and global_max(flow.space.comm, (running >= 0).any(axis=1).all()) == 0:
+            densities = (rarities * flow.sizes(u)[:, None, None])[members]
+            per_capita = flow.reactions(u[:, None] * rarities)[members] / densities
+            first, second = np.diff(per_capita, axis=1).swapaxes(0, 1)  # each (members, places)
+        undiminished = np.abs(second) >= np.maximum(_UNDIMINISHED * np.abs(first), flow.negligible)
+        trend = np.where(undiminished, second, 0)
+        if global_max(comm, trend.max(initial=0)) > 0:
+            reason = "its growth per capita rises without bound as it gets rare"
+            return Rate(math.inf, reason=reason)
+        spared_somewhere = global_max(comm, (trend >= 0).any(axis=1))
+        if not spared_somewhere.all():
             return Rate(-math.inf, reason="its loss per capita rises without bound as it gets rare")
         return None
 
@@ -192,20 +196,20 @@ class Community:
         return float(trajectory.rate_of(trajectory.logs)[leader])
 
     def _along(self, flow: Flow, group: Group, state: State) -> Rate:
-        """The mean growth in a plain run among residents that never settle."""
-        u, rates, left = flow.seeded(state.fields, group), [], 1.0
+        """A Lyapunov exponent: the mean growth in plain runs among residents that never settle."""
+        u, span, budget = flow.seeded(state.fields, group), flow.seasons(state.span / 2), 1.0
+        rate = change = math.nan
         for k in range(_RUNS):
-            trajectory = flow.follow(u, flow.seasons(state.span / 2) * 2**k, group, max(left, 0.5))
-            u, left = trajectory.end, left - trajectory.cost
-            rates.append(self._growth(flow, group, trajectory))
-            if k and (
-                left <= 0
-                or np.ptp(rates[-2:]) <= flow.agreement * (abs(rates[-1]) + 10 / state.span)
-            ):
+            run = flow.follow(u, span * 2**k, group, max(budget, 0.5))
+            u, budget = run.end, budget - run.cost
+            before, rate = rate, self._growth(flow, group, run)
+            change = abs(rate - before)
+            settled = change <= flow.agreement * (abs(rate) + 10 / state.span)
+            if k > 0 and (settled or budget <= 0):
                 break
-        if math.isnan(rates[-1]):
-            return Rate(math.nan, reason=trajectory.trouble or "a plain run costs too many steps")
-        return Rate(rates[-1], abs(rates[-1] - rates[-2]) * (1 if state.kind == "cycle" else 3))
+        if math.isnan(rate):
+            return Rate(math.nan, reason=run.trouble or "a plain run costs too many steps")
+        return Rate(rate, change if state.kind == "cycle" else _IRREGULAR * change)
 
     def measured(self, i: int, state: State) -> tuple[float, float]:
         """The second route to a rate: growth in a plain run from a tiny density, and its length."""
@@ -221,7 +225,8 @@ class Community:
         rate = self.rate(i, state)
         if not math.isfinite(rate.value):
             return None
-        seen, span = rate.seen = rate.seen or self.measured(i, state)
+        rate.seen = rate.seen or self.measured(i, state)
+        seen, span = rate.seen
         slack = _AGREE * abs(rate.value) + 3 * rate.error + self.clock.tolerance / (span or 1)
         if abs(seen - rate.value) <= slack:
             return None
@@ -238,11 +243,12 @@ def community(setup: Setup, comm: Comm, rough: bool = False) -> Iterator[Communi
 
     A `rough` one, for estimates of error, keeps the mesh that it is given, and checks less.
     """
-    setup, upwinded = for_drift(_with_season(setup), comm, refine=not rough)
+    setup, upwinded = for_drift(with_season(setup), comm, refine=not rough)
     equations = discretise(setup, comm, advise=False)
-    _require_seasons(setup, equations)
+    require_seasons(setup, equations)
     equations.timeline = equations.timeline.until(setup.clock.period or setup.clock.end)
-    clock = replace(setup.clock, tolerance=min(1e-3, (50 if rough else 10) * setup.clock.tolerance))
+    tolerance = (_ROUGH if rough else _LOOSER) * setup.clock.tolerance
+    clock = replace(setup.clock, tolerance=min(tolerance, _LOOSEST))
     found = Community(equations, clock, rough, upwinded)
     # Coarse levels would leak a conserved total, and their smoother knows no extra term.
     if isinstance(found.flow, Spatial) and not (found.flow.conserved or setup.system.has_terms):
@@ -268,60 +274,3 @@ def _nest(flow: Spatial, setup: Setup) -> None:
         return below
 
     flow.coarser = make
-
-
-def _with_season(setup: Setup) -> Setup:
-    """Events must be the same in every season, which by default is their longest interval."""
-    events = setup.system.events
-    period = setup.clock.period or max((event.every or 0.0 for event in events), default=None)
-    for event in events:
-        key, every = f"events.{event.name}", event.every
-        if not (every and period):
-            raise InputError(
-                f"{key}.at: does not repeat, so it has no part in the long run;"
-                " give `every`, or remove the event"
-            )
-        if event.at[0] > just_after(every):
-            raise InputError(
-                f"{key}.first: leaves the first seasons without it; for the long run, give a time"
-                f" up to {setup.place.calendar.spelt(every)}"
-            )
-        if not together(round(period / every) * every, period) or period > _MOST_REPEATS * every:
-            raise InputError(
-                f"{key}.every: must fit a whole number of times, up to {_MOST_REPEATS:,}, into"
-                f" the season of {period:g}; give a time.period that it does fit into"
-            )
-        for timed in (name for name, tree in formulas_of(event) if tree.needs & TIME):
-            raise InputError(
-                f"{timed}: changes with time, so its long run cannot be analysed; take t out,"
-                " and write one event for each part of the season"
-            )
-    return replace(setup, clock=replace(setup.clock, period=period))
-
-
-def _require_seasons(setup: Setup, equations: Equations) -> None:
-    timed = [key for key in setup.formulas_with(TIME) if not key.endswith(".initial")]
-    period, space = setup.clock.period, equations.space
-    if not timed:
-        return
-    if period is None:
-        raise InputError(
-            f"time.period: missing, but {timed[0]} changes with time, so there is no steady state."
-            " Give the length of the cycle of seasons, or take t out"
-        )
-    sampler = space.sampler(slice(None, None, 1 + space.size // 200))
-    # A spread of times, and the middle of each piece of the run: one pulse breaks the repeat too.
-    timeline = equations.timeline.until(max(setup.clock.end, 8 * period))
-    edges = np.append(0, timeline.landings(1000))
-    peaks = [t for t in edges[1:].tolist() if timeline.piece(t)[0] == t]
-    spread = timeline.end * (np.arange(200) * 0.6180339887498949 % 1)
-    times = np.concatenate([spread, (edges[1:] + edges[:-1]) / 2, peaks])[:, None]
-    for key in timed:
-        for part in map(space.blended, timed_parts(setup.formulas[key])):
-            first, later = (np.nan_to_num(sampler(part, t)) for t in (times % period, times))
-            sizes = [np.abs(later - first).max(initial=0), np.abs(first).max(initial=0)]
-            gap, size = global_max(space.comm, sizes)
-            if gap > 1e-3 * size:
-                raise InputError(
-                    f"{key}: does not repeat every time.period = {period:g}; correct the period"
-                )

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from functools import cache, cached_property
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,13 @@ _LADDER = 10.0 ** np.arange(-15, 25, 0.5)  # densities, over their scale, to loo
 _RISING = 1e-9  # relative: a smaller rise of the growth per capita is rounding
 
 
+class _Signs(NamedTuple):
+    """Whether each species does so anywhere. In a signed model, any change counts as a gain."""
+
+    gains: np.ndarray
+    loses: np.ndarray
+
+
 class Roles:
     """Collective.
 
@@ -27,6 +35,7 @@ class Roles:
     def __init__(self, flow: Flow) -> None:
         self.flow, system = flow, flow.equations.system
         self.everyone = tuple(range(len(flow.names)))
+        # Those that may change even at a density of 0.
         self._open = [
             i
             for i, (name, species) in enumerate(system.species.items())
@@ -37,9 +46,7 @@ class Roles:
         ]
         self._signs, self._fades = cache(self._signs_among), cache(self._fades_alone)
         self.supplied = self.closure(())
-        others = [self.closure(set(self.everyone) - {i}, passes=0) for i in self._open]
-        losing = [i for i, rest in zip(self._open, others, strict=True) if self._signs(rest)[1][i]]
-        self.drained = () if flow.signed else tuple(losing)
+        self.drained = () if flow.signed else tuple(filter(self._loses_when_absent, self._open))
         self.starting = self.closure(np.flatnonzero(flow.sizes(flow.initial) > 0).tolist())
         self.groups = {i: self._group(i) for i in self.everyone if i not in self.supplied}
         for i, event in product(self.drained, flow.events):
@@ -49,27 +56,29 @@ class Roles:
                     " and the long run of that cannot be analysed; use effort, or `ecotone run`"
                 )
 
-    def _signs_among(self, present: Group) -> np.ndarray:
-        """With only these there: whether each species gains anywhere, and whether it loses."""
-        flow, found = self.flow, np.zeros((2, len(self.everyone)))
+    def _loses_when_absent(self, i: int) -> bool:
+        return bool(self._signs(tuple(j for j in self.everyone if j != i)).loses[i])
+
+    def _signs_among(self, present: Group) -> _Signs:
+        """With only these there, at random densities of several sizes, all through the season."""
+        flow = self.flow
+        gains, loses = np.zeros((2, len(self.everyone)), bool)
         field = flow.scales[:, None] * (0.5 + flow.equations.noise(3))
         field *= np.isin(self.everyone, present)[:, None]
         for level in _LEVELS if present else (1.0,):
             for t in flow.moments:
                 change = np.nan_to_num(flow.change(t, level * field))
-                found = np.maximum(found, [(change > 0).any(axis=1), (change < 0).any(axis=1)])
+                gains |= (change > 0).any(axis=1)
+                loses |= (change < 0).any(axis=1)
             for after in flow.jumped(level * field):
-                found[0] = np.maximum(found[0], (after > level * field).any(axis=1))
-        gains, losses = global_max(flow.space.comm, found) > 0
-        return np.array([gains | (losses & flow.signed), losses])
+                gains |= (after > level * field).any(axis=1)
+        gains, loses = global_max(flow.space.comm, [1.0 * gains, 1.0 * loses]) > 0
+        return _Signs(gains | loses if flow.signed else gains, loses)
 
-    def closure(self, species: Iterable[int], passes: int = 1000) -> Group:
+    def closure(self, species: Iterable[int]) -> Group:
         """These, and all that they or the outside feed."""
         present = tuple(sorted(species))
-        for _ in range(passes):
-            waiting = [i for i in self._open if i not in present]
-            if not (fed := [i for i in waiting if self._signs(present)[0][i]]):
-                break
+        while fed := [i for i in self._open if i not in present and self._signs(present).gains[i]]:
             present = tuple(sorted([*present, *fed]))
         return present
 
@@ -103,15 +112,14 @@ class Roles:
             return bool(reduced(flow.space.comm, flow.reactions(u)[i].sum()) < 0)
 
     def _ladder(self, i: int, others: np.ndarray) -> np.ndarray:
-        """Between the rungs: whether its growth per capita is positive anywhere, or rises."""
+        """At each density of the ladder: whether its growth per capita is positive, or rises."""
         members = np.isin(self.everyone, self.groups.get(i, (i,)))[:, None, None]
         ladder = self.flow.scales[:, None, None] * _LADDER[:, None]
         with np.errstate(all="ignore"):
             rates = self.flow.reactions(np.where(members, ladder, others[:, None]))[i] / ladder[i]
             rising = np.diff(rates, axis=0) > _RISING * np.abs(rates[1:])
-        return (
-            global_max(self.flow.space.comm, [(rates[1:] > 0).any(axis=1), rising.any(axis=1)]) > 0
-        )
+        anywhere = [(rates[1:] > 0).any(axis=1), rising.any(axis=1)]
+        return global_max(self.flow.space.comm, anywhere) > 0
 
     @cached_property
     def ceilings(self) -> np.ndarray:
@@ -121,8 +129,9 @@ class Roles:
         """
         flow, found = self.flow, 10 * self.flow.scales
         for i, others in product(self.everyone, (0 * flow.initial, flow.initial)):
-            above = np.flatnonzero(self._ladder(i, others).any(axis=0)).max(initial=0) + 2
-            found[i] = max(found[i], flow.scales[i] * _LADDER[above] if above < len(_LADDER) else 0)
+            last_lively = np.flatnonzero(self._ladder(i, others).any(axis=0)).max(initial=0)
+            if last_lively + 2 < len(_LADDER):
+                found[i] = max(found[i], flow.scales[i] * _LADDER[last_lively + 2])
         return found
 
     @cached_property

@@ -60,7 +60,7 @@ _Yield = TypedDict("_Yield", {"yield": float | None})  # a keyword cannot name a
 
 
 class DesignFigures(_Yield, DesignSearch):
-    uniform_yield: float | Any  # None only under a floor, so most callers need not check
+    uniform_yield: float | None  # None where no uniform effort keeps to the floor
     uniform_effort: float | None
     closed_share: float
     scenario_yield: float | None

@@ -164,11 +164,12 @@ class Actions:
         # Where a scheme has left a density below 0, the event is not to blame.
         low = new.min(initial=0, where=(old >= 0).all(axis=0))
         size, depth = global_max(self.space.comm, [np.abs(new).max(initial=0), -low])
-        if size < math.inf and (self.equations.signed or depth <= _ROUNDING * size):
+        if not size < math.inf:
+            fault, remedy = "is not finite", "look for a division by 0, or a root below 0"
+        elif depth > _ROUNDING * size and not self.equations.signed:
+            fault, remedy = "makes the density negative", "use take, which stops at 0"
+        else:
             return
-        when = self.space.data.calendar.spelt(t, 10)
         raise ComputationError(
-            f"{key}: makes the density negative at {when}; use take, which stops at 0"
-            if size < math.inf
-            else f"{key}: is not finite at {when}; look for a division by 0, or a root below 0"
+            f"{key}: {fault} at {self.space.data.calendar.spelt(t, 10)}; {remedy}"
         )

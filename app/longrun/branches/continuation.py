@@ -18,7 +18,11 @@ from ecotone.solvers.operators import NoEigenvalue
 from ecotone.solvers.petsc import BlowUp
 from ecotone.solvers.searches import root
 
-_LONGEST = 0.035, 0.07  # step: on a point, and in space
+_LONGEST_ON_POINT, _LONGEST_IN_SPACE = 0.035, 0.07  # step
+_MOST_GROWTH = 3  # of the step, from one to the next
+_OVERSHOOT = 1.2  # of the way to where a rate will be 0, so that the next step brackets it
+_KEY_LEADS = 0.4  # its share of the tangent, from which it can serve as the arclength
+_STRAIGHT_BACK = -0.9999  # a cosine
 _SHORTEST, _SHORT = 1e-6, 5e-3  # the least step; and the first, which also nears a point
 _OWN = 10  # times itself: the unit of what is small, which a step may thus change by 70%
 _NEAR_ZERO = 1e-3  # of the range: where that holds 0, the key counts as at least this large
@@ -30,7 +34,7 @@ _BEND = 0.25  # radians: the most that a step may turn
 _CORNER = 30  # times the shortest step: the jump round a corner, such as a rule's min() makes
 _NOISE = 1e-8  # of the least speed: a rate that has no sign
 _UPRIGHT = 1e-6  # of the tangent: a change in the key that has none
-_DIP = 1e-3, 1e-2  # of its peak, how far a density may stray below 0: with lumped mass, and without
+_DIP_IF_LUMPED, _DIP = 1e-3, 1e-2  # of its peak: how far a density may stray below 0
 _PLACED = 1e-6  # of a step: how closely a point is placed
 
 
@@ -77,15 +81,19 @@ class Continuation:
         return np.asarray(np.abs(self.problem.fields(x)).max(axis=1))
 
     def unit(self, value: float) -> float:
-        low, high = self.problem.low, self.problem.high
-        least = min(_NEAR_ZERO * (high - low), abs(self.problem.own) or np.inf)
-        return min(high - low, _OWN * (abs(value) + least * (low <= 0 <= high)))
+        """Of the key: its range, or less where the key is small beside that."""
+        low, high, size = self.problem.low, self.problem.high, abs(value)
+        if low <= 0 <= high:
+            size += min(_NEAR_ZERO * (high - low), abs(self.problem.own) or np.inf)
+        return min(high - low, _OWN * size)
 
     def units(self, x: np.ndarray) -> np.ndarray:
+        """Of each entry of x. A species' is its peak, but at most `_OWN` times its present size."""
         sizes, peaks = self.sizes(x), self.peaks
-        sizes = np.maximum(sizes, peaks * (self.problem.signed | (sizes == 0)))
+        sizes = np.where(self.problem.signed | (sizes == 0), np.maximum(sizes, peaks), sizes)
         each = sizes * np.minimum(_OWN, np.maximum(sizes / peaks, peaks / sizes))
-        return np.append(np.repeat(each, len(x[:-1]) // len(each)), self.unit(x[-1]))
+        nodes = self.problem.fields(x).shape[1]
+        return np.append(np.repeat(each, nodes), self.unit(x[-1]))
 
     def length(self, x: np.ndarray, change: np.ndarray) -> float:
         return float(np.abs(change / self.units(x)).max())
@@ -133,7 +141,8 @@ class Continuation:
         return float(value + nudge if value + nudge <= self.problem.high else value - nudge)
 
     def _feasible(self, x: np.ndarray, kind: BranchType) -> np.ndarray:
-        fields, dip = self.problem.fields(x), _DIP[not self.problem.finest.method.lumped]
+        fields = self.problem.fields(x)
+        dip = _DIP_IF_LUMPED if self.problem.finest.method.lumped else _DIP
         if not self.problem.signed and (fields.min(axis=1) < -dip * fields.max(axis=1)).any():
             raise ContinuationFailed(negative=True)
         return x
@@ -145,7 +154,8 @@ class Continuation:
         tangent: np.ndarray,
         before: BranchState | None = None,
     ) -> BranchState:
-        problem, rates = self.problem, {}
+        """With its spectrum, and the test functions that change sign at special points."""
+        problem = self.problem
         try:
             values, modes = problem.spectrum(x, kind, before.unstable if before else 0)
         except (NoEigenvalue, BlowUp):
@@ -153,31 +163,40 @@ class Continuation:
         tests = np.full(MOST_MODES + len(problem.names) + 1, -problem.speed)
         tests[: min(len(values), MOST_MODES)] = np.real(values[:MOST_MODES])
         noise = np.full(len(tests), _NOISE * problem.least_speed)
-        if absent := [i for i in problem.roles.everyone if i not in kind.present]:
-            state = State("steady", problem.local(x)[1], kind.present)
-            with problem.community(x[-1]) as found:
-                for i in absent:
-                    group = [j for j in found.roles.groups.get(i, ()) if j in absent]
-                    if group[:1] == [i]:
-                        rates[i] = rate = found.rate(i, state)
-                        tests[MOST_MODES + i] = np.clip(rate.value, -INFINITE_RATE, INFINITE_RATE)
-                        noise[MOST_MODES + i] = rate.error
+        rates = self._rates_when_rare(x, kind)
+        for i, rate in rates.items():
+            tests[MOST_MODES + i] = np.clip(rate.value, -INFINITE_RATE, INFINITE_RATE)
+            noise[MOST_MODES + i] = rate.error
         tangent = tangent / self.length(x, tangent)
         tests[-1], noise[-1] = tangent[-1] / self.unit(x[-1]), _UPRIGHT
         signs = np.where(np.abs(tests) > noise, np.sign(tests), before.signs if before else 0)
         return BranchState(x, kind, tangent, tests, signs, values, modes, rates)
 
+    def _rates_when_rare(self, x: np.ndarray, kind: BranchType) -> dict[int, Rate]:
+        """Of each absent group, by its first member."""
+        problem, rates = self.problem, {}
+        if absent := [i for i in problem.roles.everyone if i not in kind.present]:
+            state = State("steady", problem.local(x)[1], kind.present)
+            with problem.community(x[-1]) as found:
+                for i in absent:
+                    group = [j for j in found.roles.groups.get(i, ()) if j in absent]
+                    if group and group[0] == i:
+                        rates[i] = found.rate(i, state)
+        return rates
+
     def follow(
         self, a: BranchState, stops: Sequence[float]
     ) -> Iterator[tuple[BranchState, BranchState]]:
         """Step by step to the end of the range, landing on each of the `stops`."""
-        edges, h = (self.problem.low, self.problem.high), _SHORT
-        longest = _LONGEST[self.problem.roles.flow.space.dimension > 0]
-        while a.value != (edge := edges[bool(a.tangent[-1] > 0)]):
+        low, high, h = self.problem.low, self.problem.high, _SHORT
+        longest = (
+            _LONGEST_IN_SPACE if self.problem.roles.flow.space.dimension else _LONGEST_ON_POINT
+        )
+        while a.value != (edge := high if a.tangent[-1] > 0 else low):
             try:
-                b, bend = self._step(a, h, [*stops, *edges])
+                b, bend = self._step(a, h, [*stops, low, high])
             except ContinuationFailed as lost:
-                if abs(a.value - edge) < _BRINK * min(np.ptp(edges), abs(edge) or np.inf):
+                if abs(a.value - edge) < _BRINK * min(high - low, abs(edge) or np.inf):
                     return
                 if h > _SHORTEST:
                     h /= 4
@@ -186,29 +205,29 @@ class Continuation:
                     raise
                 b, bend = self._round_corner(a), 0
             yield a, b
+            h *= min(_MOST_GROWTH, _BEND / 2 / max(bend, _NUDGE))  # aims at half the allowed bend
             # Do not overshoot a rate that is heading for 0, or it may be back before it is seen.
-            rise = (b.tests - a.tests)[:-1] / max(self.length(a.x, b.x - a.x), _SHORTEST)
-            heading = rise * b.tests[:-1] < 0
-            room = np.abs(b.tests[:-1][heading] / rise[heading]).min(initial=1)
-            h *= min(3, _BEND / 2 / max(bend, _NUDGE))
-            a, h = b, min(h, longest, max(1.2 * room, _SHORT))
+            h = min(h, longest, max(_OVERSHOOT * self._distance_to_zero(a, b), _SHORT))
+            a = b
+
+    def _distance_to_zero(self, a: BranchState, b: BranchState) -> float:
+        """From `b` to where the first rate would be 0, if all go on as they did since `a`."""
+        rates = b.tests[:-1]
+        slopes = (rates - a.tests[:-1]) / max(self.length(a.x, b.x - a.x), _SHORTEST)
+        heading = slopes * rates < 0
+        return float(np.abs(rates[heading] / slopes[heading]).min(initial=1))
 
     def _normal(self, a: BranchState) -> np.ndarray | None:
         """Where the key leads the way it is simply held, as in natural continuation."""
-        return None if abs(a.tests[-1]) > 0.4 else self.dual(a.x, a.tangent)
+        return None if abs(a.tests[-1]) > _KEY_LEADS else self.dual(a.x, a.tangent)
 
     def _step(self, a: BranchState, h: float, stops: Sequence[float]) -> tuple[BranchState, float]:
-        def landing(x: np.ndarray) -> np.ndarray | None:
-            passed = [s for s in stops if s != a.value and (s - a.value) * (x[-1] - s) >= 0]
-            if (stop := min(passed, key=lambda s: abs(s - a.value), default=None)) is None:
-                return None
-            return np.append((a.x + (x - a.x) * (stop - a.value) / (x[-1] - a.value))[:-1], stop)
-
-        x, normal = a.x + h * a.tangent, self._normal(a)
-        if landing(x) is None:
-            x, slope = self.solve(x, a.kind, normal)
-        if (landed := landing(x)) is not None:
-            x, slope = self.solve(landed, a.kind)
+        """Euler's predictor and Newton's corrector. Also gives the angle that it turns by."""
+        x = a.x + h * a.tangent
+        if _first_stop(a.x, x, stops) is None:
+            x, slope = self.solve(x, a.kind, self._normal(a))
+        if (on_stop := _first_stop(a.x, x, stops)) is not None:
+            x, slope = self.solve(on_stop, a.kind)
         if self.length(a.x, x - a.x) < _SHORTEST / 10:  # too short to have a direction
             return self.examined(x, a.kind, a.tangent, a), 0
         slope *= np.sign(self.cosine(a.x, x - a.x, slope))
@@ -221,18 +240,21 @@ class Continuation:
         """Just beyond a kink, the Jacobian shows the new direction, but not which way is on."""
         jump = _CORNER * _SHORTEST
         beyond = a.x + jump / 10 * a.tangent
-        aside = self._aside(beyond[-1], _NUDGE / 100)
-        with np.errstate(all="ignore"), suppress(BlowUp):
-            if self.problem.low <= beyond[-1] <= self.problem.high:
+        self._require_in_range(beyond)
+        try:
+            with np.errstate(all="ignore"):
+                aside = self._aside(beyond[-1], _NUDGE / 100)
                 way = self.problem.correction(beyond, a.kind, aside)[1]
                 way *= jump / self.length(a.x, way)
-                for guess in (beyond + way, beyond - way):
-                    with suppress(ContinuationFailed):
-                        x, slope = self.solve(guess, a.kind, self.dual(a.x, way))
-                        slope *= np.sign(self.cosine(a.x, x - a.x, slope))
-                        back = self.cosine(a.x, a.tangent, slope) < _NUDGE * 100 - 1
-                        if not back and self.length(a.x, x - guess) < jump:
-                            return self.examined(x, a.kind, slope, a)
+        except BlowUp:
+            raise ContinuationFailed from None
+        for guess in (beyond + way, beyond - way):
+            with np.errstate(all="ignore"), suppress(ContinuationFailed):
+                x, slope = self.solve(guess, a.kind, self.dual(a.x, way))
+                slope *= np.sign(self.cosine(a.x, x - a.x, slope))
+                leads_back = self.cosine(a.x, a.tangent, slope) < _STRAIGHT_BACK
+                if not leads_back and self.length(a.x, x - guess) < jump:
+                    return self.examined(x, a.kind, slope, a)
         raise ContinuationFailed
 
     def located(self, a: BranchState, b: BranchState, k: int) -> BranchState:
@@ -255,10 +277,19 @@ class Continuation:
                     x, slope = self.solve(guess, a.kind, normal)
                 along = self.cosine(a.x, b.x - a.x, slope)
                 tangent = slope * along if abs(along) > np.cos(_BEND) else b.x - a.x
-                known[share] = self.examined(
-                    x, a.kind, tangent, max(a, b, key=lambda s: s.unstable)
-                )
+                less_stable = max(a, b, key=lambda state: state.unstable)
+                known[share] = self.examined(x, a.kind, tangent, less_stable)
             return float(known[share].tests[k])
 
         root(test, 0, 1, _PLACED)
         return min(known.values(), key=lambda state: abs(state.tests[k]))
+
+
+def _first_stop(start: np.ndarray, end: np.ndarray, stops: Sequence[float]) -> np.ndarray | None:
+    """Where the straight line between two vectors first meets one of these values of the key."""
+    passed = [s for s in stops if s != start[-1] and (s - start[-1]) * (end[-1] - s) >= 0]
+    if not passed:
+        return None
+    stop = min(passed, key=lambda value: abs(value - start[-1]))
+    between = start + (end - start) * (stop - start[-1]) / (end[-1] - start[-1])
+    return np.append(between[:-1], stop)

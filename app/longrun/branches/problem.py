@@ -58,9 +58,14 @@ class SteadyProblem:
     """
 
     def __init__(
-        self, setup_at: Callable[[float], Setup], low: float, high: float, comm: Comm,
-        own: float, refine: bool = True,
-    ) -> None:  # fmt: skip
+        self,
+        setup_at: Callable[[float], Setup],
+        low: float,
+        high: float,
+        comm: Comm,
+        own: float,
+        refine: bool = True,
+    ) -> None:
         self._setup_at, self.low, self.high, self.comm = setup_at, low, high, comm
         self.own = own
         ends = [for_drift(setup_at(value), comm, refine) for value in (low, high)]

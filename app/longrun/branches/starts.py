@@ -8,13 +8,15 @@ import numpy as np
 from ecotone.longrun.attractor import attractor
 from ecotone.longrun.branches.continuation import BranchState, Continuation, ContinuationFailed
 from ecotone.longrun.branches.problem import MOST_MODES, BranchType, SteadyProblem
+from ecotone.longrun.community import Community
 from ecotone.longrun.uniform.equilibria import MOST_SPECIES, WellMixed, is_uniform
 
 # Shares of the range. None is round, or at an end, since that is where special points often lie.
 _SHARES = 0.47137, 0.999863, 0.017137, 1.137e-5
 _MORE = np.arange(0.07137, 1, 0.1)  # where the reactions alone give all states, at little cost
 _FEW = 3  # species, up to which that holds: every subset is searched
-_OFF_OWN = 1.37e-3, 1.37e-9  # how far from the key's own value: relative, or at 0 of the range
+_OFF_OWN = 1.37e-3  # relative: how far from the key's own value another is put
+_OFF_ZERO = 1.37e-9  # the same where that is 0, as a share of the range
 _DECADES = 30  # high over low, from which those are shares of the logarithm
 _BUDGET = 0.1  # of the usual search for where a start leads
 _FADED = 1e-6  # of its guess: Newton's method is taking this species to 0
@@ -28,12 +30,13 @@ def stops(problem: SteadyProblem) -> list[float]:
     cheap = len(problem.names) <= _FEW and is_uniform(problem.finest)
     cheap = cheap and not problem.roles.flow.conserved
     shares = np.union1d(_SHARES, _MORE.round(5)) if cheap else _SHARES
-    wide = 0 < _DECADES * low < high
-    values = [
-        low * (high / low) ** s if wide else low + (high - low) * s for s in map(float, shares)
-    ]
-    near = own * _OFF_OWN[0] or (high - low) * _OFF_OWN[1]
-    return values + [value for value in (own + near, own - near) if low < value < high][:1]
+    if 0 < _DECADES * low < high:
+        values = [low * (high / low) ** float(share) for share in shares]
+    else:
+        values = [low + (high - low) * float(share) for share in shares]
+    offset = own * _OFF_OWN or (high - low) * _OFF_ZERO
+    beside_own = [value for value in (own + offset, own - offset) if low < value < high]
+    return values + beside_own[:1]
 
 
 def kind_of(problem: SteadyProblem, x: np.ndarray) -> BranchType:
@@ -43,36 +46,41 @@ def kind_of(problem: SteadyProblem, x: np.ndarray) -> BranchType:
 
 
 def states_at(continuation: Continuation, value: float) -> Iterator[np.ndarray]:
-    """From the equilibria of the reactions alone; and, where those are only guesses, plain runs."""
+    """The steady states that Newton's method finds from the guesses at this value of the key."""
     problem = continuation.problem
     with problem.community(value) as found:
-        roles, zero = found.roles, 0 * found.flow.initial
-        guesses, starts = [zero], [found.flow.initial]
-        if conserved := found.flow.conserved:  # its totals, with each group absent in turn
-            guesses = []
-            for group in sorted(set(roles.groups.values())):
-                rest = [i for i in roles.starting if i not in group]
-                start = conserved.restored(starts[0] * np.isin(roles.everyone, rest)[:, None], rest)
-                if conserved.holds(start):
-                    starts.append(start)
-        elif len(problem.names) <= MOST_SPECIES:
-            roots = [r for r in WellMixed(roles).equilibria() if r["feasible"]]
-            starts.append(roles.ceilings[:, None] + zero)
-            if is_uniform(problem.setup(value)):  # the roots are the states
-                guesses, starts = [], []
-            guesses += [np.array([*root["densities"].values()])[:, None] + zero for root in roots]
-        ends = (attractor(found, start, _BUDGET) for start in starts)
-        guesses += [end.fields for end in ends if end.known]
+        guesses = _guesses(found, is_uniform(problem.setup(value)))
     for guess in (problem.whole(value, u, value) for u in guesses):
         kind = kind_of(problem, guess)
         with suppress(ContinuationFailed):
             x = continuation.solve(guess, kind, far=True)[0]
-            whole = (
-                problem.signed
-                or (continuation.sizes(x) >= _FADED * continuation.sizes(guess)).all()
-            )
-            if whole and set(problem.roles.drained) <= set(kind.present):
+            faded = (continuation.sizes(x) < _FADED * continuation.sizes(guess)).any()
+            collapsed = set(problem.roles.drained) - set(kind.present)
+            if not collapsed and (problem.signed or not faded):
                 yield x
+
+
+def _guesses(found: Community, uniform: bool) -> list[np.ndarray]:
+    """The equilibria of the reactions alone; and, unless those are all states, ends of runs."""
+    roles, conserved = found.roles, found.flow.conserved
+    initial, empty = found.flow.initial, np.zeros_like(found.flow.initial)
+    guesses, starts = [empty], [initial]
+    if conserved:  # on its totals, with each group absent in turn
+        guesses = []
+        for group in sorted(set(roles.groups.values())):
+            rest = [i for i in roles.starting if i not in group]
+            start = conserved.restored(initial * np.isin(roles.everyone, rest)[:, None], rest)
+            if conserved.holds(start):
+                starts.append(start)
+    elif len(found.names) <= MOST_SPECIES:
+        roots = (root["densities"] for root in WellMixed(roles).equilibria() if root["feasible"])
+        fields = [np.array(list(root.values()))[:, None] + empty for root in roots]
+        if uniform:
+            return fields
+        guesses += fields
+        starts.append(roles.ceilings[:, None] + empty)
+    ends = (attractor(found, start, _BUDGET) for start in starts)
+    return guesses + [end.fields for end in ends if end.known]
 
 
 def departures(
@@ -81,10 +89,9 @@ def departures(
     """A first state on each branch that leaves a branching point, where these `tests` are 0."""
     problem, x = continuation.problem, state.x
     if tests[0] >= MOST_MODES:  # a group invades: only its one-signed mode is a density
-        i, u = tests[0] - MOST_MODES, 0 * problem.local(x)[1]
-        u[[j for j in problem.roles.groups[i] if j not in state.kind.present]] = state.rates[
-            i
-        ].shape
+        i, u = tests[0] - MOST_MODES, np.zeros_like(problem.local(x)[1])
+        invaders = [j for j in problem.roles.groups[i] if j not in state.kind.present]
+        u[invaders] = state.rates[i].shape
         way = problem.whole(state.value, np.abs(u), 0)
         yield from _first(continuation, state, kind_of(problem, x + way), way)
         return

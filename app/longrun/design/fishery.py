@@ -42,10 +42,11 @@ class Outcome:
 
 
 def _outcome(equations: Equations, state: State, species: str, values: np.ndarray) -> Outcome:
-    space, u = equations.space, state.fields * (state.kind == "steady")
-    means = u[:, : space.owned] @ space.mass[: space.owned] / space.measure
-    sums = reduced(space.comm, [equations.harvest(0.0, u), means]) * (state.kind == "steady")
-    return Outcome(state, float(sums[0, equations.index[species]]), sums[1], equations, values)
+    space, u = equations.space, state.fields
+    if state.kind != "steady":
+        return Outcome(state, 0.0, np.zeros(len(u)), equations, values)
+    harvest = reduced(space.comm, equations.harvest(0.0, u))[equations.index[species]]
+    return Outcome(state, float(harvest), space.integrals(u) / space.measure, equations, values)
 
 
 def _community(equations: Equations, clock: Clock) -> closing[Community]:
@@ -150,6 +151,7 @@ class Fishery:
         self.shares = np.maximum(reduced(space.comm, areas) / space.measure, 1e-300)
         with _community(equations, clock) as found:
             flow = found.flow
+            # Each species' highest densities under any map so far.
             self._ample, self._ample_means = flow.initial.copy(), flow.means(flow.initial)
             self.regularisation = adjoint.Regularisation(
                 _REGULARISATION * flow.negligible, flow.initial.copy()
@@ -179,9 +181,8 @@ class Fishery:
         found = self._continued(equations, near, values) if near and near.harvest else None
         found = found or from_start(equations, self.clock, self.species, values)
         higher = found.means > self._ample_means
-        self._ample[higher], self._ample_means[higher] = (
-            each[higher] for each in (found.state.fields, found.means)
-        )
+        self._ample[higher] = found.state.fields[higher]
+        self._ample_means[higher] = found.means[higher]
         return found
 
     def _continued(self, equations: Equations, near: Outcome, values: np.ndarray) -> Outcome | None:

@@ -27,7 +27,7 @@ Group = tuple[int, ...]  # of species that are rare together
 SCARCE = 1e-40  # share of its scale at which a species affects nobody, itself included
 HUGE = 1e30  # times its scale, or 1: a density beyond this grows without bound
 INFINITE_RATE = 1e30  # stands for one in a search, which needs only its sign
-_TRACE = 1e-12
+_TRACE = 1e-12  # of the commonest member of a rare group
 _PROBES, _MOMENTS = 2000, 12  # nodes and times of a season at which the reactions are sampled
 _HORIZON = 1000  # speeds beyond this over time.end do not count when a rate is called 0
 _SLOWEST = 1e-4  # of the speed: rounding in the fast species hides what a slower one would gain
@@ -230,12 +230,11 @@ class Flow(ABC):
         """With the group rare, in this shape or else evenly."""
         members, u = list(group), u.copy()
         scales = self.scales[members, None]
-        shape = 1 + 0 * u[members] if shape is None else shape / scales
+        shape = np.ones_like(u[members]) if shape is None else shape / scales
         sizes = self.sizes(shape)[:, None]
         # A member that the shape leaves out gets a trace, so that it is there to be followed.
-        u[members] = (
-            SCARCE * scales * (shape / sizes.max() + _TRACE * (sizes < _TRACE * sizes.max()))
-        )
+        traces = np.where(sizes < _TRACE * sizes.max(), _TRACE, 0)
+        u[members] = SCARCE * scales * (shape / sizes.max() + traces)
         return u
 
     @abstractmethod

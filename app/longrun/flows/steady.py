@@ -43,7 +43,10 @@ class Steady(Spatial):
         return self.dynamics.rhs(self.dynamics.stage(0.0, u))
 
     def _smoothed(self, u: np.ndarray, span: float, b: np.ndarray) -> np.ndarray:
-        """Roughly what a load `b` comes to in this time, as it is moved about."""
+        """Roughly what a load `b` comes to in this time, as it is moved about.
+
+        The time is rounded up to a power of 4, so that the smoother is seldom set up again.
+        """
         self.stepper.additive.freeze(self.dynamics.stage(0.0, u))
         return self.stepper.additive.smoothed(4.0 ** math.ceil(math.log(span, 4)), b)
 
@@ -128,16 +131,13 @@ class Steady(Spatial):
         self, stack: ExitStack, u: np.ndarray, present: Sequence[int], span: float
     ) -> Operator | None:
         """Roughly the same, by multigrid: only the coarsest mesh couples the species."""
-        coarse_level = self.coarse_level
-        if not coarse_level or not coarse_level.near(
-            u, coarse_level.prolong(v := coarse_level.restrict(u)) - u, FAITHFUL
-        ):
+        if not (coarse_level := self.coarse_level):
             return None
-        below = coarse_level.flow._cycle(stack, v, present, span)
-        solve, brief = (
-            below or coarse_level.flow._factored(stack, v, present, span),
-            1 / self.speed(u),
-        )
+        v, coarse = coarse_level.restrict(u), coarse_level.flow
+        if not coarse_level.near(u, coarse_level.prolong(v) - u, FAITHFUL):
+            return None
+        solve = coarse._cycle(stack, v, present, span) or coarse._factored(stack, v, present, span)
+        brief = 1 / self.speed(u)  # the smoother's time, in which the reactions do little
 
         def cycle(b: np.ndarray) -> np.ndarray:
             x = coarse_level.prolong(solve(coarse_level.loads(b)))

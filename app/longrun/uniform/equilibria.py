@@ -42,6 +42,19 @@ def _without_moduli(expr: Expr) -> Expr:
     return Expr(expr.op, *map(_without_moduli, expr.args)) if expr.args else expr
 
 
+def _classified(eigenvalues: list[complex], tiny: float) -> str:
+    """Parts up to `tiny` count as 0."""
+    signs = {int(np.sign(value.real)) if abs(value.real) > tiny else 0 for value in eigenvalues}
+    shape = "focus" if any(abs(value.imag) > tiny for value in eigenvalues) else "node"
+    if signs == {-1}:
+        return f"stable {shape}"
+    if signs == {1}:
+        return f"unstable {shape}"
+    if signs == {-1, 1}:
+        return "saddle"
+    return "centre" if signs == {0} and shape == "focus" else "non-hyperbolic"
+
+
 class WellMixed:
     """Inputs that vary take a typical value, which makes the roots no more than good starts."""
 
@@ -74,12 +87,14 @@ class WellMixed:
         ]
 
     def _starts(self, present: Group, seen: Sequence[np.ndarray]) -> np.ndarray:
+        """Random ones: near the scenario's own densities, and then far below the ceilings."""
         rng, shape = np.random.default_rng(0), (_STARTS, len(self.names))
-        signs = np.where(rng.random(shape) < np.linspace(-1, 0.7, _STARTS)[:, None], -1, 1)
+        chance_of_negative = np.linspace(-1, 0.7, _STARTS)[:, None]  # none, for over half of them
+        signs = np.where(rng.random(shape) < chance_of_negative, -1, 1)
         near = 10 ** (rng.uniform(-2, 2, (_STARTS, 1)) + rng.uniform(-1, 1, shape))
         # A limit at 0 is taken by sizes, which would mirror the roots.
         starts = [self.scales * near * (1 if self.flow.singular else signs), *seen]
-        for spread in (2, _DECADES):
+        for spread in (2, _DECADES):  # in decades, between the species of one start
             depths = np.linspace(0, _DECADES - spread, _STARTS)[:, None]
             starts.append(self.roles.ceilings * 10 ** -(depths + spread * rng.random(shape)))
         u = np.vstack(starts) * np.isin(self.roles.everyone, present)
@@ -112,13 +127,10 @@ class WellMixed:
         kept = [i for i in self.roles.everyone if u[i] or i not in self.roles.drained]
         values = dense_eigenpairs(jacobian[kept][:, kept]).values.tolist()
         values = sorted(values, key=lambda v: (-v.real, -v.imag))
-        tiny = min(1e-9 * max(map(abs, values), default=0), self.flow.negligible)
-        signs = {int(np.sign(v.real)) if abs(v.real) > tiny else 0 for v in values}
-        shape = "focus" if any(abs(v.imag) > tiny for v in values) else "node"
-        kinds = {(-1,): f"stable {shape}", (1,): f"unstable {shape}", (-1, 1): "saddle"}
-        neutral = "centre" if signs == {0} and shape == "focus" else "non-hyperbolic"
-        kind = "one of a continuum" if continuum else kinds.get(tuple(sorted(signs)), neutral)
-        stable, feasible = signs <= {-1}, bool(u.min() >= 0 or self.flow.signed)
+        tiny = min(_CONVERGED * max(map(abs, values), default=0), self.flow.negligible)
+        kind = "one of a continuum" if continuum else _classified(values, tiny)
+        stable = all(value.real < -tiny for value in values)
+        feasible = bool(u.min() >= 0 or self.flow.signed)
         if len(kept) < len(u):
             kind = "collapse"
         elif self.flow.singular and not u.all() and not self._has_slopes(u, jacobian):

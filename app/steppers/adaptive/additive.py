@@ -99,8 +99,7 @@ class AdditiveStep:
     def _split(self, times: Times, h: float, u: np.ndarray, judged: bool) -> StepAttempt:
         equations, count, shift = self.equations, len(ADDITIVE.weights), h * ADDITIVE.implicit[1, 1]
         dynamics, mixing = self.dynamics, h * _MIXING
-        kept = not judged and not dynamics.moving and self.space.node_count <= _SMALL
-        self.slot = slot = 1 + kept * (1 + round(1e6 * math.log(h)) % _SLOTS)
+        self.slot = slot = self._slot_for(h, replayed=not judged)
         opposed = self.freeze(stage := Stage(times, 0, equations.index, u[None]))
         held = np.concatenate([dynamics.mass @ row for row in u])
         derivatives, catch = np.empty((2 * count, len(held))), np.zeros(len(u))
@@ -122,6 +121,12 @@ class AdditiveStep:
             return StepAttempt(new, *np.zeros((3, len(u))))
         error = self.solved(0, h * (ADDITIVE.weights - ADDITIVE.embedded) @ derivatives[::2])
         return StepAttempt.of(new, error, catch, self.space.owned)
+
+    def _slot_for(self, h: float, replayed: bool) -> int:
+        """A replay comes to the same lengths again and again, so each keeps its own factors."""
+        if replayed and not self.dynamics.moving and self.space.node_count <= _SMALL:
+            return 2 + round(1e6 * math.log(h)) % _SLOTS
+        return 1
 
     def solved(
         self, shift: float, b: np.ndarray, t: float | None = None, slot: int = 0

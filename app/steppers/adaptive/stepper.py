@@ -15,6 +15,7 @@ from ecotone.solvers.single import TOO_LARGE
 from ecotone.space.operators.dynamics import Dynamics
 from ecotone.space.operators.equations import Equations
 from ecotone.space.operators.state import Times
+from ecotone.space.space import Space
 from ecotone.steppers.adaptive.additive import AdditiveStep
 from ecotone.steppers.adaptive.attempt import StepAttempt, largest_values
 from ecotone.steppers.adaptive.explicit import ExplicitStep, PlainStep
@@ -30,6 +31,11 @@ _ROUNDING = 1e-9  # of a step
 _HELD = 0.7  # of the stable step: a longer one is held back by stability, not by accuracy
 _HELD_BY_TOTALS = 0.1  # the same under a quota or a rule, whose stiffness the local rates miss
 _REVIEW = 20  # steps between choices of method
+_FIRST_STEP = 0.01  # over the reactions' speed
+_SOON = 1e-3  # of the run
+_LOST_IN_TIME, _LOST_IN_RUN = 1e-14, 1e-30  # shares of t and of the run: no step can be shorter
+# A new length costs an implicit step new factors, so smaller changes than these are not made.
+_WORTH_SHORTENING, _WORTH_LENGTHENING = 0.95, 1.3
 
 
 class Step(NamedTuple):
@@ -56,6 +62,18 @@ class Control:
     left_at: float = 0.0
     left_after: int = 0
     break_even: float = 0.0
+
+
+def _step_factor(error: float) -> float:
+    """The elementary controller for a fourth-order estimate (Hairer, Nørsett and Wanner, II.4)."""
+    return float(min(5.0, max(0.2, 0.9 * (error + 1e-12) ** -0.2)))
+
+
+def _price_of_implicit(space: Space) -> int:
+    """Roughly how many explicit steps an implicit one costs, as measured."""
+    if fitting_kind(space) == "multigrid":
+        return 150
+    return 4 if space.node_count < 2000 else 15
 
 
 class AdaptiveStepper(Resumable):
@@ -129,50 +147,57 @@ class AdaptiveStepper(Resumable):
         return Moment(target, self.fields, self.catch) if self.t >= target else None
 
     def _try_step(self, target: float) -> None:
+        step, control = self._next_step(target), self.control
+        try:
+            attempt = self.attempt(step, self.fields, judged=True)
+            error = self._error(attempt, step.h)
+        except BlowUp:
+            error = math.inf
+        if control.mode == "explicit":
+            control.movement_speed = self.explicit.movement_speed
+        factor = _step_factor(error)
+        if error <= 1 or (self.equal and error < math.inf):
+            self._accept(step, attempt, factor)
+            return
+        control.h, control.rejected = step.h * factor, control.rejected + 1
+        if self.equal or control.h < max(_LOST_IN_TIME * self.t, _LOST_IN_RUN * self.clock.end):
+            raise blow_up(self.equations, self.t, self.fields, "Try a larger time.tolerance")
+
+    def _next_step(self, target: float) -> Step:
+        """Towards the target, or a time before it at which an input jumps or turns."""
+        control, longest = self.control, self.clock.longest_step or math.inf
+        if self.steps >= control.review_at and not self.equal:
+            self._review(min(longest, target - self.t))
         piece = (0.0, math.inf) if self.equal else self.equations.timeline.piece(self.t)
-        room = target - self.t
         if piece[1] < target * (1 - SAME_TIME):
             target = piece[1]
-        control, left = self.control, target - self.t
-        longest = self.clock.longest_step or math.inf
-        if self.steps >= control.review_at and not self.equal:
-            self._review(min(longest, room))
         stable = math.inf
         if control.mode == "explicit" and control.movement_speed:
             stable = _STABLE / control.movement_speed
             longest = min(longest, max(stable, self._widest()))
         # Equal steps up to the target, so that a factorisation serves them all.
+        left = target - self.t
         count = max(1, math.ceil(left / min(self.equal or control.h, longest) - _ROUNDING))
         h = left / count
-        landed = self.t <= piece[0] * (1 + SAME_TIME)
         mode = "wide" if h > stable * (1 + _ROUNDING) else control.mode
-        step = Step(
-            self._times(h, mode, piece), h, mode, landed, target if count == 1 else self.t + h
-        )
-        try:
-            attempt = self.attempt(step, self.fields, judged=True)
-            error = self._error(attempt, h)
-        except BlowUp:
-            error = math.inf
+        landed = self.t <= piece[0] * (1 + SAME_TIME)
+        end = target if count == 1 else self.t + h
+        return Step(self._times(h, mode, piece), h, mode, landed, end)
+
+    def _accept(self, step: Step, attempt: StepAttempt, factor: float) -> None:
+        if self.history is not None:
+            self.history.append(step)
+        self._last = step.h, self.fields, attempt
+        self.t, self.steps = step.end, self.steps + 1
+        self.fields, self.catch = attempt.fields, self.catch + attempt.catch
+        control, proposed = self.control, step.h * factor
         if control.mode == "explicit":
-            control.movement_speed = self.explicit.movement_speed
-        factor = min(5.0, max(0.2, 0.9 * (error + 1e-12) ** -0.2))
-        if error <= 1 or (self.equal and error < math.inf):
-            if self.history is not None:
-                self.history.append(step)
-            self.t = step.end
-            self._last = h, self.fields, attempt
-            self.steps, self.fields = self.steps + 1, attempt.fields
-            self.catch = self.catch + attempt.catch
-            control.implicit_steps += control.mode != "explicit"
-            if factor < 0.95 or control.mode == "explicit":
-                control.h = h * factor if factor < 1 else max(control.h, h * factor)
-            elif h * factor > 1.3 * control.h:
-                control.h = h * factor
+            # A step that was cut short to land somewhere says nothing against a longer one.
+            control.h = proposed if factor < 1 else max(control.h, proposed)
             return
-        control.h, control.rejected = h * factor, control.rejected + 1
-        if self.equal or control.h < max(1e-14 * self.t, 1e-30 * self.clock.end):
-            raise blow_up(self.equations, self.t, self.fields, "Try a larger time.tolerance")
+        control.implicit_steps += 1
+        if factor < _WORTH_SHORTENING or proposed > _WORTH_LENGTHENING * control.h:
+            control.h = proposed
 
     def _widest(self) -> float:
         """The longest step of the wide pair, whose estimate is blind to growth by e^1.4 a step."""
@@ -189,51 +214,66 @@ class AdaptiveStepper(Resumable):
             if not new < TOO_LARGE:
                 return math.inf
             # A species that starts from nothing is measured against what it is about to gain.
-            size = max(old, new) if old else new * max(1, 1e-3 * self.clock.end / h)
-            # One that dies out in finite time gets there once its error is no more than time's own.
-            allowed = self.clock.tolerance + (new <= old) * 100 * SAME_TIME * self.t / h
+            size = max(old, new) if old else new * max(1, _SOON * self.clock.end / h)
+            allowed = self.clock.tolerance
+            if new <= old:
+                # One that dies out in finite time gets there once its error is that of time itself.
+                allowed += 100 * SAME_TIME * self.t / h
             worst = max(worst, error / (allowed * max(size, 1e-290)))
         return worst
 
     def _review(self, room: float) -> None:
-        """`room` is how long a step could usefully be."""
-        control, space = self.control, self.equations.space
+        """Chooses the method by its cost, as LSODA does. `room` is the longest useful step."""
+        control = self.control
         control.reaction_speed = self.dynamics.reaction_speed(self.t, self.fields)
         if not control.h:
-            control.h = min(room, 0.01 / (control.reaction_speed or 100 / room))
+            control.h = min(room, _FIRST_STEP / (control.reaction_speed or 100 / room))
         if self.dynamics.extra:
             control.review_at = sys.maxsize
             return
-        # Roughly how many explicit steps an implicit one costs.
-        price = 150 if fitting_kind(space) == "multigrid" else 4 if space.node_count < 2000 else 15
+        price = _price_of_implicit(self.equations.space)
         stable = _STABLE / (control.reaction_speed + control.movement_speed or 1 / room)
-        wait = _REVIEW
-        # Steps that the reactions hold back may lengthen once the species are coupled.
-        uncoupled_stiff = (
-            control.mode == "imex" and control.h * control.reaction_speed > _STABLE / 2
-        )
         if control.mode == "explicit":
-            share = _HELD_BY_TOTALS if self.equations.totals.nodes else _HELD
-            held_back = control.h > share * stable and room > price * stable
-            if held_back and self._slower_than(price * stable):
-                control.mode, control.break_even = "imex", price * stable
-                control.left_at, control.left_after = self.t, self.steps
-            elif held_back:
-                wait = 4 * _REVIEW
-        elif self.equations.method.lumped and control.h < price * stable and not uncoupled_stiff:
-            control.mode = "explicit"
-            # Implicit steps that have paid will do so again when the same stiffness recurs.
-            paid = self.t - control.left_at > (self.steps - control.left_after) * control.break_even
-            control.patience = wait = _REVIEW if paid else 2 * control.patience
+            wait = self._review_explicit(room, stable, price * stable)
+        else:
+            wait = self._review_implicit(price * stable)
         if control.mode != "explicit":
-            stiff = min(control.h, room / (2 * price)) * control.reaction_speed > 0.5 * _STABLE
-            control.mode = "coupled" if stiff else "imex"
+            useful = min(control.h, room / (2 * price))
+            stiff_reactions = useful * control.reaction_speed > _STABLE / 2
+            control.mode = "coupled" if stiff_reactions else "imex"
         control.review_at = self.steps + wait
+
+    def _review_explicit(self, room: float, stable: float, break_even: float) -> int:
+        """Implicit steps pay from the length `break_even`. Returns the steps to the next review."""
+        control = self.control
+        share = _HELD_BY_TOTALS if self.equations.totals.nodes else _HELD
+        if not (control.h > share * stable and room > break_even):
+            return _REVIEW
+        if not self._slower_than(break_even):
+            return 4 * _REVIEW  # that test is costly
+        control.mode, control.break_even = "imex", break_even
+        control.left_at, control.left_after = self.t, self.steps
+        return _REVIEW
+
+    def _review_implicit(self, break_even: float) -> int:
+        """Likewise."""
+        control = self.control
+        # Steps that the reactions hold back may lengthen once the species are coupled.
+        may_lengthen = control.mode == "imex" and control.h * control.reaction_speed > _STABLE / 2
+        if may_lengthen or control.h >= break_even or not self.equations.method.lumped:
+            return _REVIEW
+        control.mode = "explicit"
+        # Implicit steps that have paid will do so again when the same stiffness recurs.
+        paid = self.t - control.left_at > (self.steps - control.left_after) * control.break_even
+        control.patience = _REVIEW if paid else 2 * control.patience
+        return control.patience
 
     def _slower_than(self, step: float) -> bool:
         """Whether the densities change so slowly that an implicit step could be this long."""
-        space, (h, before, *_) = self.equations.space, self._last or (1.0, self.fields)
+        space = self.equations.space
+        h, before = self._last[:2] if self._last else (1.0, self.fields)
         sizes = global_max(space.comm, self._sizes()) + 1e-300
+        # What a step of fourth order can follow, within the tolerance.
         allowed = 5 * self.clock.tolerance**0.25 / step * sizes
         # The last step's change is free, and mostly settles it.
         change = global_max(space.comm, largest_values(self.fields - before, space.owned))
