@@ -36,7 +36,7 @@ _HINTS = {
     "[": "use round brackets",
     "{": "use round brackets",
     ";": "separate arguments with commas",
-}
+} | dict.fromkeys("'\"", "only [observations] can compare text, written like site == 'north'")
 _BUILT_IN = {"t": T, "pi": number(math.pi), "π": number(math.pi)} | {
     name: leaf("coordinate", axis) for axis, name in enumerate("xyz")
 }

@@ -3,15 +3,17 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
-from ecotone.errors import InputError, suggest
-from ecotone.formulas.expression import SPACE, Expr, evaluate
-from ecotone.habitat.data.gaps import without_fills
+from ecotone.errors import InputError, suggest, warn
+from ecotone.formulas.expression import SPACE, ZERO, Expr, evaluate
+from ecotone.habitat.data.gaps import fill_values, warn_of_fill, without_fills
 from ecotone.habitat.data.sheets import Sheet, read_sheet
 from ecotone.habitat.data.soundings import GLOBE, PLANE, axis_columns
-from ecotone.habitat.data.stamps import row_dates
+from ecotone.habitat.data.stamps import DATE_NAMES, PARTS, row_dates
 from ecotone.habitat.data.tables import elapsed, time_columns
 from ecotone.habitat.data.timing import SLACK
 from ecotone.habitat.frame import DEGREES
@@ -22,6 +24,7 @@ from ecotone.inputs.values import Observed, Setup
 
 _NEAREST = 8, 200  # cells, by their centres, in which a place is looked for
 _SHORE = 0.25  # of a cell: its straight edge cuts this much off a curved shore
+_TIME_TITLES = ("t", "time", "days", "week", *DATE_NAMES, *chain(*PARTS.values()))
 
 
 @dataclass(eq=False)
@@ -34,7 +37,7 @@ class Rows:
     places: np.ndarray
     values: np.ndarray
     lines: np.ndarray
-    columns: Mapping[str, np.ndarray]
+    columns: Mapping[Any, np.ndarray]  # by name; a test of text by (name, text)
     _known: dict[Expr, np.ndarray] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
@@ -88,6 +91,19 @@ def _is_local(tree: Expr) -> bool:
     return tree.op == "density" or bool(tree.needs & SPACE)
 
 
+def _columns(tree: Expr | None) -> set[str]:
+    return {name for kind, name in tree.leaves("input") if kind == "column"} if tree else set()
+
+
+def _measured(observed: Observed) -> set[str]:
+    """The columns that `where` and `sigma` treat as amounts, and not as labels or a plain sd."""
+    names = _columns(observed.sigma) if observed.sigma and observed.sigma.args else set()
+    for node in observed.where.nodes() if observed.where else ():
+        if node.op in ("<", "<=") or (node.op == "==" and ZERO in node.args):
+            names |= set().union(*(_columns(side) for side in node.args if side.op == "input"))
+    return names
+
+
 class _Reading:
     def __init__(self, name: str, setup: Setup, habitat: Habitat) -> None:
         self.name, self.key, self.setup, self.habitat = name, f"observations.{name}", setup, habitat
@@ -113,20 +129,11 @@ class _Reading:
         sheet, source, calendar = self.sheet, self.source, self.setup.place.calendar
         title = source.sheet.column
         value = [self._column(title, "`column`")] if title else sheet.named(self.name)
-        used = {
-            name: self._column(name, f"`{key.rpartition('.')[2]}`", self.setup.parameters)
-            for key, tree in self.trees.items()
-            for kind, name in sorted(tree.leaves("input"))
-            if kind == "column"
-        }
+        used, texts = self._inputs("column"), self._inputs("text")
         axes = [i for words in (*PLANE, *GLOBE, ["z"]) for i in sheet.named(*words)]
-        others = [i for i in used.values() if not sheet.named("year", "day", "date").count(i)]
-        clock = time_columns(sheet, source.time, [*value, *axes, *others], calendar.knows_dates)
-        taken = (*clock.values(), *axes, *used.values())
-        # As a last resort, a column such as y holds the values where the habitat has no such axis.
-        spare = [i for axis in "xyz"[self.habitat.geometry.dimension :] for i in sheet.named(axis)]
-        rest = [i for i in sheet.present if i not in taken] or sorted({*spare} - {*used.values()})
-        column = sheet.single("column", value or rest)
+        clock = self._clock(value, axes, [*used.values()], [*texts.values()])
+        taken = [*clock.values(), *texts.values()]
+        column = sheet.single("column", value or self._unclaimed(taken, axes, used))
         values = without_fills(self.key, sheet.numbers([column])[0], source.nodata)
         sheet.rows = [row for row, v in zip(sheet.rows, values, strict=True) if np.isfinite(v)]
         if not sheet.rows:
@@ -136,10 +143,81 @@ class _Reading:
         else:
             times = calendar.elapsed(dates)
         columns = dict(zip(used, sheet.numbers(list(used.values())), strict=True))
+        columns |= {test: self._matching(i, test[1]) for test, i in texts.items()}
         lines, values = np.array([line for line, _ in sheet.rows]), values[np.isfinite(values)]
         rows = Rows(self.name, self.habitat, times, self._places(column), values, lines, columns)
         self._refuse(rows, np.isnan(times), "has no time; add it")
         self._refuse(rows, np.isnan(rows.places).any(axis=1), "has no position; add it")
+        return self._without_gaps(rows, [name for name, i in used.items() if i != column])
+
+    def _inputs(self, kind: str) -> dict[Any, int]:
+        """The column of each name, or of each (name, text) that is compared."""
+        return {
+            name: self._column(
+                name[0] if kind == "text" else name,
+                f"`{key.rpartition('.')[2]}`",
+                None if kind == "text" else self.setup.parameters,
+            )
+            for key, tree in self.trees.items()
+            for own, name in sorted(tree.leaves("input"))
+            if own == kind
+        }
+
+    def _matching(self, column: int, text: str) -> np.ndarray:
+        cells = [cell.strip() for cell in self.sheet.cells(column)]
+        found = np.array([cell.casefold() == text.strip().casefold() for cell in cells], float)
+        if text and not found.any():
+            hint = suggest(text, filter(None, dict.fromkeys(cells)))
+            warn(f"{self.key}: no row has '{text}' as its {self.sheet.header[column]}; {hint}")
+        return found
+
+    def _clock(
+        self, value: list[int], axes: list[int], used: list[int], texts: list[int]
+    ) -> dict[str, int]:
+        """A column that a formula names may still hold the time, unless another might as well."""
+        sheet, dated = self.sheet, self.setup.place.calendar.knows_dates
+        titled = sheet.named(*_TIME_TITLES)
+        aside = [*value, *axes, *(i for i in texts if i not in titled)]
+        clock = time_columns(sheet, self.source.time, aside, dated)
+        if self.source.time or (time := clock.get("time")) not in used:
+            return clock
+        free = [i for i in sheet.present if i not in (*aside, *used)]
+        if time in titled:
+            rivals = [i for i in free if i in titled]
+        else:
+            rivals = free if value else free[:-1]  # one of them holds the values
+        return clock | {"time": sheet.single("time", [clock["time"], *rivals])}
+
+    def _unclaimed(self, taken: list[int], axes: list[int], used: dict[str, int]) -> list[int]:
+        """The columns that may hold the values. `where` and `sigma` may name that one too."""
+        sheet, observed = self.sheet, self.observed
+        rest = [i for i in sheet.present if i not in (*taken, *axes, *used.values())]
+        modelled = _columns(observed.model)
+        tested = {n: i for n, i in used.items() if i not in (*taken, *axes) and n not in modelled}
+        doubtful = [tested[name] for name in sorted(_measured(observed) & {*tested})]
+        if len(rest) == 1 and doubtful:
+            warn(
+                f"{self.key}.column: the values are taken from '{sheet.header[rest[0]]}', and not"
+                f" from '{sheet.header[doubtful[0]]}'; give `column` to say which holds them"
+            )
+        # As a last resort, a column such as y holds the values where the habitat has no such axis.
+        spare = [i for axis in "xyz"[self.habitat.geometry.dimension :] for i in sheet.named(axis)]
+        return rest or doubtful or sorted({*spare} - {*used.values()})
+
+    def _without_gaps(self, rows: Rows, names: list[str]) -> Rows:
+        """A mark in another column is no number either. In `where` it may well be a label."""
+        observed, nodata = self.observed, self.source.nodata
+        needed = _columns(observed.model) | _columns(observed.sigma)
+        for name in names if nodata is not None else sorted(needed.intersection(names)):
+            if (gaps := fill_values(rows.columns[name], nodata)).any():
+                mark = rows.columns[name][gaps][0]
+                if nodata is None:
+                    warn_of_fill(self.key, mark)
+                warn(
+                    f"{self.sheet.place}, line {rows.lines[gaps][0]}: its {name} is {mark:g}, which"
+                    f" marks a gap; {gaps.sum():,} such row(s) are left out"
+                )
+                rows = rows[~gaps]
         return rows
 
     def _in_header(self, message: str) -> InputError:
@@ -152,6 +230,7 @@ class _Reading:
             raise self._in_header(f"two columns are called '{title}'; rename one")
         if not found:
             hint = suggest(title, [*filter(None, self.sheet.header), *(names or ())])
+            hint += " (text goes in quotes)" * (user == "`where`" and names is not None)
             either = "" if names is None else " or parameter"
             raise self._in_header(f"no column{either} '{title}', which {user} names; {hint}")
         return found[0]

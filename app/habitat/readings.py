@@ -1,7 +1,7 @@
 """Each map and table as it was understood, over the habitat and the run."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -13,6 +13,13 @@ from ecotone.habitat.survey import Habitat
 _MOST_TIMES = 2000  # of something that repeats; a picture has fewer pixels across
 
 
+class Summary(TypedDict):
+    low: float
+    mean: float
+    high: float
+    unit: str
+
+
 @dataclass(frozen=True)
 class Reading:
     name: str
@@ -22,13 +29,14 @@ class Reading:
     course: np.ndarray  # (3, times or 1): the least, the mean and the most over the habitat
     stepped: bool
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
         low, mean, high = self.course
         if len(self.times):
             levels = mean[:-1] if self.stepped else (mean[:-1] + mean[1:]) / 2
             mean = np.average(levels, weights=np.diff(self.times), keepdims=True)
-        figures = {"low": low.min(), "mean": mean[0], "high": high.max()}
-        return {name: float(value) for name, value in figures.items()} | {"unit": self.unit}
+        return Summary(
+            low=float(low.min()), mean=float(mean[0]), high=float(high.max()), unit=self.unit
+        )
 
 
 def as_read(habitat: Habitat, end: float) -> dict[str, Reading]:

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -182,7 +183,11 @@ class Reader:
             return ONE
         self._unsure.discard(name)
         with self.noting(key):
-            found = self.uncertain[name] = distribution(key, self.file.uncertain[name], self.number)
+            found = distribution(key, self.file.uncertain[name], self.number)
+            # The medians of a joint sample may be values that never occur together.
+            if found.sample and name in self.file.parameters and not stated.needs:
+                found = replace(found, numbers=(float(evaluate(stated)), 0.0))
+            self.uncertain[name] = found
             if name in self._unsure:
                 raise InputError(
                     f"{key}: its numbers depend on another uncertain name; draw a plain one, such"
@@ -206,7 +211,9 @@ class Reader:
             tree = parse(self._undated(key, value), key, self.names, self.meaning)
             for kind, what in _WHAT.items():
                 if tree.needs & kind & ~allowed:
-                    raise InputError(f"{key}: cannot depend on {what}; take that out, or rename it")
+                    # Such a letter may have been meant as a parameter's name.
+                    rename = ", or rename it" * bool(re.search(r"\b[txyz]\b", value))
+                    raise InputError(f"{key}: cannot depend on {what}; take that out{rename}")
             return tree
         return ONE
 

@@ -76,6 +76,9 @@ class UncertainTable(Table):
     normal: Formulas = _key("[mean, sd]")
     lognormal: Formulas = _key("[median, sd of the log]")
     uniform: Formulas = _key("[low, high]")
+    sample: list[Annotated[float, Field(strict=True, allow_inf_nan=False)]] = _key(
+        "Equally likely values. A draw takes the same entry of every name's sample."
+    )
     every: Formula = _key("Drawn anew after each interval of this length")
     correlation: Formula = _key("With every: between one interval's draw and the next")
     links: dict[str, Formula] = Field({}, alias="with", description="Correlations, by other name")

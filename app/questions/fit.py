@@ -1,13 +1,11 @@
 """`fit`: the values that make the observations most likely, and how sure they are."""
 
-import json
 import math
 import time
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 from mpi4py import MPI
@@ -18,28 +16,62 @@ from ecotone.habitat.survey import survey
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.parallel import Comm, on_root, shared_errors, world
 from ecotone.progress import doing, tell
-from ecotone.questions.answering import Record, answering, checked_range, ranges
-from ecotone.questions.fitting.checklist import checklist, few_rows, rivals
+from ecotone.questions.answering import answering, checked_range, ranges
+from ecotone.questions.fitting.checklist import Check, checklist, few_rows
 from ecotone.questions.fitting.estimate import Estimate, settled
-from ecotone.questions.fitting.joint import fitted_scenario
-from ecotone.questions.fitting.profiles import Reach, reach
+from ecotone.questions.fitting.fitted import fitted_scenario
+from ecotone.questions.fitting.joint import Normal, Sample, joint_distribution
+from ecotone.questions.fitting.journal import Journal
+from ecotone.questions.fitting.periods import Scanned, scan_periods
+from ecotone.questions.fitting.profiles import Reach, Z, reach
 from ecotone.questions.fitting.search import SAME, batch_size, explore, local_minimum, shared
 from ecotone.questions.fitting.tables import curve_rows, residual_rows
 from ecotone.questions.fitting.trials import Trial, Trials
 from ecotone.questions.fitting.unknowns import Unknowns
 from ecotone.questions.run import run
-from ecotone.results.checkpoint import physics, require_same
-from ecotone.results.folder import FORMAT_VERSION, PathLike, require_known_format, require_resumable
+from ecotone.results.folder import PathLike, require_resumable
 from ecotone.signals import stop_requests
 
 _FILES = [
     "fit.json", "fitted.toml", "residuals.csv", "curves.csv", "profiles.csv",
     "fit.png", "residuals.png", "profiles.png",
 ]  # fmt: skip
-_SUBJECT = "trials/subject.json"
+_RESCALINGS = 4  # each lowers the scale of a key by a factor of 100 or more
+_TELLING = 10  # sigmas by which each prediction moves, in a step that is large for a key near 0
 _RESTARTS = 3  # from a better fit that a profile has come upon
 _PER_START, _PER_END = 12, 5  # trials, roughly
+_LOPSIDED = 1.5  # an interval this much longer on one side than the error implies is worth a note
 _COSTLY = 20  # seconds, from which the cost is announced
+
+
+class Derived(TypedDict):
+    value: float
+    error: float | None
+    interval: list[float | None] | None
+
+
+class Scatter(TypedDict):
+    rows: int
+    rss: float
+    sigma: float | None
+
+
+class FitAnswer(TypedDict):
+    """fit.json."""
+
+    sentence: str
+    values: dict[str, float]
+    errors: dict[str, float | None]
+    intervals: dict[str, list[float | None] | None]
+    derived: dict[str, Derived]
+    correlation: dict[str, dict[str, float | None]]
+    rss: float
+    log_likelihood: float
+    aic: float
+    observations: dict[str, Scatter]
+    checklist: list[Check]
+    notes: list[str]
+    warnings: list[str]
 
 
 def fit(
@@ -73,13 +105,22 @@ def fit(
         answering(comm, out, "fit", scenario, options, _FILES, resume or overwrite) as record,
         stop_requests(comm.size == 1) as trials.stop,
     ):
-        trials.recall(on_root(comm, lambda: _journals(record, vary, resume)))
-        trials.journal = None if out is None else Path(out) / f"trials/{comm.rank}.jsonl"
+        journal = Journal(record, out, "trials", {"--vary": " ".join(ranges(vary))}, resume)
+        trials.recall(journal)
         with warnings.catch_warnings(action="ignore", category=EcotoneWarning):
             first = on_root(comm, lambda: _first_trial(trials, starts, profiles, comm.size))
+            if not first.failure:  # an earlier fit's trials stay until this one is seen to run
+                journal.open()
             optima = explore(trials, first, starts, comm)
+            journal.open()
+            optima = _on_their_own_scale(trials, optima, starts, comm)
+            optima, unscanned = scan_periods(trials, optima, starts is None, comm)
             estimate, optima, reaches = _conclude(trials, optima, profiles, comm)
-            answer, files = on_root(comm, lambda: _answer(estimate, optima, reaches))
+            joint = joint_distribution(trials, estimate, optima, reaches, comm)
+            searched = Scanned(optima, unscanned)
+            answer, files = on_root(comm, lambda: _answer(estimate, searched, reaches, joint))
+        if record.folder and not profiles:
+            record.folder.remove("profiles.png")  # of an earlier fit
         return record.keep(answer, files)
 
 
@@ -103,23 +144,6 @@ def _trials(unknowns: Unknowns) -> Trials:
             " vary fewer keys, or add data"
         )
     return trials
-
-
-def _journals(record: Record, vary: Mapping[str, Sequence[float]], resume: bool) -> list[str]:
-    """The lines of an earlier fit's, on however many ranks. Makes way for this one's."""
-    if (folder := record.folder) is None:
-        return []
-    facts = physics(record.scenario) | {"--vary": " ".join(ranges(vary))}
-    if resume and (path := folder.path / _SUBJECT).exists():
-        require_known_format(stored := json.loads(path.read_text("utf-8")), path)
-        require_same(stored["physics"], facts)
-    else:
-        folder.clear()
-    folder.write_json(_SUBJECT, {"format_version": FORMAT_VERSION, "physics": facts})
-    for rank in range(record.comm.size):
-        folder.file(f"trials/{rank}.jsonl").touch()
-    paths = (folder.path / name for name in folder.written if name.endswith(".jsonl"))
-    return [line for path in paths if path.exists() for line in path.read_text("utf-8").split("\n")]
 
 
 def _first_trial(trials: Trials, starts: int | None, profiles: bool, ranks: int) -> Trial:
@@ -146,6 +170,21 @@ def _duration(seconds: float) -> str:
     return f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
 
 
+def _on_their_own_scale(
+    trials: Trials, optima: list[Trial], starts: int | None, comm: Comm
+) -> list[Trial]:
+    """Collective. A range that holds 0 hides a key's size, so search again if it is tiny."""
+    large = _TELLING * math.sqrt(sum(map(len, trials.sets)))
+    for _ in range(_RESCALINGS):
+        with np.errstate(divide="ignore"):
+            reach = large / np.linalg.norm(optima[0].jacobian, axis=0)
+        if not trials.unknowns.rescale(optima[0].x, reach):
+            break
+        first = on_root(comm, lambda: trials(trials.unknowns.start))
+        optima = explore(trials, first, starts, comm)
+    return optima
+
+
 def _conclude(
     trials: Trials, optima: list[Trial], profiles: bool, comm: Comm
 ) -> tuple[Any, list[Trial], dict[str, list[Reach]]]:
@@ -165,29 +204,21 @@ def _conclude(
 
 
 def _answer(
-    estimate: Estimate, optima: list[Trial], reaches: dict[str, list[Reach]]
-) -> tuple[dict[str, Any], dict[str, Any]]:
+    estimate: Estimate, searched: Scanned, reaches: dict[str, list[Reach]], joint: Normal | Sample
+) -> tuple[FitAnswer, dict[str, Any]]:
     unknowns, sets = estimate.trials.unknowns, estimate.trials.sets
     keys, names = unknowns.keys, unknowns.names
-    others = [np.append(unknowns.values(t.x), t.derived) for t in rivals(estimate, optima)]
-    plausible = [
-        [*(each.furthest for each in reaches.get(name, ())), *(each[k] for each in others)]
-        for k, name in enumerate(names)
-    ]
-    fitted, lopsided = fitted_scenario(estimate, plausible)
+    fitted = fitted_scenario(estimate, joint)
     with doing("Checking the fit"):
-        checks = checklist(estimate, optima, reaches)
+        checks = checklist(estimate, searched, reaches)
         doubts = [each["sentence"] for each in checks if each["passed"] is False]
-        doubts += _said_by_a_run(fitted)
+        doubts += _held_at_medians(estimate) + _said_by_a_run(fitted)
+        doubts += [joint.doubt] if isinstance(joint, Sample) and joint.doubt else []
         files = {"residuals.csv": residual_rows(estimate), "curves.csv": curve_rows(estimate)}
-    note = (
-        f"The standard errors understate how far {', '.join(lopsided)} may go on one side; go by"
-        " the intervals. fitted.toml is widened to hold them, so it errs towards doubt."
-    )
     values = dict(zip(names, estimate.values.tolist(), strict=True))
     errors = dict(zip(names, _numbers(estimate.errors), strict=True))
     intervals = {name: [r.end for r in reaches[name]] if reaches else None for name in names}
-    answer = {
+    answer: FitAnswer = {
         "sentence": _sentence(values, errors, intervals, sum(map(len, sets)), checks),
         "values": {key: values[key] for key in keys},
         "errors": {key: errors[key] for key in keys},
@@ -208,7 +239,7 @@ def _answer(
             for rows, each in zip(sets, estimate.misfits, strict=True)
         },
         "checklist": checks,
-        "notes": [note] * bool(lopsided) + (few_rows(estimate) if reaches else []),
+        "notes": few_rows(estimate) + _lopsided(estimate, reaches) if reaches else [],
         "warnings": doubts,
     }
     files["profiles.csv"] = [
@@ -217,6 +248,24 @@ def _answer(
         for value, excess in sorted({*sides[0].points, *sides[1].points})
     ]
     return answer, files | {"fitted.toml": fitted.to_toml()}
+
+
+def _lopsided(estimate: Estimate, reaches: Mapping[str, Sequence[Reach]]) -> list[str]:
+    names = [
+        name
+        for name, value, error in zip(reaches, estimate.values, estimate.errors, strict=True)
+        if any(abs(each.furthest - value) > _LOPSIDED * Z * error for each in reaches[name])
+    ]
+    note = f"The standard errors understate how far {', '.join(names)} may go on one side"
+    return [f"{note}; go by the intervals."] * bool(names)
+
+
+def _held_at_medians(estimate: Estimate) -> list[str]:
+    names = ", ".join(estimate.setup.uncertain)
+    return [
+        f"The fit holds what is under [uncertain] at its median ({names}), so the intervals leave"
+        " out that doubt. To estimate such a name, add it to --vary."
+    ] * bool(names)
 
 
 def _numbers(values: np.ndarray) -> list[float | None]:
@@ -235,10 +284,10 @@ def _said_by_a_run(fitted: Scenario) -> list[str]:
 
 def _sentence(
     values: Mapping[str, float], errors: Mapping[str, Any], intervals: Mapping[str, Any],
-    count: int, checks: Sequence[Mapping[str, Any]],
+    count: int, checks: Sequence[Check],
 ) -> str:  # fmt: skip
     def told(name: str) -> str:
-        if errors[name] is None:
+        if errors[name] is None and None in (intervals[name] or [None]):
             return f"{name} is not determined"
         if intervals[name] is None:
             return f"{name} = {values[name]:.4g} ± {errors[name]:.2g}"

@@ -1,27 +1,56 @@
 """`risk`: the chance of falling below a floor, and how far the stock may stray."""
 
+import base64
 import math
 import numbers
 import re
 import warnings
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
-from scipy.stats import binomtest
+from scipy.special import betaincinv
 
 from ecotone.errors import ComputationError, InputError, warn
 from ecotone.inputs.scenario import ScenarioLike, load
+from ecotone.inputs.uncertain import sample_size
 from ecotone.parallel import Comm, on_root, world
-from ecotone.questions.answering import answering
-from ecotone.results.folder import PathLike
-from ecotone.steppers.draws.ensemble import Ensemble, Outcome
+from ecotone.questions.answering import Record, answering
+from ecotone.questions.fitting.journal import Journal
+from ecotone.results.folder import PathLike, require_resumable
+from ecotone.steppers.draws.accuracy import numerical_errors
+from ecotone.steppers.draws.ensemble import Ensemble, Finished, Outcome
 
 _QUANTILES = 5, 25, 50, 75, 95
 _QUICK_DRAWS, _SLOW_DRAWS = 10_000, 200  # by default: in one loop, and each as a run of its own
-_MOST_DRAWS = 10_000_000
+MOST_DRAWS = 10_000_000
+_TAIL = 0.025  # on each side of a 95% interval
 _TOPICS = 3  # kinds of failure or warning that are spelt out
-_CHANCE = "probability", "probability_error", "probability_interval"
+_REMEDIES = {"steps": "lower time.tolerance or time.step", "mesh": "raise domain.refine"}
+
+
+class Chance(NamedTuple):
+    share: float
+    error: float  # standard
+    interval: list[float]  # 95%
+
+
+# The keys that risk.json and optimum.json share. Those that are tables go by species.
+Summary = TypedDict(
+    "Summary",
+    {
+        "floor": float,
+        "from": float,
+        "draws": int,
+        "seed": int,
+        "failed": int,
+        "probability": dict[str, float],
+        "probability_error": dict[str, float],
+        "probability_interval": dict[str, list[float]],
+        "numerical_error": dict[str, dict[str, float | None]],
+        "yield": dict[str, float],
+    },
+)
 
 
 def risk(
@@ -32,45 +61,94 @@ def risk(
     *,
     since: Any = None,
     out: PathLike | None = None,
+    resume: bool = False,
     overwrite: bool = False,
     comm: Comm | None = None,
 ) -> dict[str, Any]:
     """The chance that each species' mean density is ever below `floor`: risk.json's content.
 
     `floor` may be a formula, like "0.2*K". Falls count from the time or date `since`. The answer's
-    `rows` are those of risk.csv.
+    `rows` are those of risk.csv. `resume` goes on from the draws that `out` holds.
     """
     comm = world(comm)
     scenario = on_root(comm, lambda: load(scenario))
     require_sound(draws, seed)
+    require_resumable(out, resume, overwrite)
     options: dict[str, Any] = {"--floor": floor, "--from": since, "--draws": draws, "--seed": seed}
     names = ["risk.json", "risk.csv", "risk.png", "chance.png"]
-    with answering(comm, out, "risk", scenario, options, names, overwrite) as record:
+    with answering(comm, out, "risk", scenario, options, names, resume or overwrite) as record:
         ensemble = Ensemble(scenario, floor, since, comm)
         options["--draws"] = draws = draws or usual_draws(ensemble)
+        _keep_journal(ensemble, record, out, seed, resume)
         outcome = ensemble(np.arange(draws), [seed], fan=True)
-        answer = summary(ensemble, outcome, seed)
-        told = (
-            f"{in_words(*(answer[key][name] for key in _CHANCE))} for {name}"
-            for name in scenario.species
-        )
-        answer["sentence"] = (
-            f"In {draws:,} draws, the chance of a mean density below {ensemble.floor.words}"
-            f" {period(ensemble)} is {' and '.join(told)}."
-        )
-        if failed := len(outcome.failures):
-            answer["sentence"] += f" {failed:,} of them failed, and count as below it."
+        found = summary(ensemble, outcome, [seed])
+        answer = {**found, "sentence": _sentence(ensemble, found)}
         rows = on_root(comm, lambda: _fan(ensemble, outcome))
         kept = record.keep(answer | ensemble.setup.place.calendar.facts(), {"risk.csv": rows})
         kept["rows"] = rows
         return kept
 
 
+def _keep_journal(
+    ensemble: Ensemble, record: Record, out: PathLike | None, seed: int, resume: bool
+) -> None:
+    """Of the draws that run alone. Those of the compiled loop are quicker to run again."""
+    setup = ensemble.setup
+    options = {
+        "--seed": int(seed),
+        "--from": setup.place.calendar.shown(ensemble.floor.since),
+        "time.end": setup.place.calendar.shown(setup.clock.end),
+        "output.series_every": setup.output.series_every,
+    }
+    journal = Journal(record, out, "draws", options, resume)
+    known = {draw: rest for draw, *rest in journal.entries()}
+
+    def recalled(draw: int) -> Finished | None:
+        if draw not in known:
+            return None
+        packed, failure, said = known.pop(draw)
+        courses = np.frombuffer(base64.b64decode(packed), "<f8")
+        return Finished(courses.reshape(3, len(ensemble.rows), -1), failure, said)
+
+    def keep(draw: int, finished: Finished) -> None:
+        packed = base64.b64encode(finished.courses.astype("<f8").tobytes()).decode()
+        journal.add([draw, packed, finished.failure, finished.warnings])
+
+    journal.open()
+    ensemble.recalled, ensemble.keep = recalled, keep
+
+
+def _sentence(ensemble: Ensemble, found: Summary) -> str:
+    told = (
+        f"{in_words(share, found['probability_error'][name], found['probability_interval'][name])}"
+        f" for {name}"
+        for name, share in found["probability"].items()
+    )
+    sentence = (
+        f"In {found['draws']:,} draws, the chance of a mean density below {ensemble.floor.words}"
+        f" {period(ensemble)} is {' and '.join(told)}."
+    )
+    if failed := found["failed"]:
+        sentence += f" {failed:,} of them failed, and count as below it."
+    return f"{sentence} {_accuracy(ensemble, found)}"
+
+
+def _accuracy(ensemble: Ensemble, found: Summary) -> str:
+    finer = "Finer steps" + " and cells" * (ensemble.setup.place.domain.shape != "point")
+    errors = [list(each.values()) for each in found["numerical_error"].values()]
+    worst = np.array(errors, float).sum(axis=1).max()
+    if math.isnan(worst):
+        return f"{finer} could not be tried."
+    if not worst:
+        return f"{finer} would not change that."
+    return f"{finer} could move that by {100 * worst:.2g} percentage points."
+
+
 def require_sound(draws: Any, seed: Any) -> None:
     if not (
-        draws is None or (isinstance(draws, numbers.Integral) and 0 < int(draws) <= _MOST_DRAWS)
+        draws is None or (isinstance(draws, numbers.Integral) and 0 < int(draws) <= MOST_DRAWS)
     ):
-        raise InputError(f"--draws: give a whole number from 1 to {_MOST_DRAWS:,}")
+        raise InputError(f"--draws: give a whole number from 1 to {MOST_DRAWS:,}")
     if not (isinstance(seed, numbers.Integral) and int(seed) >= 0):
         raise InputError("--seed: give a whole number, 0 or more")
 
@@ -84,17 +162,21 @@ def period(ensemble: Ensemble) -> str:
     return f"from {start} to {end.removeprefix('t = ')}"
 
 
-def chance(fell: np.ndarray, failed: Iterable[int]) -> tuple[float, float, list[float]]:
-    """With its standard error and its 95% interval, as if the draws were independent.
+def chance(fell: np.ndarray, failed: Iterable[int], sample: float = math.inf) -> Chance:
+    """As if the draws were independent. Drawn from a `sample` of some size, they know no more.
 
     A draw that failed before it fell counts as fallen, but might not have: all of that is error.
     """
     count, sure, unsure = len(fell), int(fell.sum()), int((~fell[list(failed)]).sum())
+    size = min(count, sample)
+    least, most = size * sure / count, size * (sure + unsure) / count
     # Agresti and Coull's two more of each kind, so that no fall at all is not certainty.
-    share = (sure + unsure + 2) / (count + 4)
-    error = math.sqrt(share * (1 - share) / count) + unsure / count
-    low, high = (binomtest(k, count).proportion_ci() for k in (sure, sure + unsure))
-    return (sure + unsure) / count, error, [float(low.low), float(high.high)]
+    share = (most + 2) / (size + 4)
+    error = math.sqrt(share * (1 - share) / size) + unsure / count
+    # Clopper and Pearson's interval, whose counts need not be whole.
+    low = betaincinv(least, size - least + 1, _TAIL) if sure else 0
+    high = betaincinv(most + 1, size - most, 1 - _TAIL) if sure + unsure < count else 1
+    return Chance((sure + unsure) / count, error, [float(low), float(high)])
 
 
 def in_words(share: float, error: float, interval: list[float]) -> str:
@@ -103,8 +185,8 @@ def in_words(share: float, error: float, interval: list[float]) -> str:
     return f"{share:.{digits}%} (95% interval {low} to {high})"
 
 
-def summary(ensemble: Ensemble, outcome: Outcome, seed: int) -> dict[str, Any]:
-    """Warns of the draws that failed, or that warned."""
+def summary(ensemble: Ensemble, outcome: Outcome, seed: Sequence[int]) -> Summary:
+    """Collective. Warns of the draws that failed or warned, and of a coarse mesh or steps."""
     names, count, failures = ensemble.scenario.species, len(outcome.margins), outcome.failures
     if len(failures) == count and not (outcome.margins < 0).any():
         raise ComputationError(f"every draw failed; the first said: {failures[0]}")
@@ -118,18 +200,31 @@ def summary(ensemble: Ensemble, outcome: Outcome, seed: int) -> dict[str, Any]:
         warn(
             f"species.{names[i]}: starts below the floor; to let it grow first, give --from a time"
         )
-    chances = zip(*(chance(each < 0, failures) for each in outcome.margins.T), strict=True)
-    yields = outcome.yields.mean(axis=0).tolist()
+    sample = sample_size(ensemble.setup.uncertain)
+    chances = {
+        name: chance(each < 0, failures, sample)
+        for name, each in zip(names, outcome.margins.T, strict=True)
+    }
+    numerical: dict[str, dict[str, float | None]] = {name: {} for name in names}
+    for kind, errors in numerical_errors(ensemble, outcome, seed).items():
+        for name, error in zip(names, errors.tolist(), strict=True):
+            numerical[name][kind] = None if math.isnan(error) else error
+            if error > max(chances[name].error, 1 / count):
+                warn(
+                    f"species.{name}: the error of the {kind} could move its chance by"
+                    f" {100 * error:.2g} percentage points; {_REMEDIES[kind]}"
+                )
     return {
         "floor": ensemble.floor.median,
         "from": ensemble.setup.place.calendar.shown(ensemble.floor.since),
         "draws": count,
-        "seed": int(seed),
+        "seed": int(seed[0]),
         "failed": len(failures),
-        **{
-            key: dict(zip(names, values, strict=True))
-            for key, values in zip((*_CHANCE, "yield"), (*chances, yields), strict=True)
-        },
+        "probability": {name: each.share for name, each in chances.items()},
+        "probability_error": {name: each.error for name, each in chances.items()},
+        "probability_interval": {name: each.interval for name, each in chances.items()},
+        "numerical_error": numerical,
+        "yield": dict(zip(names, outcome.yields.mean(axis=0).tolist(), strict=True)),
     }
 
 
@@ -147,8 +242,10 @@ def _fan(ensemble: Ensemble, outcome: Outcome) -> list[dict[str, Any]]:
     calendar, rows = ensemble.setup.place.calendar, []
     for k, t in enumerate(ensemble.rows.tolist()):
         means = outcome.means[:, k]
+        # The one that skips failed draws is much the slower.
+        percentile = np.nanpercentile if outcome.failures else np.percentile
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # none may be left
-            quantiles = np.nanpercentile(means, _QUANTILES, axis=0).T.tolist()
+            quantiles = percentile(means, _QUANTILES, axis=0).T.tolist()
         row: dict[str, Any] = {"t": calendar.shown(t)}
         if calendar.origin is not None:
             row["date"] = calendar.spelt(t)

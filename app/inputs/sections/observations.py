@@ -13,18 +13,23 @@ from ecotone.inputs.values import Observed, SheetSource, TableSource
 _WORD = re.compile(rf"(?<![\w.]){NAME}\b(?!\s*\()")
 _RESERVED = re.compile(r"[txyzπ]|(?i:pi|and|or|not)")
 _TITLE = re.compile(r"[^\W\d][^*+^]*")
+_QUOTED = r"""['"‘“„](?P<text>[^"”“]*?)['"’”“](?!\w)"""
+_TEXT_TESTS = [
+    re.compile(rf"(?P<column>{NAME})\s*(?P<sign>[=!]=)\s*{_QUOTED}"),
+    re.compile(rf"{_QUOTED}\s*(?P<sign>[=!]=)\s*(?P<column>{NAME})"),
+]
 _ANYTHING = SPACE | REGION | TIME | DENSITY | TOTAL
 
 
 class _RowReader(Reader):
     """Also knows SPECIES_catch and SPECIES_yield, and takes `columns` for those of the file.
 
-    Each is an "input" leaf, whose value is (kind, name).
+    Each is an "input" leaf, whose value is (kind, name). So is each of the `tests` of text.
     """
 
-    def __init__(self, read: Reader, columns: set[str]) -> None:
+    def __init__(self, read: Reader, columns: set[str], tests: dict[str, Expr]) -> None:
         vars(self).update(vars(read))
-        self.own = {name: leaf("input", ("column", name)) for name in columns}
+        self.own = {name: leaf("input", ("column", name)) for name in columns} | tests
         for species in read.file.species:
             for kind in ("catch", "yield"):
                 if (name := f"{species}_{kind}") in columns:
@@ -66,18 +71,35 @@ def _observed(read: Reader, key: str, table: ObservationTable) -> Observed:
 
 def _formula(read: Reader, key: str, value: Any, allowed: int = _ANYTHING) -> Expr:
     known = read.names if allowed & DENSITY else read.names - set(read.file.species)
+    tests: dict[str, Expr] = {}
+    if isinstance(value, str):
+        value, tests = _without_text(value)
     columns = {
         word
         for word in _WORD.findall(str(value))
         if not (word in known or _RESERVED.fullmatch(word) or (word[1:] and same_name(word, known)))
     }
-    tree = (_RowReader(read, columns) if columns else read).tree(key, value, allowed)
+    tree = (_RowReader(read, columns, tests) if columns else read).tree(key, value, allowed)
     if read.file.domain.shape == "point":
         return closed(tree, lambda inside: inside)
     for inside in (node.args[0] for node in tree.nodes() if node.op == "total"):
         if inside.needs & TOTAL or inside.leaves("input"):
             read.problem(key, "a total or mean holds another, or a column; take that out of it")
     return tree
+
+
+def _without_text(formula: str) -> tuple[str, dict[str, Expr]]:
+    """With a name in place of each test like site == 'north'; and the leaves that those name."""
+    tests: dict[str, Expr] = {}
+
+    def named(found: re.Match[str]) -> str:
+        name = f"_text_{len(tests)}_"
+        tests[name] = leaf("input", ("text", (found["column"], found["text"])))
+        return name if found["sign"] == "==" else f"(not {name})"
+
+    for pattern in _TEXT_TESTS:
+        formula = pattern.sub(named, formula)
+    return formula, tests
 
 
 def _sigma(read: Reader, key: str, value: Any) -> Expr:

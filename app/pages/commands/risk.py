@@ -41,6 +41,10 @@ def chance_table(answer: dict[str, Any], yields: dict[str, float]) -> Table:
         [
             {"species": name, "chance of a fall": answer["probability"][name]}
             | {"95% interval from": low, "to": high, "mean yield": yields[name]}
+            | {
+                f"error from the {kind}": "unknown" if error is None else error
+                for kind, error in answer.get("numerical_error", {}).get(name, {}).items()
+            }
             for name, (low, high) in answer["probability_interval"].items()
         ]
     )

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
-from scipy.special import chdtr, chdtrc, fdtr, ndtr
+from scipy.special import chdtr, chdtrc, fdtr, fdtrc, ndtr
 
 from ecotone.habitat.observations import Rows
 from ecotone.questions.fitting.estimate import Estimate
-from ecotone.questions.fitting.likelihood import Misfit
-from ecotone.questions.fitting.profiles import Reach, Z, pressing
+from ecotone.questions.fitting.likelihood import EXACT, Misfit
+from ecotone.questions.fitting.periods import Scanned
+from ecotone.questions.fitting.profiles import Reach, Z, acts_in_steps, pressing
 from ecotone.questions.fitting.search import ROUGHLY, same
 from ecotone.questions.fitting.trials import Trial
 from ecotone.steppers.verification import refined
@@ -21,11 +22,18 @@ _UNLIKELY = 0.01  # the chance that a sound fit is faulted for its residuals
 _AT_BOUND = 1e-3  # in x
 _FEWEST = 6  # rows in which a pattern can show
 _SHORT = 0.92  # intervals that hold the truth less often than this are said to
+_NO_FREEDOM = 1e-3  # stands for none, where rows are fitted exactly
+
+
+class Check(TypedDict):
+    check: str
+    passed: bool | None
+    sentence: str
 
 
 def checklist(
-    estimate: Estimate, optima: Sequence[Trial], reaches: Mapping[str, Sequence[Reach]]
-) -> list[dict[str, Any]]:
+    estimate: Estimate, searched: Scanned, reaches: Mapping[str, Sequence[Reach]]
+) -> list[Check]:
     finer = refined(estimate.setup, 2)
     adaptive = estimate.setup.method.scheme.adaptive
     steps = (
@@ -35,7 +43,7 @@ def checklist(
     )
     verdicts = {
         "converged": _converged(estimate),
-        "starts": _starts(estimate, optima),
+        "starts": _starts(estimate, *searched),
         "bounds": _bounds(estimate),
         "determined": _determined(estimate, reaches),
         "residuals": _residuals(estimate),
@@ -52,7 +60,7 @@ def checklist(
     ]
 
 
-def rivals(estimate: Estimate, optima: Sequence[Trial]) -> list[Trial]:
+def _rivals(estimate: Estimate, optima: Sequence[Trial]) -> list[Trial]:
     """Other optima that the data allow, and that the standard errors do not foresee."""
     best = estimate.trial
     return [
@@ -64,21 +72,43 @@ def rivals(estimate: Estimate, optima: Sequence[Trial]) -> list[Trial]:
     ]
 
 
-def _freedom(estimate: Estimate, count: int) -> float:
-    """Of so many rows, which bear their share of the fitted values."""
-    return count * (1 - len(estimate.trial.x) / sum(map(len, estimate.trials.sets)))
+def _freedoms(estimate: Estimate) -> list[float]:
+    """Of each set: its rows, less the fitted values that they bear."""
+    pairs = zip(estimate.trials.sets, estimate.roots(), strict=True)
+    return [len(rows) - float(np.sum(root[: len(rows)] ** 2)) for rows, root in pairs]
 
 
 def few_rows(estimate: Estimate) -> list[str]:
-    """The cut of a profile is that for many rows. Fisher's F says what it is worth with few."""
-    pairs = zip(estimate.trials.sets, estimate.misfits, strict=True)
-    count = sum(len(rows) for rows, misfit in pairs if misfit.estimated)
-    freedom = _freedom(estimate, count)
-    if not count or (held := fdtr(1, freedom, freedom * math.expm1(Z**2 / count))) > _SHORT:
+    """The cut of a profile is that for many rows. Fisher's F says what it is worth with few.
+
+    A quantity may rest on several estimated sigmas. Satterthwaite's rule says how many rows those
+    are worth together, by their shares in its variance.
+    """
+    sets, directions = estimate.trials.sets, estimate.gradients @ estimate.spread
+    pools: dict[object, list[int]] = {}  # the sets that share each estimated sigma
+    for i, (rows, misfit) in enumerate(zip(sets, estimate.misfits, strict=True)):
+        if misfit.estimated:
+            pools.setdefault(estimate.setup.observations[rows.name].sigma or i, []).append(i)
+    known = np.isfinite(estimate.errors) & (estimate.errors > 0)
+    if not (pools and known.any()):
         return []
+    pooling = np.array([np.isin(range(len(sets)), pool) for pool in pools.values()])
+    variances = np.array([np.sum((r @ directions[known].T) ** 2, 0) for r in estimate.roots()])
+    shares = pooling @ variances / variances.sum(axis=0)
+    counts = pooling @ np.array([*map(len, sets)])
+    freedoms = np.maximum(pooling @ np.array(_freedoms(estimate)), _NO_FREEDOM)
+    count, freedom = (
+        1 / np.maximum((1 / n) @ shares**2, _NO_FREEDOM**3) for n in (counts, freedoms)
+    )
+    held = fdtr(1, freedom, freedom * np.expm1(Z**2 / count))
+    if held.min() > _SHORT:
+        return []
+    worst, which = held.argmin(), "intervals like these"
+    if held.max() > _SHORT:
+        which = f"intervals like that of {np.array(estimate.trials.unknowns.names)[known][worst]}"
     return [
-        f"With the scatter estimated from only {count} rows, intervals like these hold the truth"
-        f" about {held:.0%} of the time, not 95%; give sigma if you know it."
+        f"With the scatter estimated from only {counts[shares[:, worst].argmax()]} rows, {which}"
+        f" hold the truth about {held[worst]:.0%} of the time, not 95%; give sigma if you know it."
     ]
 
 
@@ -92,9 +122,14 @@ def _converged(estimate: Estimate) -> Verdict:
     )
 
 
-def _starts(estimate: Estimate, optima: Sequence[Trial]) -> Verdict:
+def _starts(estimate: Estimate, optima: Sequence[Trial], unscanned: Sequence[str]) -> Verdict:
     hits = sum(same(each, optima[0]) for each in optima)
-    if others := rivals(estimate, optima):
+    if unscanned and len(optima) > 1:
+        return False, (
+            f"The fit has many optima along {_listed(unscanned)}, which sets a period, so there may"
+            " be a better one; leave out --starts, and narrow that range until it is scanned."
+        )
+    if others := _rivals(estimate, optima):
         where = estimate.trials.unknowns.spelt(others[0].x)
         return False, f"Other values fit about as well, and the errors do not show it: {where}."
     if len(optima) == 1:
@@ -125,6 +160,17 @@ def _determined(estimate: Estimate, reaches: Mapping[str, Sequence[Reach]]) -> V
     unknowns, said = estimate.trials.unknowns, []
     free = [key for key, e in zip(unknowns.keys, estimate.errors, strict=False) if math.isnan(e)]
     idle = [key for key in free if not estimate.root[:, unknowns.keys.index(key)].any()]
+    best = estimate.trial
+    stepped = [
+        key for key in idle if acts_in_steps(estimate.trials, best, unknowns.keys.index(key))
+    ]
+    idle, free = ([key for key in keys if key not in stepped] for keys in (idle, free))
+    aside = ""
+    if stepped:
+        aside = (
+            f" Predictions change with {_listed(stepped)} in steps, or only far from the fit, so"
+            " there is no standard error."
+        )
     if idle:
         said.append(f"The data do not determine {_listed(idle)}: no prediction changes with it.")
     if len(free := [key for key in free if key not in idle]) > 1:
@@ -139,10 +185,12 @@ def _determined(estimate: Estimate, reaches: Mapping[str, Sequence[Reach]]) -> V
                     f" {each.obstacle}, at about {each.furthest:.3g}."
                 )
     if said:
-        return False, " ".join(said)
+        return False, " ".join(said) + aside
+    if stepped and not reaches:
+        return False, f"{aside.strip()} Only profiles search for the best value; make them."
     if not reaches:
         return None, "No profiles were made, so the errors are only those of a linear model."
-    return True, "The data determine every quantity, and each interval has both ends."
+    return True, "The data determine every quantity, and each interval has both ends." + aside
 
 
 def _listed(words: Sequence[str]) -> str:
@@ -153,8 +201,8 @@ def _residuals(estimate: Estimate) -> Verdict:
     sets = estimate.trials.sets
     found = [
         (chance, f"The residuals of {rows.name} {what}.")
-        for rows, misfit in zip(sets, estimate.misfits, strict=True)
-        for chance, what in _patterns(rows, misfit, _freedom(estimate, len(rows)))
+        for rows, misfit, freedom in zip(sets, estimate.misfits, _freedoms(estimate), strict=True)
+        for chance, what in _patterns(rows, misfit, freedom)
     ]
     if faults := [text for chance, text in found if chance * len(found) < _UNLIKELY]:
         return False, " ".join(faults)
@@ -177,12 +225,20 @@ def _patterns(rows: Rows, misfit: Misfit, freedom: float) -> Iterator[tuple[floa
     if count < _FEWEST or not z.any():
         return
     doubt = ": the model misses something, and the intervals are too narrow"
+    # Replicates have no order among themselves, so each time and place counts once.
+    visits, visit, replicates = np.unique(
+        np.column_stack([rows.times, rows.places]), axis=0, return_inverse=True, return_counts=True
+    )
+    pooled = np.bincount(visit, z) / np.sqrt(replicates)
+    between, spare = pooled @ pooled, count - len(visits)
+    if spare >= _FEWEST and (within := z @ z - between) > EXACT * between:
+        ratio_of_squares = between / len(visits) / (within / spare)
+        yield fdtrc(len(visits), spare, ratio_of_squares), f"agree among replicates{doubt}"
     # Under random signs, a sum of products has the sum of their squares as its variance.
-    orders = {"time": [rows.times, *rows.places.T]}
-    if rows.places.size:
-        orders["space"] = [*rows.places.T, rows.times]
+    times, *places = visits.T
+    orders = {"time": [times, *places]} | ({"space": [*places, times]} if places else {})
     for along, keys in orders.items():
-        ordered = z[np.lexsort(keys)]
+        ordered = pooled[np.lexsort(keys)]
         pairs = ordered[1:] * ordered[:-1]
         yield ndtr(-pairs.sum() / (np.linalg.norm(pairs) or 1)), f"run alike along {along}{doubt}"
     for weights, what in (

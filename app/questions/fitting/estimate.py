@@ -1,7 +1,5 @@
 """The optimum in full: its residuals, its errors, and what a finer run would change."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ecotone.errors import ComputationError, InputError
@@ -9,7 +7,7 @@ from ecotone.inputs.values import Setup
 from ecotone.questions.fitting.likelihood import information_root
 from ecotone.questions.fitting.search import local_minimum, newton, polished
 from ecotone.questions.fitting.trials import Trial, Trials, misfits
-from ecotone.steppers.observed.predictions import TIGHTER
+from ecotone.steppers.observed.predictions import TIGHTER, finer_steps
 
 _ALIKE = 1e-4  # a singular value, with columns of length 1: the Jacobian is no more exact
 _FAINT = 1e-3  # a shorter column is taken as this long, so that noise is not magnified
@@ -44,13 +42,18 @@ class Estimate:
         self.errors[free > _ENTERS * np.linalg.norm(scaled, axis=1)] = np.nan
         own = self.errors[: len(x)]
         own[own > _BOUNDLESS * (unknowns.high - unknowns.low)] = np.nan
-        self.step_shift = self._in_time()
+        self.step_shift = self.shift(finer_steps(self.setup))
 
     def correlations(self) -> np.ndarray:
         count = len(self.trial.x)
         with np.errstate(all="ignore"):
             unit = self.gradients[:count] @ self.spread / self.errors[:count, None]
         return np.asarray(np.clip(unit @ unit.T, -1, 1))
+
+    def roots(self) -> list[np.ndarray]:
+        """Each set's rows of the whitened slopes. Together their columns are orthonormal."""
+        edges = np.cumsum([len(each.residuals) for each in self.misfits])
+        return np.split(self.root @ self.spread, edges[:-1])
 
     def shift(self, finer: Setup) -> np.ndarray | str:
         """How far that run would move each quantity, in its errors; or why it failed."""
@@ -69,14 +72,6 @@ class Estimate:
             return np.asarray(
                 np.nan_to_num(abs(self.gradients @ (moves[1] - moves[0])) / self.errors)
             )
-
-    def _in_time(self) -> np.ndarray | str:
-        clock = self.setup.clock
-        if self.setup.method.scheme.adaptive:
-            clock = replace(clock, tolerance=TIGHTER * clock.tolerance)
-        else:
-            clock = replace(clock, step=(clock.step or 0) / 2)
-        return self.shift(replace(self.setup, clock=clock))
 
 
 def settled(trials: Trials, near: Trial) -> Estimate:

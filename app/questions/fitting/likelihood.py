@@ -31,6 +31,34 @@ class Misfit(NamedTuple):
     exact: bool  # whether they found none
 
 
+def deviance_of(
+    rows: Rows, observed: Observed, values: np.ndarray, least: float = EXACT
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """With the misses and their sigmas. `values` may have an axis for many runs before its last.
+
+    The deviance is not finite for a run that cannot have given these rows.
+    """
+    (mean, sigma), y = values, rows.values
+    if observed.error == "poisson":
+        deviance = 2 * np.sum(abs(mean) - xlogy(y, mean) + gammaln(y + 1), axis=-1)
+        return deviance, y - mean, np.sqrt(np.maximum(mean, _NO_COUNT))
+    constant = len(y) * math.log(2 * math.pi)
+    if observed.error == "lognormal":
+        y, mean = np.log(y), np.log(mean)
+        constant += 2 * y.sum()  # the density is that of the value, not of its log
+    misses = y - mean
+    if observed.sigma is None:
+        scatter = np.sqrt(np.mean(misses**2, axis=-1, keepdims=True))
+        sigma = sigma * np.maximum(scatter, least * _size(rows, observed))
+    return constant + np.sum((misses / sigma) ** 2 + 2 * np.log(sigma), axis=-1), misses, sigma
+
+
+def _size(rows: Rows, observed: Observed) -> float:
+    """Of the values, on the scale of their errors."""
+    y = rows.values
+    return 1.0 if observed.error == "lognormal" else math.sqrt(y @ y / len(y)) or 1.0
+
+
 def misfit(
     rows: Rows, observed: Observed, values: np.ndarray, jacobian: np.ndarray, least: float = EXACT
 ) -> Misfit:
@@ -47,21 +75,14 @@ def misfit(
     require(sigma > 0, "its sigma is not above 0")
     if observed.error != "normal":
         require((mean > 0) | (y == 0), f"{observed.error} errors need a model above 0")
-    if observed.error == "poisson":
-        sigma = np.sqrt(np.maximum(mean, _NO_COUNT))
-        deviance = 2 * np.sum(abs(mean) - xlogy(y, mean) + gammaln(y + 1))
-        misses, change = y - mean, change / sigma[:, None]
-        return Misfit(deviance, misses / sigma, -change, misses @ misses, None, False, False)
-    deviance, size = len(y) * math.log(2 * math.pi), math.sqrt(y @ y / len(y)) or 1.0
+    total, misses, sigma = deviance_of(rows, observed, values, least)
+    deviance, rss = float(total), float(misses @ misses)
     if observed.error == "lognormal":
-        y, mean, change, size = np.log(y), np.log(mean), change / mean[:, None], 1.0
-        deviance += 2 * y.sum()  # the density is that of the value, not of its log
-    rss = float((y - mean) @ (y - mean))
-    exact = math.sqrt(rss / len(y)) <= least * size
-    if observed.sigma is None:
-        sigma = sigma * (least * size if exact else math.sqrt(rss / len(y)))
-    residuals, change = (y - mean) / sigma, -change / sigma[:, None]
-    deviance += residuals @ residuals + 2 * np.log(sigma).sum()
+        change = change / mean[:, None]
+    residuals, change = misses / sigma, -change / sigma[:, None]
+    if observed.error == "poisson":
+        return Misfit(deviance, residuals, change, rss, None, False, False)
+    exact = math.sqrt(rss / len(y)) <= least * _size(rows, observed)
     if fitted := bool(widening.any()):
         # The information in log(sigma) is 2; far below its value, the curvature is larger.
         weight = math.sqrt(2 * max(1, np.mean(residuals**2)))

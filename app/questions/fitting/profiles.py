@@ -18,6 +18,9 @@ _STIFF = 20  # the pull, over the distance to go: it yields by about 1% of that
 _GROWTH, _MOST_POINTS = 3, 30
 _STUCK = 0.05  # share of a move that is made, below which something is in the way
 _ON_BOUND, _PRESSING = 0.02, 0.1  # a distance in x, and the deviance that a unit beyond would gain
+# For a key that acts in steps: runs that show it, looks along one side, and halvings of the last.
+_PROBES, _LOOKS, _HALVINGS = 5, 12, 10
+_HELD = 1e4  # the pull that keeps such a key where it is put
 
 
 class Reach(NamedTuple):
@@ -25,8 +28,12 @@ class Reach(NamedTuple):
 
     end: float | None
     points: list[tuple[float, float]]  # the quantity, and the deviance above the best
-    lowest: Trial
+    trials: list[Trial]  # at those points
     obstacle: str = ""
+
+    @property
+    def lowest(self) -> Trial:
+        return min(self.trials, key=lambda trial: trial.deviance)
 
     @property
     def furthest(self) -> float:
@@ -47,6 +54,8 @@ def reach(trials: Trials, best: Trial, way: tuple[int, int]) -> Reach:
     k, side = way
     unknowns, count = trials.unknowns, len(best.x)
     fitted = k < count
+    if fitted and acts_in_steps(trials, best, k):
+        return _reach_by_bisection(trials, best, k, side)
 
     def quantity(trial: Trial) -> tuple[float, np.ndarray]:
         """How far out it is, and the gradient of that. An unknown counts by its x."""
@@ -69,8 +78,7 @@ def reach(trials: Trials, best: Trial, way: tuple[int, int]) -> Reach:
 
     def result(end: float | None, obstacle: str = "") -> Reach:
         points = [(value(d), t.deviance - best.deviance) for d, _, t in sorted(path, key=_first)]
-        lowest = min((t for _, _, t in path), key=lambda t: t.deviance)
-        return Reach(None if end is None else value(end), points, lowest, obstacle)
+        return Reach(None if end is None else value(end), points, [t for *_, t in path], obstacle)
 
     room = side * (unknowns.box[(side + 1) // 2, k] - best.x[k]) if fitted else math.inf
     gradient = quantity(best)[1]
@@ -109,6 +117,54 @@ def reach(trials: Trials, best: Trial, way: tuple[int, int]) -> Reach:
             held += [unknowns.keys[j] for j in np.flatnonzero(near)]
             return result(None, f"the range of {held[0]}" if held else "values that cannot be run")
     return result(None, "a profile too rough to follow")
+
+
+def acts_in_steps(trials: Trials, best: Trial, k: int) -> bool:
+    """Whether no prediction has a slope in this key, and yet they differ elsewhere in its range."""
+    if best.jacobian[:, k].any():
+        return False
+    low, high = trials.unknowns.box[:, k]
+    others = (moved(best.x, k, x) for x in np.linspace(low, high, _PROBES))
+    runs = (trials(x, best.patience, jacobian=False) for x in others)
+    return any(SAME < abs(run.deviance - best.deviance) < math.inf for run in runs)
+
+
+def moved(x: np.ndarray, k: int, value: float | np.ndarray) -> np.ndarray:
+    return np.where(np.arange(len(x)) == k, value, x)
+
+
+def _reach_by_bisection(trials: Trials, best: Trial, k: int, side: int) -> Reach:
+    """With no slope to follow, look along the whole side, and then close in on the last step."""
+    path = [best]
+
+    def allowed(x: float) -> bool:
+        def hold(each: Trial) -> tuple[np.ndarray, np.ndarray]:
+            return _HELD * (each.x[[k]] - x), _HELD * np.eye(len(best.x))[[k]]
+
+        if (first := trials(moved(best.x, k, x), best.patience)).failure:
+            return False
+        path.append(local_minimum(trials, first, SAME / 10, hold))
+        return path[-1].deviance < best.deviance + Z**2
+
+    def value(x: np.ndarray) -> float:
+        return float(trials.unknowns.values(x)[k])
+
+    def result(end: float | None, obstacle: str = "") -> Reach:
+        outwards = sorted(path, key=lambda trial: side * trial.x[k])
+        points = [(value(trial.x), trial.deviance - best.deviance) for trial in outwards]
+        return Reach(end, points, path, obstacle)
+
+    grid = np.linspace(best.x[k], trials.unknowns.box[(side + 1) // 2, k], _LOOKS + 1)
+    last = max((j for j in range(1, len(grid)) if allowed(grid[j])), default=0)
+    if min(trial.deviance for trial in path) < best.deviance - SAME:
+        return result(None, "a better fit")
+    if last == _LOOKS:
+        return result(None, "its range")
+    inner, outer = grid[last : last + 2]
+    for _ in range(_HALVINGS):
+        middle = (inner + outer) / 2
+        inner, outer = (middle, outer) if allowed(middle) else (inner, middle)
+    return result(value(moved(best.x, k, inner)))
 
 
 def _first(point: tuple[float, float, Trial]) -> float:

@@ -36,7 +36,7 @@ def curve_rows(estimate: Estimate) -> list[dict[str, Any]]:
     free = (
         rows
         for rows in estimate.trials.sets
-        if "column" not in dict(models[rows.name].leaves("input"))
+        if not {"column", "text"} & {kind for kind, _ in models[rows.name].leaves("input")}
     )
     if not (sets := [curves for rows in free if (curves := _between(rows))]):
         return []

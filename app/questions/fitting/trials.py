@@ -1,11 +1,8 @@
 """The model set against the data at given values, and a journal from which a fit resumes."""
 
-import json
 import math
 import threading
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +11,7 @@ from ecotone.errors import ComputationError, InputError, Interrupted
 from ecotone.habitat.observations import Rows
 from ecotone.inputs.scenario import setup_of
 from ecotone.inputs.values import Setup
+from ecotone.questions.fitting.journal import Journal
 from ecotone.questions.fitting.likelihood import EXACT, Misfit, misfit
 from ecotone.questions.fitting.unknowns import Unknowns
 from ecotone.steppers.observed.operator import ObservationOperator
@@ -51,23 +49,22 @@ class Trials:
         self.sigmas = sum(  # that are estimated, beside the unknowns
             each.sigma is None and each.error != "poisson" for each in setup.observations.values()
         )
-        self.journal: Path | None = None
+        self.journal: Journal | None = None
         self.stop = threading.Event()
         self._known: dict[str, Trial] = {}
         self._observers: dict[float, ObservationOperator] = {}
 
-    def recall(self, lines: Iterable[str]) -> None:
-        for line in lines:
-            with suppress(ValueError, TypeError):  # a kill may have cut it short
-                key, *fields = json.loads(line)
-                arrays: Any = (np.array(f) if isinstance(f, list) else f for f in fields)
-                self._known[key] = Trial(*arrays)
+    def recall(self, journal: Journal) -> None:
+        self.journal = journal
+        for key, *fields in journal.entries():
+            arrays: Any = (np.array(f) if isinstance(f, list) else f for f in fields)
+            self._known[key] = Trial(*arrays)
 
     def __call__(
         self, x: np.ndarray, most: int | None = None, until: float = math.inf, jacobian: bool = True
     ) -> Trial:
         """Of the rows up to the time `until`, within `most` steps."""
-        key = repr((x.tolist(), until, jacobian, self.tolerance))
+        key = repr((x.tolist(), until, jacobian, self.tolerance, *self.unknowns.rescaled))
         if key not in self._known:
             if self.stop.is_set():
                 raise Interrupted("stopped; go on with --resume")
@@ -77,10 +74,7 @@ class Trials:
             except (InputError, ComputationError) as error:
                 self._known[key] = Trial(x, math.inf, failure=" ".join(str(error).split()))
             if self.journal:
-                with self.journal.open("a", encoding="utf-8") as file:
-                    file.write(
-                        "\n" + json.dumps([key, *self._known[key]], default=np.ndarray.tolist)
-                    )
+                self.journal.add([key, *self._known[key]])
         return self._known[key]
 
     def _trial(self, x: np.ndarray, most: int | None, until: float, jacobian: bool) -> Trial:

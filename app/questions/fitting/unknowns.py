@@ -8,11 +8,13 @@ import numpy as np
 from ecotone.errors import InputError
 from ecotone.formulas.expression import evaluate
 from ecotone.inputs.parameters import Parameters
-from ecotone.inputs.scenario import Scenario, setup_of
+from ecotone.inputs.scenario import Scenario, changed_tables, setup_of
 from ecotone.inputs.values import Setup
 
 _LOGARITHMIC = 1e-8  # a knee at this share of every value leaves a logarithm, to rounding
 _BELOW_START, _OF_RANGE = 0.3, 0.01  # where the knee is put, if the range holds 0
+_FAR_BELOW = 0.01  # of its knee: a search's steps in x are too coarse for a smaller value
+_BESIDE = 1e-4  # of the way from the scenario's own value to an end of the range
 
 
 class Unknowns:
@@ -26,23 +28,43 @@ class Unknowns:
         self.scenario, self.keys = scenario, list(vary)
         self.parameters = Parameters(scenario, self.keys)
         self.low, self.high = low, high = np.array(list(vary.values()), float).T
-        self.paths = [self._path(key, *ends) for key, ends in vary.items()]
+        self.paths = [self._path(key) for key in vary]
         if len(set(self.paths)) < len(self.paths):
             raise InputError(f"--vary: two of {', '.join(vary)} are the same key; keep one")
         stated = np.array([self._stated(path) for path in self.paths])
+        for key, value in zip(vary, stated.tolist(), strict=True):
+            self._require_fittable(key, value, *vary[key])
         usable = (low <= stated) & (stated <= high)
         near = np.where(
             usable & (stated != 0), _BELOW_START * abs(stated), _OF_RANGE * (high - low)
         )
         least = np.minimum(abs(low), abs(high))
-        self._knee = np.where((low > 0) | (high < 0), _LOGARITHMIC * least, near)
-        ends = np.arcsinh(np.array([low, high]) / self._knee)
-        self._unit = np.minimum(1, ends[1] - ends[0])
-        self.box = ends / self._unit
-        middle = self.box.mean(axis=0)
-        self.start = np.where(usable, np.arcsinh(stated / self._knee) / self._unit, middle)
+        self._scale(np.where((low > 0) | (high < 0), _LOGARITHMIC * least, near))
+        self.start = np.where(usable, self.x_of(stated), self.box.mean(axis=0))
+        self.rescaled: list[float] = []  # the knees, once they are not the first ones
         self.derived = self._derived()
         self.names = [*self.keys, *self.derived]
+
+    def _scale(self, knee: np.ndarray) -> None:
+        ends = np.arcsinh(np.array([self.low, self.high]) / knee)
+        self._knee, self._unit = knee, np.minimum(1, ends[1] - ends[0])
+        self.box = ends / self._unit
+
+    def rescale(self, x: np.ndarray, reach: np.ndarray) -> bool:
+        """Lowers each knee that lies far above its value at x, and starts there. Whether any did.
+
+        A value near 0 counts as large as its `reach`: a step in x that changes the fit a lot.
+        """
+        values = self.values(x)
+        sizes = np.maximum(abs(values), reach * self.derivatives(x))
+        if not (coarse := sizes < _FAR_BELOW * self._knee).any():
+            return False
+        self._scale(np.where(coarse, _BELOW_START * sizes, self._knee))
+        self.start, self.rescaled = self.x_of(values), self._knee.tolist()
+        return True
+
+    def x_of(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(np.arcsinh(values / self._knee) / self._unit)
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(np.clip(self._knee * np.sinh(self._unit * x), self.low, self.high))
@@ -63,17 +85,39 @@ class Unknowns:
     def spelt(self, x: np.ndarray) -> str:
         return ", ".join(f"{k} = {v:.5g}" for k, v in zip(self.keys, self.values(x), strict=True))
 
-    def _path(self, key: str, low: float, high: float) -> str:
+    def _path(self, key: str) -> str:
         """The key in full, as the scenario spells it."""
-        ends = [self.scenario.replace({key: low + share * (high - low)}) for share in (0.4, 0.6)]
-        first, second = map(setup_of, ends)
+        tables = self.scenario.to_dict()
+        one, other = (dict(_flat(changed_tables(tables, {key: value}))) for value in (1, 2))
+        return next(path for path, value in one.items() if value != other[path])
+
+    def _require_fittable(self, key: str, stated: float, low: float, high: float) -> None:
+        """By two values that the scenario takes. Much of a range may hold none."""
+        values = [low + share * (high - low) for share in (0.4, 0.6)]
+        if low <= stated <= high:
+            values += [stated + _BESIDE * (end - stated) for end in (low, high)] + [stated]
+        setups, refusals = [], []
+        for value in dict.fromkeys(values):
+            try:
+                setups.append(setup_of(self.scenario.replace({key: value})))
+            except InputError as error:
+                refusals.append(error)
+            if len(setups) == 2:
+                break
+        else:
+            raise refusals[0]
+        first, second = setups
         if first.place != second.place or first.clock.end != second.clock.end:
             raise InputError(
                 f"--vary {key}: changes the habitat, its data or the run's times, which a fit"
                 " holds fixed; put it in a formula of the model, or use `ecotone sweep`"
             )
-        one, other = (dict(_flat(each.to_dict())) for each in ends)
-        return next(path for path, value in one.items() if value != other[path])
+        for name, each in first.uncertain.items():
+            if each != second.uncertain[name]:
+                raise InputError(
+                    f"--vary {key}: sets the distribution of uncertain.{name}, but a fit holds"
+                    f" {name} at its median; leave this key out, or fit a parameter of the model"
+                )
 
     def _stated(self, path: str) -> float:
         setup, (table, _, name) = setup_of(self.scenario), path.partition(".")

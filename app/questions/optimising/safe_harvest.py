@@ -13,19 +13,29 @@ from typing import Any
 import numpy as np
 from scipy.stats import binom
 
-from ecotone.errors import ComputationError, InputError
+from ecotone.errors import ComputationError, InputError, warn
 from ecotone.inputs.parameters import Parameters
 from ecotone.inputs.scenario import Scenario
+from ecotone.inputs.uncertain import sample_size
 from ecotone.longrun.search import Evaluation, Point, Search
 from ecotone.parallel import Comm
 from ecotone.progress import doing
 from ecotone.questions.answering import checked_range
-from ecotone.questions.risk import chance, in_words, period, require_sound, summary, usual_draws
+from ecotone.questions.risk import (
+    MOST_DRAWS,
+    chance,
+    in_words,
+    period,
+    require_sound,
+    summary,
+    usual_draws,
+)
 from ecotone.solvers.searches import peak, root, sign_changes
 from ecotone.steppers.draws.ensemble import Ensemble, Outcome
 
 _DOUBT = 0.05  # the chance that a value which is too risky passes on the search's draws
 _FALLS = 10  # draws that the risk stands for, at least, where their number is not given
+_UNASKED = 100  # times the usual draws, beyond which the user has to name their number
 _PILOT, _CHEAP_PILOT = 16, 1024  # draws
 _SPARE = 10  # worst draws, beyond twice those that may fall: their order changes with the value
 _PASSES = 4  # through all the draws: the usual cost, with the searches and the check
@@ -66,16 +76,38 @@ class SafeHarvest:
         self.box = np.array([checked_range(ends, f"--vary {key}") for key, ends in vary.items()])
         corner, _ = (self.ensemble(tuple(corner)) for corner in self.box.T.tolist())
         self.cheap = bool(corner.batch)
-        self.draws = draws or max(usual_draws(corner), math.ceil(_FALLS / self.risk))
+        self.draws = self._enough(draws, usual_draws(corner))
         self.may_fall = int(binom.ppf(_DOUBT, self.draws, self.risk)) - 1
-        if self.may_fall < 0:
-            needed = math.ceil(math.log(_DOUBT) / math.log1p(-self.risk))
-            raise InputError(
-                f"--draws: too few to show a risk of {risk:g}; give {needed:,} or more"
+        self.sample = sample_size(corner.setup.uncertain)
+        if self.sample * self.risk < 1:
+            warn(
+                f"--risk: the samples under [uncertain] are worth {self.sample:.0f} independent"
+                f" values, so they may miss what has a chance of {self.risk:g}"
             )
         self.pilot = np.arange(min(self.draws, _CHEAP_PILOT if self.cheap else _PILOT))
         self.worst = self.pilot[:0]
         self.results: dict[Point, _Results] = {}
+
+    def _enough(self, given: int | None, usual: int) -> int:
+        """The number of draws. Very many are taken only if they are asked for."""
+        needed = math.log(_DOUBT) / math.log1p(-self.risk)
+        if needed > MOST_DRAWS:
+            raise InputError(
+                f"--risk: {self.risk:g} takes {needed:.2g} draws to show, and the most are"
+                f" {MOST_DRAWS:,}; give a larger risk, with a lower --floor if need be"
+            )
+        if given and given < needed:
+            raise InputError(
+                f"--draws: too few to show a risk of {self.risk:g}; give {math.ceil(needed):,}"
+                " or more"
+            )
+        draws = given or max(usual, math.ceil(_FALLS / self.risk))
+        if not given and draws > _UNASKED * usual:
+            raise InputError(
+                f"--risk: {self.risk:g} takes about {_PASSES * draws:,} runs; give a larger risk,"
+                f" or ask for them with --draws, {math.ceil(needed):,} or more"
+            )
+        return draws
 
     def values(self, point: Point) -> dict[str, float]:
         return dict(zip(self.keys, point, strict=True))
@@ -164,15 +196,16 @@ class SafeHarvest:
                 self.tick(self.tick.done, self.tick.done + self.draws)
                 with doing(f"Checking {self.at(point)} on fresh draws"):
                     fresh = ensemble(np.arange(self.draws), [self.seed, check])
-                seen = chance(fresh.margins.min(axis=1) < 0, fresh.failures)
-                if (holds := seen[0] <= self.risk) or not self.may_fall:
+                seen = chance(fresh.margins.min(axis=1) < 0, fresh.failures, self.sample)
+                if (holds := seen.share <= self.risk) or not self.may_fall:
                     break
-                self.may_fall = int(self.may_fall * self.risk / seen[0])
-        found, objective = summary(ensemble, fresh, self.seed), self.results[point].yields.mean()
-        forward = {"objective": sum(found["yield"].values()), "yield": found.pop("yield")}
+                self.may_fall = int(self.may_fall * self.risk / seen.share)
+        found = summary(ensemble, fresh, [self.seed, check])
+        objective, total = self.results[point].yields.mean(), sum(found["yield"].values())
+        forward = {"objective": total, "yield": found["yield"]}
         checked = (
             f"On {self.draws:,} fresh draws, the chance of a fall below {ensemble.floor.words} is"
-            f" {in_words(*seen)}, and the yield {forward['objective']:.4g}."
+            f" {in_words(*seen)}, and the yield {total:.4g}."
         )
         sentence = (
             f"The largest mean yield {period(ensemble)} with a risk of at most {100 * self.risk:g}%"
@@ -183,12 +216,12 @@ class SafeHarvest:
             sentence += f" That is at the edge of the range of {', '.join(edges)}."
         if not holds:
             sentence = f"Undecided: {self.at(point)} is not confirmed; take more --draws. {checked}"
-        return found | {
+        return {key: value for key, value in found.items() if key != "yield"} | {
             "maximise": "yield",
             "values": self.values(point) if holds else None,
             "objective": float(objective) if holds else None,
             "risk": self.risk,
-            "forward": forward | {"end": float(ensemble.rows[-1]), "probability": seen[0]},
+            "forward": forward | {"end": float(ensemble.rows[-1]), "probability": seen.share},
             "cliffs": [],
             "tried": [
                 {"values": self.values(p), "objective": t.objective, "allowed": t.allowed}

@@ -28,7 +28,8 @@ def run_alone(
     try:
         _follow(draws.setup(values), rows, into)
     except Unsuited as found:
-        run_alone(Draws(draws.scenario.replace(found.changes)), values, rows, into)
+        suited = Draws(draws.scenario.replace(found.changes), change=draws.change)
+        run_alone(suited, values, rows, into)
 
 
 def _follow(setup: Setup, rows: np.ndarray, into: Courses) -> None:

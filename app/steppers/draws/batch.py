@@ -30,6 +30,9 @@ from ecotone.steppers.interface import Moment, Stepper
 
 _loops = Loops("draws")
 _STEPS, _STEPS_A_STOP = 200_000, 50  # a draw's allowance: about what a run of its own would cost
+# A rule that holds a stock at its switch makes steps as short as the tolerance. Such a draw gets
+# a small allowance at first, and is then run again with each of these tolerances until it ends.
+_STEPS_BY_A_SWITCH, _AT_A_SWITCH = 5000, (1e-5, 1e-4)
 _FIRST_STEP = 1e-4  # of the run
 _SMOOTH = {"+", "neg", "where", "sin", "cos"}  # these hide no switch or pulse
 _STALLED, _SOARED = 1e-13, 1e4  # a blow-up: steps of this share of the run, and this many starts
@@ -52,12 +55,20 @@ def suits(setup: Setup) -> bool:
     return setup.place.domain.shape == "point" and not any(mixed(n) and sudden(n) for n in nodes)
 
 
+def switches(setup: Setup) -> bool:
+    """Whether a formula jumps as a density passes some level."""
+    nodes = (node for tree in setup.formulas.values() for node in tree.nodes())
+    return any(node.op in ("<", "<=") and node.needs & DENSITY for node in nodes)
+
+
 def _on_point(tree: Expr) -> Expr:
     """A point's totals are its densities."""
     return without_cancellation(closed(tree, lambda inside: inside))
 
 
 class CompiledBatch:
+    """After a call, `burst` and `tolerances` have an entry for each draw."""
+
     def __init__(self, setup: Setup, rows: np.ndarray) -> None:
         adviser = Adviser(setup)
         self.setup, self.system, self.rows = setup, adviser.system, rows
@@ -69,14 +80,19 @@ class CompiledBatch:
         self.inputs = [T, *(leaf("table", name) for name in self.data.tables)]
         stand_ins = {node: density(f"input {k}") for k, node in enumerate(self.inputs)}
         trees = [reaction_of(self.system, name) for name in self.names]
-        trees += [harvest_of(self.system, name) * density(name) for name in self.names]
+        self.yields = [harvest_of(self.system, name) * density(name) for name in self.names]
         self.kernel = Kernel(
-            [substitute(tree, stand_ins) for tree in trees],
+            [substitute(tree, stand_ins) for tree in (*trees, *self.yields)],
             at_vertices(adviser.habitat),
             lambda node: node.op == "density",
             [*map(density, self.names), *stand_ins.values()],
         )
-        self.mixed = _loops.struct(
+
+    def start(
+        self, values: Values, steps: int = _STEPS, tolerance: float | None = None
+    ) -> "Integration[BatchStepper]":
+        """Each draw may take so many `steps`."""
+        mixed = _loops.struct(
             "Mixed",
             species=len(self.names),
             inputs=len(self.inputs),
@@ -85,15 +101,32 @@ class CompiledBatch:
             tableau=EXPLICIT.explicit,
             times=EXPLICIT.times,
             errors=EXPLICIT.weights - EXPLICIT.embedded,
-            tolerance=setup.clock.tolerance,
-            longest=setup.clock.longest_step or np.inf,
+            tolerance=tolerance or self.setup.clock.tolerance,
+            longest=self.setup.clock.longest_step or np.inf,
             largest=TOO_LARGE,
         )
+        stepper = BatchStepper(self, mixed, values, steps)
+        return Integration(stepper, self.system.events, stepper.act)
 
     def __call__(self, values: Values) -> Courses:
-        stepper = _BatchStepper(self, values)
+        own = self.setup.clock.tolerance
+        retries = [max(own, each) for each in _AT_A_SWITCH] if switches(self.setup) else []
+        courses, self.burst = self._run(values, _STEPS_BY_A_SWITCH if retries else _STEPS, own)
+        self.tolerances = np.full(len(self.burst), own)
+        for tolerance in retries:
+            if (stuck := np.isnan(courses.means[:, -1, 0]) & ~self.burst).any():
+                few = {name: each[stuck] for name, each in values.items()}
+                again, self.burst[stuck] = self._run(few, _STEPS, tolerance)
+                self.tolerances[stuck] = tolerance
+                for whole, part in zip(courses, again, strict=True):
+                    whole[stuck] = part
+        return courses
+
+    def _run(self, values: Values, steps: int, tolerance: float) -> tuple[Courses, np.ndarray]:
+        """And which draws burst."""
+        integration = self.start(values, steps, tolerance)
+        stepper = integration.stepper
         courses = Courses.blank(len(stepper.left), len(self.rows), len(self.names))
-        integration = Integration(stepper, self.system.events, stepper.act)
         for row, t in enumerate(self.rows.tolist()):
             _, u, catch = integration.reach(t)
             courses.means[:, row] = np.where(stepper.left > 0, u, np.nan).T
@@ -101,20 +134,19 @@ class CompiledBatch:
             courses.catch[:, row] = catch.T
             stepper.lowest[:], catch[:] = np.inf, 0  # both count from one row to the next
         soared = np.abs(u).max(axis=0) > _SOARED * np.abs(courses.means[:, 0]).max(axis=1)
-        self.burst = soared & (stepper.lengths < _STALLED * self.rows[-1])
-        return courses
+        return courses, soared & (stepper.lengths < _STALLED * self.rows[-1])
 
 
-class _BatchStepper(Stepper):
+class BatchStepper(Stepper):
     """The draws stand where nodes would. Each has its own step, and `left` more to spend.
 
     One with none left has been given up, and stays as it is.
     """
 
-    def __init__(self, batch: CompiledBatch, values: Values) -> None:
-        self.batch, self.values, self.t = batch, values, 0.0
+    def __init__(self, batch: CompiledBatch, mixed: Any, values: Values, steps: int) -> None:
+        self.batch, self.mixed, self.values, self.t = batch, mixed, values, 0.0
         count, limited = len(next(iter(values.values()))), batch.limited
-        self.left = np.full(count, _STEPS)
+        self.left = np.full(count, steps)
         self.lengths = np.full(count, _FIRST_STEP * batch.setup.clock.end)
         self._states = np.zeros((count, 2 * len(batch.names)))  # densities, then catches
         self._u, self._catch = np.split(self._states.T, 2)
@@ -143,7 +175,7 @@ class _BatchStepper(Stepper):
             first, last = (self._at(self.batch.inputs, t) for t in ends)
             self.left += _STEPS_A_STOP * (self.left > 0)
             progress = self._states, self.lowest, self.lengths, self.left
-            _loops.carry_draws(self.batch.mixed, end - self.t, len(first), first, last, *progress)
+            _loops.carry_draws(self.mixed, end - self.t, len(first), first, last, *progress)
             self.t = end
         return self.current()
 
@@ -164,6 +196,10 @@ class _BatchStepper(Stepper):
                 self.left *= np.isfinite(new[i]) & ((new[i] >= 0) | excused)
             u = new
         return u, catch
+
+    def yields(self) -> np.ndarray:
+        """(species, draws): the catch per unit time, now."""
+        return self._at(self.batch.yields, self.t).T
 
     def _lookup(self, t: float, u: np.ndarray) -> Callable[[Expr], Any]:
         data = self.batch.data

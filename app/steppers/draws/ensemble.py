@@ -1,9 +1,10 @@
 """All the draws of a scenario, shared among the ranks. Each is run whole on one."""
 
+import copy
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,10 @@ from ecotone.steppers.schedule import Schedule
 _MOST_INTERVALS, _MOST_NUMBERS = 100_000, 100_000_000  # of one name, and in all the courses
 _ROWS = 200  # at most, where the scenario does not say
 _COMPARED, _AGREE = 8, 0.005  # draws in which a fixed scheme must be this near its equations
+_AT_ONCE, _FEWEST_PARTS = 1_000_000, 32  # numbers in the courses that are worked on together
+# A stock that is only so many tolerances below the floor cannot be told from one that is on it.
+_ON_FLOOR, _FINEST = 10, 1e-6
+_CHATTER = 300  # the same for a stock that a rule holds at its switch
 _BURST = "the densities blew up; if a rate or capacity cannot be negative, draw it as lognormal"
 _SUNK = "went below 0 and had no finite course from there, so it counts as 0"
 
@@ -40,8 +45,19 @@ class Outcome:
     notes: dict[int, list[str]]  # the warnings of the draws that gave any
 
 
+class Finished(NamedTuple):
+    """A draw that was run alone."""
+
+    courses: np.ndarray  # its three, stacked
+    failure: str
+    warnings: list[str]
+
+
 class Ensemble:
-    """Collective. Falls and catches count from the row `first` on, which is at the time `since`."""
+    """Collective. Falls and catches count from the row `first` on, which is at the time `since`.
+
+    A draw among those `recalled` is not run again. `keep` is told of each other that runs alone.
+    """
 
     def __init__(self, scenario: Scenario, floor: Any, since: Any, comm: Comm) -> None:
         setup = setup_of(scenario)
@@ -62,6 +78,8 @@ class Ensemble:
         self.scenario, self.setup = scenario, setup
         self.batch: CompiledBatch | None = None
         self.draws = Draws(scenario)
+        self.recalled: Callable[[int], Finished | None] = lambda draw: None
+        self.keep: Callable[[int, Finished], None] = lambda draw, finished: None
         with shared_errors(comm):
             adviser = Adviser(self.draws.at_medians())  # refuses bad input
             try:
@@ -98,6 +116,18 @@ class Ensemble:
                 return
         self.batch = batch
 
+    def changed(self, change: Callable[[Setup], Setup]) -> "Ensemble":
+        """The same draws, each with this change to its setup."""
+        other = copy.copy(self)
+        other.draws = Draws(self.scenario, change=change)
+        other.recalled, other.keep = lambda draw: None, lambda draw, finished: None
+        if self.batch:  # its cost is in the rows, which make no difference to the lowest density
+            other.rows = np.unique(self.rows[[0, self.first, -1]])
+            other.first = min(self.first, 1)
+            other.batch = copy.copy(self.batch)
+            other.batch.setup, other.batch.rows = change(self.batch.setup), other.rows
+        return other
+
     def _alone(self, values: Values, k: int, courses: Courses) -> tuple[str, list[str]]:
         """Why it failed, if it did, and its warnings."""
         own = {name: each[k] for name, each in values.items()}
@@ -119,31 +149,62 @@ class Ensemble:
                 f"--draws: {len(chosen):,} draws of {rows:,} rows are too many to hold; take"
                 " fewer, or raise output.series_every"
             )
-        parts, first, mine = list[Any](), 0, chosen[comm.rank :: comm.size]
+        shape = len(chosen), len(self.scenario.species)
+        kept = np.empty((len(chosen), rows * (fan and comm.rank == 0), shape[1]))
+        whole = Outcome(kept, np.empty(shape), np.empty(shape, int), np.empty(shape), {}, {})
+        with doing("Running the draws", len(chosen)) as tick:
+            for places, values in self._parts(chosen, seed):
+                with shared_errors(comm):
+                    part = self._outcome(chosen[places], values, fan, tick)
+                for at, means in comm.gather((places, part.means)) or ():
+                    whole.means[at] = means
+                for at, each in comm.allgather((places, replace(part, means=kept[:0]))):
+                    whole.margins[at], whole.fell[at] = each.margins, each.fell
+                    whole.yields[at] = each.yields
+                    whole.failures |= each.failures
+                    whole.notes |= each.notes
+        whole.failures = dict(sorted(whole.failures.items()))
+        whole.notes = dict(sorted(whole.notes.items()))
+        return whole
+
+    def _parts(
+        self, chosen: np.ndarray, seed: Sequence[int]
+    ) -> Iterator[tuple[np.ndarray, Values]]:
+        """This rank's places in `chosen` and their values, a few at a time to save memory."""
+        comm, numbers = self.comm, len(self.rows) * len(self.scenario.species)
+        size, first = comm.size * max(_AT_ONCE // numbers, len(chosen) // _FEWEST_PARTS, 1), 0
+        for batch in batches(self.setup.uncertain, self.setup.clock.end, chosen[-1] + 1, seed):
+            last = first + len(next(iter(batch.values())))
+            low, high = chosen.searchsorted([first, last]).tolist()
+            for start in range(low, high, size):
+                places = np.arange(start, min(start + size, high))[comm.rank :: comm.size]
+                yield places, {name: each[chosen[places] - first] for name, each in batch.items()}
+            first = last
+
+    def _outcome(self, ids: np.ndarray, values: Values, fan: bool, tick: Any) -> Outcome:
+        """Of these draws, on this rank."""
+        floors, done = self.floor(values), tick.done
         failures, notes = dict[int, str](), dict[int, list[str]]()
-        with doing("Running the draws", len(chosen)) as tick, shared_errors(comm):
-            for batch in batches(self.setup.uncertain, self.setup.clock.end, chosen[-1] + 1, seed):
-                last = first + len(next(iter(batch.values())))
-                ids = mine[(first <= mine) & (mine < last)]
-                values = {name: each[ids - first] for name, each in batch.items()}
-                courses = Courses.blank(len(ids), rows, len(self.scenario.species))
-                courses = self.batch(values) if self.batch and len(ids) else courses
-                for k in np.flatnonzero(np.isnan(courses.means[:, -1, 0])).tolist():
-                    why, said = self._finish(values, k, courses)
-                    failures |= {int(ids[k]): why} if why else {}
-                    notes |= {int(ids[k]): said} if said else {}
-                    tick(int(chosen.searchsorted(ids[k])) + 1)
-                means = courses.means[:, : rows * fan].copy()
-                parts.append((ids, means, *self._judged(values, courses)))
-                tick(int(chosen.searchsorted(first := last)))
-        ids, means, *rest = map(np.concatenate, zip(*parts, strict=True))
-        order = np.argsort(np.concatenate(comm.allgather(ids)))
-        means = np.concatenate(pieces)[order] if (pieces := comm.gather(means)) else means[:0]
-        margins, fell, yields = (np.concatenate(comm.allgather(each))[order] for each in rest)
-        failures, notes = (
-            dict(sorted(item for part in comm.allgather(each) for item in part.items()))
-            for each in (failures, notes)
-        )
+        slack = np.full(len(ids), _ON_FLOOR * min(self.setup.clock.tolerance, _FINEST))
+        if self.batch and len(ids):
+            courses = self.batch(values)
+            held = self.batch.tolerances > self.batch.setup.clock.tolerance
+            slack[held] = _CHATTER * self.batch.tolerances[held]
+        else:
+            courses = Courses.blank(len(ids), len(self.rows), len(self.scenario.species))
+        for k in np.flatnonzero(np.isnan(courses.means[:, -1, 0])).tolist():
+            if finished := self.recalled(draw := int(ids[k])):
+                courses.means[k], courses.lows[k], courses.catch[k] = finished.courses
+            else:
+                said = self._finish(values, k, courses)
+                finished = Finished(np.array([part[k] for part in courses]), *said)
+                self.keep(draw, finished)
+            failures |= {draw: finished.failure} if finished.failure else {}
+            notes |= {draw: finished.warnings} if finished.warnings else {}
+            tick(done + self.comm.size * k + 1)
+        tick(done + self.comm.size * len(ids))
+        margins, fell, yields = self._judged(courses, floors, slack)
+        means = courses.means if fan else courses.means[:, :0]
         return Outcome(means, margins, fell, yields, failures, notes)
 
     def _finish(self, values: Values, k: int, courses: Courses) -> tuple[str, list[str]]:
@@ -158,11 +219,14 @@ class Ensemble:
             why += f" (with {', '.join(once)})"
         return why, said
 
-    def _judged(self, values: Values, courses: Courses) -> tuple[np.ndarray, ...]:
-        """Margins, the rows of the falls, and yields."""
+    def _judged(
+        self, courses: Courses, floors: np.ndarray, slack: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Margins, the rows of the falls, and yields. A dip within the `slack` is no fall."""
         first, lows = self.first, courses.lows[:, self.first :]
         if first:
             lows[:, 0] = np.fmin(courses.means[:, first], np.inf)
-        over = np.minimum.accumulate(lows, axis=1) - np.reshape(self.floor(values), (-1, 1, 1))
+        over = np.minimum.accumulate(lows, axis=1) - floors[:, None, None]
+        over[(over < 0) & (over > -(slack * floors)[:, None, None])] = 0
         yields = courses.catch[:, first + bool(first) :].sum(1) / (self.rows[-1] - self.rows[first])
         return over[:, -1] / self.floor.median, first + (over >= 0).sum(axis=1), yields

@@ -1,14 +1,23 @@
 """The values of the uncertain names in each draw. They depend on the seed alone."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.fft import idct
 from scipy.stats import norm, qmc
 
+from ecotone.errors import EcotoneWarning
+from ecotone.formulas.expression import TIME, evaluate, leaf
 from ecotone.inputs.parameters import Parameters
+from ecotone.inputs.reader import Reader
 from ecotone.inputs.scenario import Scenario, setup_of
+from ecotone.inputs.sections.events import just_after
 from ecotone.inputs.uncertain import Uncertain, covariances, groups
+from ecotone.inputs.validation import validate
 from ecotone.inputs.values import Setup
 
 Values = dict[str, np.ndarray]  # by name: (draws, intervals)
@@ -19,10 +28,18 @@ _BITS = 30
 
 
 class Draws:
-    """The uncertain names as parameters. Those with `every` are tables; if `tabled`, all are."""
+    """The uncertain names as parameters. Those with `every` are tables; if `tabled`, all are.
 
-    def __init__(self, scenario: Scenario, tabled: bool = False) -> None:
-        self.scenario, setup = scenario, setup_of(scenario)
+    `change` is made to each draw's setup, as for a finer run.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        tabled: bool = False,
+        change: Callable[[Setup], Setup] | None = None,
+    ) -> None:
+        self.scenario, self.change, setup = scenario, change, setup_of(scenario)
         self.uncertain = setup.uncertain
         keys = {name: f"parameters.{name}" for name in self.uncertain}
         edges = {
@@ -35,12 +52,55 @@ class Draws:
     def setup(self, values: Mapping[str, np.ndarray]) -> Setup:
         """Of one draw, which has a value for each interval of each name."""
         p = np.concatenate([values[name] for name in self.uncertain])
-        return self._parameters.at(p.tolist())
+        parameters = self._parameters
+        if changes := self._without_late_events(values):
+            scenario = self.scenario.replace(changes)
+            parameters = Parameters(scenario, parameters.keys, parameters.edges)
+        setup = parameters.at(p.tolist())
+        return self.change(setup) if self.change else setup
+
+    def _without_late_events(self, values: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        """A time past the end is a slip where it is typed, but where drawn it is just not seen."""
+        setup, changes = setup_of(self.scenario), dict[str, Any]()
+        if not setup.system.events:
+            return changes
+        read, last = self._reader, just_after(setup.clock.end)
+        once = {name: values[name][0] for name, each in self.uncertain.items() if not each.every}
+
+        def late(key: str, time: Any, start: float) -> bool:
+            tree = read.tree(key, time, TIME)
+            if tree.leaves("time") or not tree.leaves("table") <= {*once}:
+                return False  # the scenario's own reader refuses it
+            return bool(evaluate(tree, lambda node: once.get(node.value)) - start > last)
+
+        for name, event in read.file.events.items():
+            key, times, start = f"events.{name}", event.at or [event.first], read.calendar.start
+            if times == [None]:
+                times, start = [event.every], 0.0
+            if not (kept := [time for time in times if not late(key, time, start)]):
+                changes[key] = None
+            elif kept != times:
+                changes[f"{key}.at"] = kept
+        return changes
+
+    @cached_property
+    def _reader(self) -> Reader:
+        return drawn_reader(self.scenario)
 
     def at_medians(self) -> Setup:
         end = setup_of(self.scenario).clock.end
         each = self.uncertain.items()
         return self.setup({name: np.full(len(u.edges(end)) - 1, u.median) for name, u in each})
+
+
+def drawn_reader(scenario: Scenario) -> Reader:
+    """Of further formulas, in which each uncertain name is a table."""
+    file, _ = validate(scenario.to_dict())
+    drawn = {name: leaf("table", name) for name in setup_of(scenario).uncertain}
+    with warnings.catch_warnings(action="ignore", category=EcotoneWarning):  # said already
+        read = Reader(file, Path(), {}, given=drawn)
+    read.problems.clear()
+    return read
 
 
 def batches(
@@ -59,8 +119,10 @@ def batches(
             # An orthogonal transform keeps the variables independent, and gives the evenly
             # spread ones the slow swings, which decide most about a stock.
             shocks = idct(np.hstack([part, rest]).reshape(size, *shape), axis=1, norm="ortho")
-            for name, z in zip(group, _linked(group, shocks)[:, : count - first], strict=True):
-                values[name] = _shaped(group[name], z)
+            normal = dict(zip(group, _linked(group, shocks)[:, : count - first], strict=True))
+            sampled = [name for name, each in group.items() if each.sample]
+            for name, each in group.items():
+                values[name] = _shaped(each, normal[sampled[0] if each.sample else name])
         yield values
 
 
@@ -77,6 +139,8 @@ def _linked(group: Mapping[str, Uncertain], shocks: np.ndarray) -> np.ndarray:
 
 def _shaped(each: Uncertain, z: np.ndarray) -> np.ndarray:
     a, b = each.numbers
+    if count := len(each.sample):
+        return np.take(each.sample, (count * norm.cdf(z)).astype(int), mode="clip")
     if each.shape == "uniform":
         return np.asarray(a + (b - a) * norm.cdf(z))
     return a + b * z if each.shape == "normal" else a * np.exp(b * z)

@@ -15,7 +15,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ecotone.forms.custom import CUSTOM
-from ecotone.formulas.expression import DENSITY, TIME, Expr, density, substitute
+from ecotone.formulas.expression import TIME, Expr, density, substitute
 from ecotone.inputs.sections.events import ACTIONS
 from ecotone.inputs.values import Setup, Species, System
 from ecotone.space.operators.equations import Equations
@@ -23,6 +23,7 @@ from ecotone.space.operators.reactions import as_written
 from ecotone.space.operators.state import Times
 from ecotone.steppers.adaptive.replay import Replay
 from ecotone.steppers.adaptive.stepper import AdaptiveStepper, Step
+from ecotone.steppers.draws.batch import switches
 from ecotone.steppers.events import Actions
 from ecotone.steppers.integration import Integration
 from ecotone.steppers.observed.operator import ObservationOperator, Readings
@@ -44,7 +45,7 @@ class Predictions(NamedTuple):
 
 
 def loosest(setup: Setup) -> float:
-    return _SMOOTH if setup.place.domain.shape == "point" or _switches(setup) else _ROUGH
+    return _SMOOTH if setup.place.domain.shape == "point" or switches(setup) else _ROUGH
 
 
 def with_tolerance(setup: Setup, tolerance: float) -> Setup:
@@ -58,7 +59,7 @@ def predict(
     point, adaptive = setup.place.domain.shape == "point", setup.method.scheme.adaptive
     # Where steps cannot be shared, or must find a switch, only a wide nudge is above their noise.
     wide = math.sqrt(setup.clock.tolerance)
-    size = wide if _switches(setup) else _ON_POINT if point else _IN_SPACE
+    size = wide if switches(setup) else _ON_POINT if point else _IN_SPACE
     sizes, setups = np.full(count, size), [nudged(k, size) for k in range(count)]
     moving = [k for k, each in enumerate(setups) if each.system != setup.system]
     whole = _stacked([setup, *(setups[k] for k in moving)]) if point and adaptive else setup
@@ -89,6 +90,13 @@ def predict(
     return Predictions(values, jacobian, stepper.steps)
 
 
+def finer_steps(setup: Setup, tighter: float = TIGHTER) -> Setup:
+    """With a tighter tolerance, or with half the step."""
+    if setup.method.scheme.adaptive:
+        return with_tolerance(setup, tighter * setup.clock.tolerance)
+    return replace(setup, clock=replace(setup.clock, step=(setup.clock.step or 0) / 2))
+
+
 def _until(observer: ObservationOperator, setup: Setup) -> Setup:
     return replace(
         setup, clock=replace(setup.clock, end=float(observer.times[-1]) or setup.clock.end)
@@ -97,11 +105,6 @@ def _until(observer: ObservationOperator, setup: Setup) -> Setup:
 
 def _equations(observer: ObservationOperator, setup: Setup) -> Equations:
     return discretise(_until(observer, setup), MPI.COMM_SELF, advise=False)
-
-
-def _switches(setup: Setup) -> bool:
-    nodes = (node for tree in setup.formulas.values() for node in tree.nodes())
-    return any(node.op in ("<", "<=") and node.needs & DENSITY for node in nodes)
 
 
 def _stops(equations: Equations) -> list[Any]:
