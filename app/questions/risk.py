@@ -79,9 +79,13 @@ def risk(
     with answering(comm, out, "risk", scenario, options, names, resume or overwrite) as record:
         ensemble = Ensemble(scenario, floor, since, comm)
         options["--draws"] = draws = draws or usual_draws(ensemble)
-        _keep_journal(ensemble, record, out, seed, resume)
-        outcome = ensemble(np.arange(draws), [seed], fan=True)
-        found = summary(ensemble, outcome, [seed])
+        journal = _journal(ensemble, record, out, seed, resume)
+        try:
+            outcome = ensemble(np.arange(draws), [seed], fan=True)
+            found = summary(ensemble, outcome, [seed])
+        except (InputError, ComputationError):
+            journal.discard()
+            raise
         answer = {**found, "sentence": _sentence(ensemble, found)}
         rows = on_root(comm, lambda: _fan(ensemble, outcome))
         kept = record.keep(answer | ensemble.setup.place.calendar.facts(), {"risk.csv": rows})
@@ -89,12 +93,13 @@ def risk(
         return kept
 
 
-def _keep_journal(
+def _journal(
     ensemble: Ensemble, record: Record, out: PathLike | None, seed: int, resume: bool
-) -> None:
+) -> Journal:
     """Of the draws that run alone. Those of the compiled loop are quicker to run again."""
     setup = ensemble.setup
     options = {
+        "--floor": ensemble.floor.words,
         "--seed": int(seed),
         "--from": setup.place.calendar.shown(ensemble.floor.since),
         "time.end": setup.place.calendar.shown(setup.clock.end),
@@ -116,6 +121,7 @@ def _keep_journal(
 
     journal.open()
     ensemble.recalled, ensemble.keep = recalled, keep
+    return journal
 
 
 def _sentence(ensemble: Ensemble, found: Summary) -> str:

@@ -90,6 +90,13 @@ def test_two_ranks_give_the_same_sample():
     assert Path("2/fitted.toml").read_text() == one.files["fitted.toml"]
 
 
+def test_a_key_that_fits_with_either_sign():
+    write(t=range(10), n=4 * noise(10, 0.1))
+    answer = ecotone.fit(observed({"a": 1}, LOGS, initial="a^2"), {"a": (-5, 5)})
+    assert "fit about as well" in failed(answer)["starts"]
+    assert np.mean(samples(answer)["a"] > 0) == pytest.approx(0.5, abs=0.03)
+
+
 def test_a_formula_that_has_no_value_in_mid_range():
     write(t=(t := np.arange(12.0)), n=logistic(t, 0.4, 120, 10))
     parameters = {"start": 12, "midpoint": "log(120/start - 1)/0.4"}
@@ -199,6 +206,6 @@ def test_a_finished_fit_is_kept_until_another_can_replace_it():
         ecotone.fit(hopeless, box, out="out", overwrite=True, **QUICK)
     assert {path: path.read_bytes() for path in Path("out").rglob("*.*")} == before
     shutil.rmtree("out/trials")
-    with pytest.raises(InputError, match="finished fit.*--overwrite"):
+    with pytest.raises(InputError, match=r"finished fit.*--overwrite"):
         ecotone.fit(scenario, {"n": (2, 9)}, out="out", resume=True)
     assert json.loads(Path("out/fit.json").read_text())["values"]["n"] < 2

@@ -2,6 +2,7 @@
 
 import math
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -50,8 +51,10 @@ def test_an_event_that_is_drawn_past_the_end_is_not_seen(times):
     ],
 )
 def test_floors_and_times_that_are_refused(arguments, message):
+    scenario = unsure(GROWTH, initial="r")
     with pytest.raises(InputError, match=message):
-        ecotone.risk(unsure(GROWTH, initial="r"), **{"floor": 1, "draws": 64} | arguments)
+        ecotone.risk(scenario, **{"floor": 1, "draws": 64, "out": "out"} | arguments)
+    assert not list(Path("out").rglob("*.json*"))
 
 
 @pytest.mark.parametrize(("risk", "message"), [(1e-9, "the most are"), (1e-6, "with --draws")])

@@ -7,7 +7,8 @@ from ecotone.inputs.values import Setup
 from ecotone.questions.fitting.likelihood import information_root
 from ecotone.questions.fitting.search import local_minimum, newton, polished
 from ecotone.questions.fitting.trials import Trial, Trials, misfits
-from ecotone.steppers.observed.predictions import TIGHTER, finer_steps
+from ecotone.steppers.draws.accuracy import finer_steps
+from ecotone.steppers.observed.predictions import TIGHTER
 
 _ALIKE = 1e-4  # a singular value, with columns of length 1: the Jacobian is no more exact
 _FAINT = 1e-3  # a shorter column is taken as this long, so that noise is not magnified
@@ -42,7 +43,7 @@ class Estimate:
         self.errors[free > _ENTERS * np.linalg.norm(scaled, axis=1)] = np.nan
         own = self.errors[: len(x)]
         own[own > _BOUNDLESS * (unknowns.high - unknowns.low)] = np.nan
-        self.step_shift = self.shift(finer_steps(self.setup))
+        self.step_shift = self.shift(finer_steps(self.setup, TIGHTER))
 
     def correlations(self) -> np.ndarray:
         count = len(self.trial.x)

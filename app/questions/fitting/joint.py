@@ -15,11 +15,10 @@ from ecotone.questions.fitting.estimate import Estimate
 from ecotone.questions.fitting.importance import Likelihood, Scale, effective_size, weighted_sample
 from ecotone.questions.fitting.likelihood import deviance_of
 from ecotone.questions.fitting.profiles import Reach, Z
-from ecotone.questions.fitting.search import SAME, shared
+from ecotone.questions.fitting.search import PLAUSIBLE, SAME, shared
 from ecotone.questions.fitting.trials import Trial, Trials
 from ecotone.steppers.observed.together import Together
 
-_PLAUSIBLE = 12  # of deviance above the best: a worse trial says little of the shape
 _ALIKE = 0.1 * Z  # in the root of the deviance: how far a normal distribution may be off
 _ROOM = 3.5  # standard errors to each end of a range, so that 1 draw in 4,000 lies past it
 _BELOW = 1e-3  # of the least plausible value: where a logarithm's range ends, in place of 0
@@ -48,7 +47,7 @@ def joint_distribution(
     best, root, errors, exact = on_root(comm, lambda: _shape(estimate))
     scale = _scale(trials, best, errors, reaches)
     seen = [*optima, *(t for sides in reaches.values() for each in sides for t in each.trials)]
-    others = {t.x.tobytes(): t for t in seen if SAME < t.deviance - best.deviance < _PLAUSIBLE}
+    others = {t.x.tobytes(): t for t in seen if SAME < t.deviance - best.deviance < PLAUSIBLE}
     ties = [t for t in seen if t.deviance - best.deviance <= SAME and _root(scale, best, t) > 1]
     known = [best, *others.values(), *ties]
     root = root / scale.per_x(best.x)

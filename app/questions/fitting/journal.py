@@ -81,6 +81,12 @@ class Journal:
             for rank in range(self.record.comm.size):
                 folder.file(f"{self.name}/{rank}.jsonl").touch()
 
+    def discard(self) -> None:
+        """After a failure, so that the corrected command finds the folder free."""
+        if (folder := self.record.folder) and not self.resume:
+            for name in (*self._files(folder), self._subject):
+                folder.remove(name)
+
     def add(self, entry: list[Any]) -> None:
         if self._file:
             with self._file.open("a", encoding="utf-8") as file:

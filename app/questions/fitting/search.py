@@ -14,6 +14,7 @@ from ecotone.progress import doing
 from ecotone.questions.fitting.trials import Trial, Trials
 
 SAME, _BESIDE = 0.1, 0.003  # deviances, or else each x, within this are one optimum's
+PLAUSIBLE = 12  # of deviance above the best: the data all but rule out a worse trial
 ROUGHLY = 1e-3  # of deviance still to gain: a thirtieth of a standard error
 _FINELY, _FINE_STEP = 1e-6, 5e-5  # the same for an estimate, and its last step in x
 _MOST_TRIALS, _MOST_POLISHES = 150, 30
@@ -178,7 +179,23 @@ def explore(trials: Trials, first: Trial, count: int | None, comm: Comm) -> list
             f" {first.failure or trials(first.x).failure}. Start from other values, or move the"
             " ranges"
         )
-    return found
+    if count is None:
+        found += _mirrored(trials, found[0], comm)
+    return sorted(found, key=lambda trial: trial.deviance)
+
+
+def _mirrored(trials: Trials, best: Trial, comm: Comm) -> list[Trial]:
+    """A key that is squared fits as well with the other sign, which a few starts may all miss."""
+    box, images = trials.unknowns.box, best.x * (1 - 2 * np.eye(len(best.x)))
+    images = images[((box[0] <= images) & (images <= box[1])).all(axis=1)]
+
+    def descend(x: np.ndarray) -> Trial | None:
+        if trials(x, best.patience, jacobian=False).deviance > best.deviance + PLAUSIBLE:
+            return None
+        return _from(trials, Start(x, False), best.patience)
+
+    ends = shared(comm, "Trying the other sign", descend, list(images))
+    return [end for end in ends if end and not end.failure and abs(end.x - best.x).max() > 1]
 
 
 def _from(trials: Trials, start: Start, most: int) -> Trial:

@@ -5,6 +5,7 @@ every draw that is no further from the floor than those moved towards it is in d
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,13 +13,20 @@ import numpy as np
 from ecotone.inputs.values import Setup
 from ecotone.progress import doing
 from ecotone.steppers.draws.ensemble import Ensemble, Outcome
-from ecotone.steppers.observed.predictions import finer_steps
 from ecotone.steppers.verification import refined
 
 _TIGHTER = 0.1  # of the tolerance: this shows nine tenths of the error, at little cost
 _ONE_IN, _MOST = 200, 16  # draws that are run again, on each side of the floor
 _RICHARDSON = 2  # at first order, halving the steps or the cells shows half the error
 _ON_FLOOR = 1e-6  # a margin below this was set by the start or an event, and tells nothing
+
+
+def finer_steps(setup: Setup, tighter: float) -> Setup:
+    """With a tolerance that is `tighter` by this factor, or with half the step."""
+    clock = setup.clock
+    if setup.method.scheme.adaptive:
+        return replace(setup, clock=replace(clock, tolerance=tighter * clock.tolerance))
+    return replace(setup, clock=replace(clock, step=(clock.step or 0) / 2))
 
 
 def numerical_errors(

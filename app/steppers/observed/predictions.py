@@ -90,13 +90,6 @@ def predict(
     return Predictions(values, jacobian, stepper.steps)
 
 
-def finer_steps(setup: Setup, tighter: float = TIGHTER) -> Setup:
-    """With a tighter tolerance, or with half the step."""
-    if setup.method.scheme.adaptive:
-        return with_tolerance(setup, tighter * setup.clock.tolerance)
-    return replace(setup, clock=replace(setup.clock, step=(setup.clock.step or 0) / 2))
-
-
 def _until(observer: ObservationOperator, setup: Setup) -> Setup:
     return replace(
         setup, clock=replace(setup.clock, end=float(observer.times[-1]) or setup.clock.end)
