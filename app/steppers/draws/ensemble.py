@@ -25,7 +25,7 @@ from ecotone.steppers.schedule import Schedule
 _MOST_INTERVALS, _MOST_NUMBERS = 100_000, 100_000_000  # of one name, and in all the courses
 _ROWS = 200  # at most, where the scenario does not say
 _COMPARED, _AGREE = 8, 0.005  # draws in which a fixed scheme must be this near its equations
-_AT_ONCE, _FEWEST_PARTS = 1_000_000, 32  # numbers in the courses that are worked on together
+_AT_ONCE, _FEWEST_PARTS = 1_000_000, 64  # numbers in the courses that are worked on together
 # A stock that is only so many tolerances below the floor cannot be told from one that is on it.
 _ON_FLOOR, _FINEST = 10, 1e-6
 _CHATTER = 300  # the same for a stock that a rule holds at its switch
