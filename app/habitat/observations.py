@@ -1,5 +1,6 @@
 """Observations as arrays: when and where each row was taken, and what it found."""
 
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -91,6 +92,11 @@ def _is_local(tree: Expr) -> bool:
     return tree.op == "density" or bool(tree.needs & SPACE)
 
 
+def _as_read(text: str) -> str:
+    """Without what the eye passes over: letter case, kinds of space, and how accents are coded."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
 def _columns(tree: Expr | None) -> set[str]:
     return {name for kind, name in tree.leaves("input") if kind == "column"} if tree else set()
 
@@ -165,7 +171,7 @@ class _Reading:
 
     def _matching(self, column: int, text: str) -> np.ndarray:
         cells = [cell.strip() for cell in self.sheet.cells(column)]
-        found = np.array([cell.casefold() == text.strip().casefold() for cell in cells], float)
+        found = np.array([_as_read(cell) == _as_read(text) for cell in cells], float)
         if text and not found.any():
             hint = suggest(text, filter(None, dict.fromkeys(cells)))
             warn(f"{self.key}: no row has '{text}' as its {self.sheet.header[column]}; {hint}")

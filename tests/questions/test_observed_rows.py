@@ -59,7 +59,7 @@ def test_where_the_columns_are_in_doubt_that_is_said():
     ],
 )
 def test_where_compares_text(where, values):
-    text = "t,site,n / 1,North Bay,1 / 2,St John's,2 / 3, north bay ,3 / 4,,4"
+    text = "t,site,n / 1,North Bay,1 / 2,St John's,2 / 3, north\u00a0bay ,3 / 4,,4"
     assert read(text, where=where).values.tolist() == values
 
 
