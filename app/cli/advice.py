@@ -81,12 +81,15 @@ def risk(
     out: Out = None,
     changes: Changes = None,
     ranks: Ranks = 1,
+    resume: Resume = False,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
     """Find the chance of falling below a floor, over draws of what is uncertain."""
     work, loaded, folder = session.prepare("risk", scenario, changes, out, ranks)
-    answer = work(loaded, floor, draws, seed, since=since, out=folder, overwrite=overwrite)
+    answer = work(
+        loaded, floor, draws, seed, since=since, out=folder, resume=resume, overwrite=overwrite
+    )
     conclude(answer, folder, quiet)
 
 

@@ -15,6 +15,7 @@ from ecotone.formulas.symbolic import placeholder
 from ecotone.formulas.typesetting import Typesetter
 from ecotone.inputs.formats.dates import ISO
 from ecotone.inputs.reader import same_name
+from ecotone.inputs.uncertain import SHAPES
 from ecotone.pages.blocks import Block, Equation, Heading, Table
 
 _LONGEST = 16  # characters of a formula that stands in its equation; a longer one gets a symbol
@@ -307,8 +308,8 @@ class Model:
             if name not in uncertain:
                 yield self.equation(name, value)
         for name, given in _shortened(uncertain).items():
-            kind = next(kind for kind in ("normal", "lognormal", "uniform") if kind in given)
-            numbers = ", ".join(map(_text, given[kind]))
+            kind = next(kind for kind in SHAPES if kind in given)
+            numbers = ", ".join(map(_text, [len(given[kind])] if kind == "sample" else given[kind]))
             rest = _listed({key: value for key, value in given.items() if key != kind})
             yield self.equation(name, f"{kind}({numbers})", rest, "∼")
         if uncertain:
