@@ -124,11 +124,13 @@ def method_of_lines(step: Step) -> Forms:
     return a, L
 
 
-DBE = Scheme(dbe, order=1)
-DBDF2 = Scheme(dbdf2, order=2, levels=2, variable_steps=True)
-SEMI_IMPLICIT = Scheme(semi_implicit, order=1, lumped=True, sequence=("predator", "prey"))
-IMEX = Scheme(imex, order=1, lumped=True, explicit=True)
-POSITIVE = Scheme(positive, order=1, lumped=True, positive=True)
+DBE = Scheme(dbe, order=1, pointwise=True)
+DBDF2 = Scheme(dbdf2, order=2, levels=2, variable_steps=True, pointwise=True)
+SEMI_IMPLICIT = Scheme(
+    semi_implicit, order=1, lumped=True, sequence=("predator", "prey"), pointwise=True
+)
+IMEX = Scheme(imex, order=1, lumped=True, explicit=True, pointwise=True)
+POSITIVE = Scheme(positive, order=1, lumped=True, positive=True, pointwise=True)
 COUPLED_BE = Scheme(coupled_be, order=1, coupled=True)
 COUPLED_BDF2 = Scheme(coupled_bdf2, order=2, levels=2, variable_steps=True, coupled=True)
 ADAPTIVE = Scheme(method_of_lines, order=4, name="adaptive", degree=1, adaptive=True)

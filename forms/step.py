@@ -64,6 +64,9 @@ class Scheme(Named):
     coupled: bool = False  # a is nonlinear in `step.new`, and all species are solved at once
     sequence: tuple[str, ...] = ()  # where the species must be solved in this order
     adaptive: bool = False  # its forms give du/dt, for Ecotone's own Runge-Kutta pairs
+    # A built-in scheme that claims this takes the tuned path: a = (keep u, v) + movement and
+    # L = (load, v) + inflow, from at most two levels, with every coefficient at the new time.
+    pointwise: bool = False
 
     def __post_init__(self) -> None:
         self._register(self.forms)

@@ -52,11 +52,10 @@ class Ends:
                 if root["turing"] and root["turing"]["wavelength"]:
                     root["turing"]["fits"] = self._fits(root)
 
-        # In a uniform habitat the roots are all the states, unless some are singular or are
-        # picked out by a conserved total.
-        complete = uniform and not (self.flow.singular or self.flow.conserved)
+        # In a uniform habitat the roots are all the states, unless some are singular.
+        complete = uniform and not self.flow.singular
         searching = not (decided or complete)
-        starts = [] if roles.crowded or self.flow.conserved else self._starts_near(roots or [])
+        starts = [] if roles.crowded else self._starts_near(roots or [])
         self._follow(starts + (self._extreme_starts() if searching else []), states)
         if searching:
             self._follow_invasions(states)

@@ -58,6 +58,15 @@ def _date_precision(setup: Setup) -> Any:
     return "D" if np.all(dates == dates.astype("M8[D]")) else "s"
 
 
+def _require_header(series: Path, header: str) -> None:
+    with series.open(encoding="utf-8", errors="replace") as file:
+        if file.readline() != header:
+            raise InputError(
+                f"--resume: {series} has other columns than this run would add to it; restore"
+                " that file, or start again with --overwrite"
+            )
+
+
 def _store_scenario(folder: Folder, scenario: Scenario) -> None:
     """A mesh given in Python has no file of the user's, so it lives and moves with the folder."""
     tables, mesh = scenario.to_dict(), setup_of(scenario).place.domain.file
@@ -141,12 +150,16 @@ class FolderRecorder:
                     )
 
     def _open(self, folder: Folder, scenario: Scenario, columns: list[str], resumed: bool) -> None:
+        if self.calendar.origin is not None:
+            columns = [columns[0], "date", *columns[1:]]
+        header = ",".join(columns) + "\n"
+        if resumed:
+            _require_header(folder.path / SERIES, header)
         _store_scenario(folder, scenario)
         if resumed:  # what was written after the checkpoint will be written again
             os.truncate(folder.file(SERIES), self._bytes)
         else:
-            columns = [columns[0], *["date"] * (self.calendar.origin is not None), *columns[1:]]
-            self._bytes = folder.write(SERIES, ",".join(columns) + "\n").stat().st_size
+            self._bytes = folder.write(SERIES, header).stat().st_size
         number = len(self.times)
         while (later := xdmf.snapshot_name(number)) in folder.written:
             copies = xdmf.copy_names(number, len(scenario.species), self.space.node_count)

@@ -194,3 +194,12 @@ def test_three_levels_come_back_from_a_checkpoint():
     whole = ecotone.run(scenario)
     for what in ("mean", "catch"):
         np.testing.assert_allclose(last(resumed, what), last(whole, what), rtol=1e-12)
+
+
+def test_a_scheme_keeps_its_results_when_it_is_built_in(monkeypatch):
+    """The tuned path would take Crank-Nicolson's movement as wholly implicit."""
+    keys = {"reaction": "0.5*u", "diffusion": 0.1, "initial": "2 + cos(pi*x)"}
+    scenario = custom(LINE, OWN["crank-nicolson"], step=0.1, u=keys)
+    as_plugin = ecotone.run(scenario)
+    monkeypatch.setattr("ecotone.steppers.fixed.tuned.is_built_in", lambda scheme: True)
+    assert_same_run(ecotone.run(scenario), as_plugin, 1e-12)

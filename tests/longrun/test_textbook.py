@@ -29,6 +29,11 @@ class TestClosedPopulations:
         assert answer["invasion"]["I"] == pytest.approx(100 * 0.008 - 0.5)
         assert answer["from_start"]["densities"] == pytest.approx({"S": 62.5, "I": 37.5})
         assert answer["outcome"] == "coexistence"
+        roots = answer.get("well_mixed", answer["equilibria"])
+        assert [root["densities"]["S"] for root in roots] == pytest.approx([100, 62.5])
+        assert [root["eigenvalues"] for root in roots] == [
+            [[pytest.approx(r), 0]] for r in (0.3, -0.3)
+        ]
 
     def test_a_seasonal_epidemic_grows_at_its_mean_rate(self):
         changes = {"parameters.b": "0.008*(1 + 0.5*sin(2*pi*t))", "time.period": 1}

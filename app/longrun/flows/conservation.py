@@ -7,6 +7,7 @@ a state that was changed by hand is `restored`, and each linear solve is constra
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
+from scipy.linalg import null_space
 
 from ecotone.parallel import global_max, reduced
 from ecotone.solvers.newton import newton
@@ -83,25 +84,28 @@ class Conserved:
         u, amounts = u + empty[:, None], amounts + empty * self.space.measure
         return np.asarray(u * _scalings(weights, amounts, totals)[:, None])
 
-    def normals(self, u: np.ndarray, present: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        """Orthonormal rows that span the totals among those `present`, each species in its unit.
-
-        Also gives those units, which are the largest densities.
-        """
-        members = list(present)
-        sizes = global_max(self.space.comm, np.abs(u[members]).max(axis=1, initial=0))
-        rows = self.weights[:, members] * sizes
+    def _normals(self, units: np.ndarray, present: Sequence[int]) -> np.ndarray:
+        """Orthonormal rows that span the totals among those `present`, each species in its unit."""
+        rows = self.weights[:, list(present)] * units
         rows = rows[rows.any(axis=1)]
-        _, strengths, normals = np.linalg.svd(
-            rows / np.abs(rows).max(axis=1, keepdims=True, initial=0), full_matrices=False
-        )
-        return normals[strengths > _BALANCED], np.where(sizes > 0, sizes, 1)
+        rows = rows / np.abs(rows).max(axis=1, keepdims=True, initial=0)
+        _, strengths, normals = np.linalg.svd(rows, full_matrices=False)
+        return np.asarray(normals[strengths > _BALANCED])
+
+    def _units(self, u: np.ndarray, present: Sequence[int]) -> np.ndarray:
+        sizes = global_max(self.space.comm, np.abs(u[list(present)]).max(axis=1, initial=0))
+        return np.where(sizes > 0, sizes, 1)
+
+    def directions(self, units: np.ndarray, present: Sequence[int]) -> np.ndarray:
+        """For dense matrices: orthonormal columns that span the changes which keep the totals."""
+        normals = self._normals(units, present) if self else ()
+        return np.asarray(null_space(normals)) if len(normals) else np.eye(len(present))
 
     def constraints(self, u: np.ndarray, present: Sequence[int]) -> Correction | None:
         """For `Coupled`, whose solutions then change no total."""
         if not self:
             return None
-        normals, units = self.normals(u, present)
+        normals = self._normals(units := self._units(u, present), present)
         own = self.space.mass * (np.arange(self.space.size) < self.space.owned)
         columns = (normals * units)[..., None] * own[: self.space.owned]
         return (columns, (normals / units)[..., None] * own) if len(normals) else None
@@ -110,7 +114,7 @@ class Conserved:
         """A change in those `present`, less the part of it that would change a total."""
         if not self:
             return change
-        normals, units = self.normals(u, present)
+        normals = self._normals(units := self._units(u, present), present)
         means = self.space.integrals(change) / self.space.measure
         return np.asarray(change - (units * (normals @ (means / units) @ normals))[:, None])
 

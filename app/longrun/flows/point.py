@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import null_space
 
 from ecotone.formulas.expression import Expr, density
 from ecotone.formulas.symbolic import derivative
@@ -127,18 +126,12 @@ class PointFlow(Flow):
         """Those that events leave empty between seasons are none."""
         return [i for i in present if u[i, 0] or self.signed or not self.events]
 
-    def _directions(self, u: np.ndarray, present: list[int]) -> np.ndarray:
-        """Orthonormal columns that span the changes which keep the conserved totals."""
-        if not self.conserved:
-            return np.eye(len(present))
-        normals, units = self.conserved.normals(u, present)
-        return np.asarray(null_space(normals * self._units(u, present) / units))
-
     def implicit_step(self, u: np.ndarray, present: Sequence[int], span: float) -> np.ndarray:
         drift, change = self._drift(u), np.zeros_like(u)
         if not (present := self._unknowns(u, present)):
             return change
-        units, directions = self._units(u, present), self._directions(u, present)
+        units = self._units(u, present)
+        directions = self.conserved.directions(units, present)
         matrix = np.eye(len(present)) / span - self._jacobian(u, present, drift)
         load = drift[present] / units
         try:
@@ -151,10 +144,8 @@ class PointFlow(Flow):
     def exponents(self, u: np.ndarray, present: Sequence[int]) -> list[complex]:
         if not (present := self._unknowns(u, present)):
             return []
-        jacobian, directions = (
-            np.nan_to_num(self._jacobian(u, present)),
-            self._directions(u, present),
-        )
+        jacobian = np.nan_to_num(self._jacobian(u, present))
+        directions = self.conserved.directions(self._units(u, present), present)
         values = dense_eigenpairs(directions.T @ jacobian @ directions).values
         if self.period:
             values = np.log(1 + self.period * values + 1e-300) / self.period

@@ -76,6 +76,9 @@ class WellMixed:
     def jacobians(self, u: np.ndarray) -> np.ndarray:
         return self.values(self._derivatives, u).reshape(len(u), *[len(self.names)] * 2)
 
+    def on_totals(self, u: np.ndarray) -> bool:
+        return self.flow.conserved.holds(u[:, None] + np.zeros_like(self.flow.initial))
+
     def equilibria(self, seen: Sequence[np.ndarray] = ()) -> list[Equilibrium]:
         """Newton's method also starts from the densities `seen`."""
         free, closure = list(self.roles.groups), self.roles.closure
@@ -103,7 +106,7 @@ class WellMixed:
     def _roots(self, present: list[int], starts: np.ndarray) -> list[tuple[np.ndarray, bool]]:
         """Each with whether it is one of a continuum. All `starts` are taken at once."""
         if not present:
-            return [(starts[0], False)]
+            return [(starts[0], False)] if self.on_totals(starts[0]) else []
         steps = _DampedSteps(self, present, starts)
         with np.errstate(all="ignore"):
             u = newton(starts, steps.correction, _ITERATIONS, steps.largest, _CONVERGED**1.5).x
@@ -125,7 +128,11 @@ class WellMixed:
     def _described(self, u: np.ndarray, continuum: bool) -> Equilibrium:
         jacobian = np.nan_to_num(self.jacobians(np.where(u == 0, SCARCE * self.scales, u)[None])[0])
         kept = [i for i in self.roles.everyone if u[i] or i not in self.roles.drained]
-        values = dense_eigenpairs(jacobian[kept][:, kept]).values.tolist()
+        # Only changes that keep the conserved totals count.
+        units = self.scales[kept]
+        directions = self.flow.conserved.directions(units, kept)
+        in_units = jacobian[kept][:, kept] * units / units[:, None]
+        values = dense_eigenpairs(directions.T @ in_units @ directions).values.tolist()
         values = sorted(values, key=lambda v: (-v.real, -v.imag))
         tiny = min(_CONVERGED * max(map(abs, values), default=0), self.flow.negligible)
         kind = "one of a continuum" if continuum else _classified(values, tiny)
@@ -135,7 +142,7 @@ class WellMixed:
             kind = "collapse"
         elif self.flow.singular and not u.all() and not self._has_slopes(u, jacobian):
             kind, values, stable = "singular", [], False
-        may_pattern = stable and feasible and values and len(u) > 1
+        may_pattern = stable and feasible and bool(values) and len(u) > 1
         return {
             "densities": dict(zip(self.names, u.tolist(), strict=True)),
             "eigenvalues": [[v.real, v.imag] for v in values],
@@ -196,6 +203,13 @@ class _DampedSteps:
             jacobians = jacobians - np.eye(len(present)) * residuals[:, None]
         jacobians = jacobians * self.units[:, None] / divisors[..., None]
         jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)
+        if conserved := self.model.flow.conserved:  # each total is one more equation
+            gaps = u @ conserved.weights.T - conserved.totals / self.model.flow.space.measure
+            slopes = conserved.weights[:, present] * self.units[:, None]
+            residuals = np.concatenate([residuals, gaps], axis=1)
+            jacobians = np.concatenate(
+                [jacobians, np.nan_to_num(slopes, posinf=0, neginf=0)], axis=1
+            )
         rows = np.abs(jacobians).max(axis=2) + 1e-300
         self.jacobians, self.residuals = jacobians / rows[..., None], residuals / rows
 

@@ -10,6 +10,7 @@ from ecotone.solvers.searches import maximum, root
 
 _TURNS = 8  # directions of a wave from one axis to the next, where diffusion differs by axis
 _WAVENUMBERS = np.logspace(-4, 6, 2001)  # times that at which movement and reactions balance
+_ROUNDING = 1e-12  # relative: a conserved total leaves an eigenvalue that is 0 but for this
 _PEAK, _EDGE = 1e-7, 1e-12  # how closely each is placed: of the scan's spacing, and of the peak
 
 
@@ -26,7 +27,10 @@ def _onset_ratio(jacobian: np.ndarray) -> float | None:
     """Murray (2003), section 2.3."""
     if len(jacobian) != 2 or jacobian.diagonal().max() <= 0:
         return None
-    roots = np.sqrt([np.linalg.det(jacobian), -jacobian[0, 1] * jacobian[1, 0]])
+    crossed = -jacobian[0, 1] * jacobian[1, 0]
+    if not np.linalg.det(jacobian) > _ROUNDING * crossed:  # a total is conserved
+        return None
+    roots = np.sqrt([np.linalg.det(jacobian), crossed])
     return float((roots.sum() / jacobian.diagonal().max()) ** 2)
 
 
@@ -42,7 +46,7 @@ def _waves(jacobian: np.ndarray, movement: np.ndarray) -> Turing:
     scan = _WAVENUMBERS * np.sqrt(speed / np.abs(movement).max())
     rates = growth(scan)
     fastest = maximum(growth, scan, rates, _PEAK)
-    if growth(fastest) > 0:
+    if growth(fastest) > _ROUNDING * speed:
         below, above = scan[(rates < 0) & (scan < fastest)], scan[(rates < 0) & (scan > fastest)]
         waves["wavenumbers"] = [
             root(growth, below[-1], fastest, _EDGE * fastest) if len(below) else 0.0,

@@ -5,7 +5,7 @@ import numpy as np
 from ecotone.errors import ComputationError, InputError
 from ecotone.inputs.values import Setup
 from ecotone.questions.fitting.likelihood import information_root
-from ecotone.questions.fitting.search import local_minimum, newton, polished
+from ecotone.questions.fitting.search import gauss_newton_step, local_minimum, polished
 from ecotone.questions.fitting.trials import Trial, Trials, misfits
 from ecotone.steppers.draws.accuracy import finer_steps
 from ecotone.steppers.observed.predictions import TIGHTER
@@ -66,7 +66,7 @@ class Estimate:
                 parts = misfits(trials.observer(), self.setup, each)
                 jacobian = np.vstack([part.jacobian for part in parts])
                 residuals = np.concatenate([part.residuals for part in parts])
-                moves.append(newton(jacobian, residuals, trials.unknowns.box - x)[0])
+                moves.append(gauss_newton_step(jacobian, residuals, trials.unknowns.box - x)[0])
         except (InputError, ComputationError) as error:
             return " ".join(str(error).split())
         with np.errstate(all="ignore"):

@@ -43,7 +43,7 @@ def batch_size(unknowns: int) -> int:
     return int(np.clip(unknowns, *_BATCH))
 
 
-def newton(
+def gauss_newton_step(
     jacobian: np.ndarray, residuals: np.ndarray, room: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """The Gauss-Newton step within `room`, and the deviance that it promises to gain."""
@@ -88,7 +88,7 @@ def local_minimum(
     def jacobian(step: np.ndarray) -> np.ndarray:
         nonlocal best
         matrix, values, _ = problem(best := seen[step.tobytes()])
-        if newton(matrix, values, box - best.x)[1] < enough:
+        if gauss_newton_step(matrix, values, box - best.x)[1] < enough:
             raise _Arrived
         return np.vstack([matrix, np.zeros(len(step))])
 
@@ -109,14 +109,14 @@ def local_minimum(
 def polished(trials: Trials, trial: Trial) -> tuple[Trial, float]:
     """And what is left to gain. So near, only the slope is accurate enough to go by."""
     box = trials.unknowns.box
-    step, gain = newton(trial.jacobian, trial.residuals, box - trial.x)
+    step, gain = gauss_newton_step(trial.jacobian, trial.residuals, box - trial.x)
     for _ in range(_MOST_POLISHES):
         if gain < _FINELY and np.abs(step).max() < _FINE_STEP:
             break
         for share in (1, 0.5, 0.25):  # large residuals can make a whole step overshoot
             other = trials(trial.x + share * step, trial.patience)
             if other.deviance < trial.deviance + ROUGHLY:
-                further, left = newton(other.jacobian, other.residuals, box - other.x)
+                further, left = gauss_newton_step(other.jacobian, other.residuals, box - other.x)
                 if left < gain:
                     trial, step, gain = other, further, left
                     break

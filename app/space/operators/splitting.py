@@ -1,4 +1,4 @@
-"""What the tuned paths need of a scheme's forms. Movement apart, the built-in linear ones are
+"""What the tuned paths need of a scheme's forms. Movement apart, those that are `pointwise` are
 
     a = (keep u, v)    and    L = (load, v),
 

@@ -22,7 +22,7 @@ def supports(equations: Equations) -> bool:
         return False  # the user has asked for PETSc's own solvers
     if equations.system.has_terms:
         return False
-    return is_built_in(method.scheme) and not method.scheme.coupled
+    return is_built_in(method.scheme) and method.scheme.pointwise
 
 
 class TunedSteps:
