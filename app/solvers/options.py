@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -25,14 +25,29 @@ def given_options(method: Method, species: Sequence[str]) -> dict[str, str | Non
     """Those for solvers. PETSc's own database, which has PETSC_OPTIONS, overrides the scenario."""
     given: dict[str, str | None] = {}
     for name, value in method.petsc.items():
-        if name != "log_view" and not (value == "false" and _VIEWER.search(name)):
-            given[name] = None if value == "true" else value
+        switched_off = value == "false" and _VIEWER.search(name)
+        if name == "log_view" or switched_off:
+            continue
+        given[name] = None if value == "true" else value  # None: a flag without a value
     prefixes = "|".join(re.escape(name) for name in (*species, COUPLED))
     pattern = re.compile(f"(({prefixes})_)?{_FOR_SOLVERS}", re.IGNORECASE)
     for name, value in PETSc.Options().getAll().items():
         if pattern.match(name):
             given[name.lower()] = value or None
     return given
+
+
+def _options_for(prefix: str, given: Collection[str], species: Sequence[str]) -> dict[str, str]:
+    """One solver's options: by each bare name, the name under which the user gave it."""
+    any_solver = "|".join(map(re.escape, species))
+    prefixed = re.compile(f"({any_solver})_{_FOR_SOLVERS}", re.IGNORECASE)
+    for_all = {key: key for key in given if not prefixed.match(key)}
+    own = {
+        key.removeprefix(prefix): key
+        for key in given
+        if prefixed.match(key) and key.startswith(prefix)
+    }
+    return for_all | own
 
 
 class SolverOptions:
@@ -44,16 +59,11 @@ class SolverOptions:
 
     def __init__(self, method: Method, species: Sequence[str], name: str) -> None:
         self.prefix, self.positive = f"{name}_", method.scheme.positive
-        given, own = given_options(method, species), self.prefix.lower()
-        for_one = re.compile(f"({'|'.join(map(re.escape, species))})_{_FOR_SOLVERS}", re.IGNORECASE)
-        # By each option's bare name, the name under which the user gave it.
-        self._sources = {key: key for key in given if not for_one.match(key)}
-        for key in filter(for_one.match, given):
-            if key.startswith(own):
-                self._sources[key.removeprefix(own)] = key
-        self._unchecked = dict(self._sources)
+        given = given_options(method, species)
+        self._given_as = _options_for(self.prefix.lower(), given, species)
+        self._unused = dict(self._given_as)  # those that PETSc has not read yet
         self._in_scenario = set(method.petsc)
-        chosen = {bare: given[key] for bare, key in self._sources.items()}
+        chosen = {bare: given[key] for bare, key in self._given_as.items()}
         names_method = "ksp_type" in chosen or "pc_type" in chosen
         self.direct = not chosen or (method.solver == "lu" and not names_method)
         self.values = (pivoting() if self.direct else _KRYLOV) | chosen
@@ -76,12 +86,10 @@ class SolverOptions:
         try:
             yield
         except PETSc.Error as error:
-            if not self._sources:
+            if not self._given_as:
                 raise
-            lines = (line for line in str(error).splitlines() if " at /" not in line)
-            said = " ".join(line.partition("] ")[2] for line in lines).strip()
             raise InputError(
-                f"method.petsc: PETSc refused these options ({said}); correct them"
+                f"method.petsc: PETSc refused these options ({_message_of(error)}); correct them"
             ) from None
         finally:
             for name in self.values:
@@ -89,23 +97,29 @@ class SolverOptions:
                 del database[name]
                 if name in before:
                     database[name] = before[name] or None
-                if used and name in self._sources:
-                    self._unchecked.pop(name, None)
-                    PETSc.Options().hasName(self._sources[name])  # so that -options_left knows
+                if used and name in self._given_as:
+                    self._unused.pop(name, None)
+                    PETSc.Options().hasName(self._given_as[name])  # so that -options_left knows
 
     def warn_of_unused(self) -> None:
         """After a solve."""
-        while self._unchecked:
-            _, key = self._unchecked.popitem()
+        while self._unused:
+            _, key = self._unused.popitem()
             if key in self._in_scenario:
                 warn(f"method.petsc.{key}: PETSc did not use this option; check its spelling")
+
+
+def _message_of(error: Exception) -> str:
+    """PETSc's words, without its traceback and the "[rank] " that starts each line."""
+    lines = (line for line in str(error).splitlines() if " at /" not in line)
+    return " ".join(line.partition("] ")[2] for line in lines).strip()
 
 
 def solve(ksp: Any, b: Any, x: Any, options: SolverOptions) -> None:
     """Collective. `b` is scaled to 1, so that tolerances hold however rare a species is."""
     comm, A = ksp.comm.tompi4py(), ksp.getOperators()[0]
     size = float(global_max(comm, abs(b.array_r).max(initial=0)))
-    if not size + A.norm(PETSc.NormType.INFINITY) < math.inf:
+    if not math.isfinite(size + A.norm(PETSc.NormType.INFINITY)):
         raise BlowUp
     if not size:
         x.zeroEntries()
@@ -115,7 +129,8 @@ def solve(ksp: Any, b: Any, x: Any, options: SolverOptions) -> None:
     with SOLVE, options.applied():
         ksp.solve(b, x)
     options.warn_of_unused()
-    if (reason := ksp.getConvergedReason()) < 0:
+    reason = ksp.getConvergedReason()
+    if reason < 0:
         if options.direct:
             raise BlowUp
         raise ComputationError(
@@ -123,12 +138,14 @@ def solve(ksp: Any, b: Any, x: Any, options: SolverOptions) -> None:
             " choose a stronger one, or remove these options"
         )
     # Rounding in a Krylov method can give negative values; elimination cannot.
-    if options.positive and not options.direct and x.min()[1] < 0:
-        _eliminate(A, b, x)
+    if options.positive and not options.direct:
+        _, lowest = x.min()
+        if lowest < 0:
+            _solve_by_lu(A, b, x)
     x.array[:] *= size
 
 
-def _eliminate(A: Any, b: Any, x: Any) -> None:
+def _solve_by_lu(A: Any, b: Any, x: Any) -> None:
     options, ksp = Options(pivoting()), PETSc.KSP().create(A.comm)
     ksp.setOptionsPrefix(options.prefix)
     ksp.setOperators(A)

@@ -12,8 +12,11 @@ from ecotone.space.pattern import Pattern
 from ecotone.space.space import Space
 
 _prefixes = count()
-_FACTORED = 20_000, 20_000, 20_000, 3_000  # nodes, by dimension, that one rank factors quickly
-_AFFORDABLE = 0, 0, 400_000, 60_000  # the same for MUMPS, in about a gigabyte
+# By the dimension: the most nodes that one rank factors quickly.
+_QUICKLY_FACTORED = {0: 20_000, 1: 20_000, 2: 20_000, 3: 3_000}
+# The most that MUMPS factors in about a gigabyte, in the dimensions that have multigrid.
+_FACTORED_IN_MEMORY = {0: 0, 1: 0, 2: 400_000, 3: 60_000}
+_MUMPS_EXTRA_SPACE = 100  # per cent over its estimate, for the fill that pivoting adds
 _SMOOTHER = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
@@ -30,14 +33,21 @@ def pivoting() -> dict[str, Any]:
     options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}
     for package in ("mumps", "superlu_dist"):
         if PETSc.Sys.hasExternalPackage(package):
-            return options | {"pc_factor_mat_solver_type": package, "mat_mumps_icntl_14": 100}
+            return options | {
+                "pc_factor_mat_solver_type": package,
+                "mat_mumps_icntl_14": _MUMPS_EXTRA_SPACE,
+            }
     return options
 
 
 def multigrid() -> dict[str, Any]:
     """A preconditioner from the matrix alone."""
-    algebraic = _SMOOTHER | {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
-    return algebraic | {"pc_gamg_coarse_eq_limit": 200, "pc_gamg_threshold": 0.01}
+    return _SMOOTHER | {
+        "pc_type": "gamg",
+        "pc_gamg_aggressive_coarsening": 0,
+        "pc_gamg_coarse_eq_limit": 200,
+        "pc_gamg_threshold": 0.01,
+    }
 
 
 def distributed(comm: Any, local: csr_array, numbers: np.ndarray, columns: int) -> Any:
@@ -67,29 +77,38 @@ class Matrix:
 
     def __init__(self, pattern: Pattern) -> None:
         self.values = np.zeros(len(pattern.indices))
-        owned, indices = pattern.owned, pattern.indices[: pattern.count]
-        self._parts: list[tuple[np.ndarray, np.ndarray]] = []
+        self._blocks: list[tuple[np.ndarray, np.ndarray]] = []  # places in `values`, and a copy
+        arrays: Any
         if pattern.comm.size == 1:
-            arrays: Any = (
-                *(a.astype(PETSc.IntType, copy=False) for a in (pattern.indptr, indices)),
-                self.values,
-            )
+            indptr = pattern.indptr.astype(PETSc.IntType, copy=False)
+            indices = pattern.indices[: pattern.count].astype(PETSc.IntType, copy=False)
+            arrays = indptr, indices, self.values
         else:
-            arrays, own, away = [], *map(np.flatnonzero, (indices < owned, indices >= owned))
-            beyond = pattern.numbers[indices[away]]
-            order = np.lexsort((beyond, pattern.rows[away]))
-            for entries, columns in ((own, indices[own]), (away[order], beyond[order])):
-                indptr = np.searchsorted(pattern.rows[entries], np.arange(owned + 1))
-                self._parts.append((entries, np.zeros(len(entries))))
-                numbering = (a.astype(PETSc.IntType) for a in (indptr, columns))
-                arrays.append((*numbering, self._parts[-1][1]))
-        sizes = ((owned, PETSc.DECIDE),) * 2
-        self.petsc = PETSc.Mat().createAIJWithArrays(sizes, tuple(arrays), comm=pattern.comm)
+            arrays = self._split(pattern)
+        size = pattern.owned, PETSc.DECIDE
+        self.petsc = PETSc.Mat().createAIJWithArrays((size, size), arrays, comm=pattern.comm)
+
+    def _split(self, pattern: Pattern) -> tuple[Any, Any]:
+        """MPIAIJ's two CSR blocks: own columns by local number, and the others by global number."""
+
+        def block(entries: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, ...]:
+            indptr = np.searchsorted(pattern.rows[entries], np.arange(pattern.owned + 1))
+            copy = np.zeros(len(entries))
+            self._blocks.append((entries, copy))
+            return indptr.astype(PETSc.IntType), columns.astype(PETSc.IntType), copy
+
+        indices = pattern.indices[: pattern.count]
+        own = np.flatnonzero(indices < pattern.owned)
+        ghost = np.flatnonzero(indices >= pattern.owned)
+        global_columns = pattern.numbers[indices[ghost]]
+        order = np.lexsort((global_columns, pattern.rows[ghost]))
+        return block(own, indices[own]), block(ghost[order], global_columns[order])
 
     def changed(self) -> None:
-        for entries, part in self._parts:
-            np.take(self.values, entries, out=part, mode="wrap")
-        if self._parts:
+        """Tell PETSc that `values` were written to."""
+        for entries, copy in self._blocks:
+            np.take(self.values, entries, out=copy, mode="wrap")  # "raise" would buffer `out`
+        if self._blocks:
             self.petsc.getDiagonalBlock().stateIncrease()
         self.petsc.stateIncrease()
 
@@ -104,7 +123,7 @@ class Solver:
     def __init__(self, space: Space, matrix: Any, kind: str, symmetric: bool) -> None:
         self.space = space
         self.kind = "algebraic" if kind == "multigrid" and space.degree == 1 else kind
-        self.options = Options(self._choose(symmetric))
+        self.options = Options(self._chosen_options(symmetric))
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         self.ksp = PETSc.KSP().create(space.comm)
@@ -114,26 +133,26 @@ class Solver:
         if self.kind == "multigrid":
             self.pc.setType("mg")
             self.pc.setMGLevels(2)
-            self.pc.setMGInterpolation(1, prolongation := from_vertices(space))
+            prolongation = from_vertices(space)
+            self.pc.setMGInterpolation(1, prolongation)
             prolongation.destroy()
-        self._arrays = np.zeros((2, matrix.getLocalSize()[0]))  # PETSc's views are slow to get
-        self._x, self._b = (PETSc.Vec().createWithArray(a, comm=space.comm) for a in self._arrays)
+        # PETSc's views are slow to get, so its vectors are made over arrays that are kept.
+        self._x_array, self._b_array = np.zeros((2, matrix.getLocalSize()[0]))
+        self._x = PETSc.Vec().createWithArray(self._x_array, comm=space.comm)
+        self._b = PETSc.Vec().createWithArray(self._b_array, comm=space.comm)
         self.ksp.setFromOptions()
 
-    def _choose(self, symmetric: bool) -> dict[str, Any]:
-        krylov = {"ksp_type": "gmres", "ksp_rtol": 1e-13, "ksp_atol": 0}
-        shared, flat = self.space.comm.size > 1, self.space.dimension < 2
-        if self.kind == "pivot" or (self.kind == "factor" and shared and _is_large(self.space)):
+    def _chosen_options(self, symmetric: bool) -> dict[str, Any]:
+        if self.kind == "pivot":
             return pivoting()
         if self.kind == "factor":
-            factors = {
-                "pc_type": "cholesky" if symmetric else "lu",
-                "pc_factor_mat_ordering_type": ("rcm" if shared else "natural") if flat else "nd",
-            }
-            if shared:  # each rank solves it all: that is quicker than any talk between them
-                factors = {f"redundant_{name}": value for name, value in factors.items()}
-            return {"ksp_type": "preonly", "pc_type": "redundant"} | factors
-        krylov |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 1000}
+            return _without_pivoting(self.space, symmetric)
+        krylov = {
+            "ksp_type": "cg" if symmetric else "gmres",
+            "ksp_rtol": 1e-13,
+            "ksp_atol": 0,
+            "ksp_max_it": 1000,
+        }
         if self.kind == "local":
             return krylov | {"pc_type": "bjacobi", "sub_pc_type": "icc" if symmetric else "ilu"}
         if self.kind == "algebraic":
@@ -148,22 +167,44 @@ class Solver:
 
     def solve(self, b: np.ndarray) -> np.ndarray | None:
         """The solution on this rank's own nodes, or None if PETSc did not get there."""
-        self._arrays[1] = b
+        self._b_array[:] = b
         self._b.stateIncrease()
         self.ksp.solve(self._b, self._x)
-        return self._arrays[0] if self.ksp.getConvergedReason() > 0 else None
+        return self._x_array if self.ksp.getConvergedReason() > 0 else None
 
     def cycle(self, b: np.ndarray) -> np.ndarray:
-        """Roughly the same: the preconditioner, applied once."""
-        self._arrays[1] = b
+        """An approximate solution: the preconditioner, applied once."""
+        self._b_array[:] = b
         self._b.stateIncrease()
         self.pc.apply(self._b, self._x)
-        return np.asarray(self._arrays[0])
+        return np.asarray(self._x_array)
 
     def close(self) -> None:
         for item in (self.ksp, self.pc, self._x, self._b):
             item.destroy()
         self.options.close()
+
+
+def _without_pivoting(space: Space, symmetric: bool) -> dict[str, Any]:
+    """Options for PETSc's own LU or Cholesky factors, unless the matrix is too large to gather."""
+    parallel = space.comm.size > 1
+    if parallel and _is_large(space):
+        return pivoting()
+    if space.dimension >= 2:
+        ordering = "nd"
+    elif parallel:
+        ordering = "rcm"  # makes a line's matrix banded again
+    else:
+        ordering = "natural"
+    factors = {
+        "pc_type": "cholesky" if symmetric else "lu",
+        "pc_factor_mat_ordering_type": ordering,
+    }
+    if not parallel:
+        return {"ksp_type": "preonly"} | factors
+    # Each rank solves it all: that is quicker than any communication between them.
+    on_each_rank = {f"redundant_{name}": value for name, value in factors.items()}
+    return {"ksp_type": "preonly", "pc_type": "redundant"} | on_each_rank
 
 
 class Preconditioners:
@@ -172,12 +213,15 @@ class Preconditioners:
     def __init__(
         self, space: Space, values: np.ndarray, symmetric: Sequence[bool], kind: str
     ) -> None:
-        self.space, self._lanes = space, list[tuple[Matrix, Solver]]()
-        for lane, flag in enumerate(symmetric):
-            (matrix := Matrix(space.pattern)).values[:] = values[:, lane]
+        self.space = space
+        self._lanes: list[tuple[Matrix, Solver]] = []
+        for lane, is_symmetric in enumerate(symmetric):
+            matrix = Matrix(space.pattern)
+            matrix.values[:] = values[:, lane]
             matrix.changed()
-            self._lanes.append((matrix, Solver(space, matrix.petsc, kind, flag)))
-            self._lanes[-1][1].refresh()
+            solver = Solver(space, matrix.petsc, kind, is_symmetric)
+            self._lanes.append((matrix, solver))
+            solver.refresh()
 
     def apply(self, b: np.ndarray, x: np.ndarray) -> None:
         owned = self.space.owned
@@ -192,7 +236,7 @@ class Preconditioners:
 
 
 def _is_large(space: Space) -> bool:
-    return space.node_count > _FACTORED[space.dimension]
+    return space.node_count > _QUICKLY_FACTORED[space.dimension]
 
 
 def fitting_kind(space: Space) -> str:
@@ -201,19 +245,23 @@ def fitting_kind(space: Space) -> str:
 
 
 def can_factor(space: Space) -> bool:
-    """Where multigrid crawls, as it does on stretched cells or with diffusion along one axis."""
-    return space.node_count <= _AFFORDABLE[space.dimension]
+    """Whether factors fit in memory. Multigrid is slow on stretched cells, or if anisotropic."""
+    return space.node_count <= _FACTORED_IN_MEMORY[space.dimension]
 
 
 def from_vertices(space: Space) -> Any:
     """Interpolation from degree 1 on the same mesh."""
     owned, degree = space.owned, space.degree
-    vertex = space.ids[:owned] < space.vertex_count
-    numbers = np.zeros(space.size, dtype=np.int64)
-    numbers[:owned] = (space.comm.exscan(int(vertex.sum())) or 0) + np.cumsum(vertex) - 1
-    space.halo.forward(numbers)
+    is_vertex = space.ids[:owned] < space.vertex_count
+    own_vertices = int(is_vertex.sum())
+    on_lower_ranks = space.comm.exscan(own_vertices) or 0
+    vertex_numbers = np.zeros(space.size, dtype=np.int64)
+    vertex_numbers[:owned] = on_lower_ranks + np.cumsum(is_vertex) - 1
+    space.halo.forward(vertex_numbers)
+    # Each node is the mean of `degree` vertices, its parents, which may repeat.
     columns = space.parents.ravel().astype(np.int64)
-    parts = np.full(len(columns), 1 / degree), columns, degree * np.arange(owned + 1)
-    local = csr_array(parts, shape=(owned, space.size))
+    weights = np.full(len(columns), 1 / degree)
+    indptr = degree * np.arange(owned + 1)
+    local = csr_array((weights, columns, indptr), shape=(owned, space.size))
     local.sum_duplicates()
-    return distributed(space.comm, local, numbers, int(vertex.sum()))
+    return distributed(space.comm, local, vertex_numbers, own_vertices)

@@ -15,7 +15,7 @@ from ecotone.solvers.petsc import BlowUp, Matrix, Solver, can_factor, fitting_ki
 from ecotone.space.space import Space
 
 TOO_LARGE: float = constant("sweeps.c", "TOO_LARGE")
-_CRAWLING = 60  # iterations of multigrid; on even cells it needs about 15
+_SLOW_MULTIGRID = 60  # iterations of multigrid; on even cells it needs about 15
 
 
 def load_sizes(space: Space, loads: np.ndarray) -> list[float]:
@@ -47,7 +47,7 @@ class SpeciesSolver:
         return Matrix(self.space.pattern)
 
     def changed(self) -> None:
-        if not global_max(self.space.comm, abs(self.matrix.values.sum())) < math.inf:
+        if not math.isfinite(global_max(self.space.comm, abs(self.matrix.values.sum()))):
             raise BlowUp
         self.matrix.changed()
         self._current.clear()
@@ -61,7 +61,7 @@ class SpeciesSolver:
         `patchy`: it is all but absent from some of the habitat.
         """
         if self.options:
-            x[: len(b)] = self._as_asked(b, self.options)
+            x[: len(b)] = self._solve_with_options(b, self.options)
             return
         kind = self.kind
         if self.method.solver == "lu" or not definite:
@@ -70,27 +70,32 @@ class SpeciesSolver:
             # Multigrid would spread its small errors into empty habitat, where they grow like a
             # population. A local preconditioner does not.
             kind = "local"
-        x[: len(b)] = size * self._by(kind, b / size) if size else 0
+        if size:
+            x[: len(b)] = size * self._solve_by(kind, b / size)
+        else:
+            x[: len(b)] = 0
 
     def cycle(self, b: np.ndarray) -> np.ndarray:
-        return self._ready(self.kind).cycle(b)
+        """An approximate solution: the preconditioner, applied once."""
+        return self._set_up(self.kind).cycle(b)
 
-    def _as_asked(self, b: np.ndarray, options: SolverOptions) -> np.ndarray:
+    def _solve_with_options(self, b: np.ndarray, options: SolverOptions) -> np.ndarray:
         if self._ksp is None:
             self._ksp = PETSc.KSP().create(self.space.comm)
             self._ksp.setOperators(self.matrix.petsc)
             options.configure(self._ksp)
-        arrays = b.copy(), np.zeros(len(b))
-        vectors = [PETSc.Vec().createWithArray(each, comm=self.space.comm) for each in arrays]
+        x = np.zeros(len(b))
+        rhs = PETSc.Vec().createWithArray(b.copy(), comm=self.space.comm)
+        solution = PETSc.Vec().createWithArray(x, comm=self.space.comm)
         try:
-            solve(self._ksp, vectors[0], vectors[1], options)
+            solve(self._ksp, rhs, solution, options)
         finally:
-            for vector in vectors:
-                vector.destroy()
+            rhs.destroy()
+            solution.destroy()
         self.iterations += self._ksp.getIterationNumber()
-        return arrays[1]
+        return x
 
-    def _ready(self, kind: str) -> Solver:
+    def _set_up(self, kind: str) -> Solver:
         if kind not in self._solvers:
             self._solvers[kind] = Solver(self.space, self.matrix.petsc, kind, self.symmetric)
         if kind not in self._current:
@@ -98,20 +103,22 @@ class SpeciesSolver:
             self._current.add(kind)
         return self._solvers[kind]
 
-    def _by(self, kind: str, b: np.ndarray) -> np.ndarray:
-        solver = self._ready(kind)
+    def _solve_by(self, kind: str, b: np.ndarray) -> np.ndarray:
+        """By this kind of `Solver`, or by a direct one where that falls short."""
+        solver = self._set_up(kind)
         x = solver.solve(b)
-        self.iterations += (count := solver.ksp.getIterationNumber())
-        if kind == "multigrid" and count > _CRAWLING and can_factor(self.space):
+        count = solver.ksp.getIterationNumber()
+        self.iterations += count
+        if kind == "multigrid" and count > _SLOW_MULTIGRID and can_factor(self.space):
             self.kind = "pivot"
         if x is None and kind == "pivot":
             raise BlowUp
         if x is None:
-            return self._by("pivot", b)
+            return self._solve_by("pivot", b)
         # Rounding in a Krylov method can give negative values; elimination cannot.
-        doubtful = self.method.scheme.positive and kind not in ("factor", "pivot")
-        if doubtful and global_max(self.space.comm, -x.min(initial=0)) > 0:
-            return self._by("factor", b)
+        may_lose_sign = self.method.scheme.positive and kind not in ("factor", "pivot")
+        if may_lose_sign and global_max(self.space.comm, -x.min(initial=0)) > 0:
+            return self._solve_by("factor", b)
         return x
 
     def close(self) -> None:

@@ -38,22 +38,27 @@ class CoupledSolver:
     ) -> None:
         self.u, self.options, self._refresh = u, options, refresh
         self.comm = comm = u[0].function_space.mesh.comm
-        blocks = [map(expand_derivatives, row) for row in J]
+
+        def compiled_block(form: ufl.Form) -> Any:
+            form = expand_derivatives(form)
+            return None if form.empty() else compile_form(form, comm)
+
         self.problem = NonlinearProblem(
             [compile_form(form, comm) for form in F],
             u,
-            J=[[None if b.empty() else compile_form(b, comm) for b in row] for row in blocks],
+            J=[[compiled_block(form) for form in row] for row in J],
             bcs=bcs,
             kind="mpi",
             petsc_options_prefix=options.prefix,
         )
         self.snes = snes = self.problem.solver
+        # DOLFINx's callbacks, each as (function, args, kwargs), are wrapped in those below.
         _, self._assemble_residual = snes.getFunction()
         *_, self._assemble_jacobian = snes.getJacobian()
         snes.setFunction(self._residual, self.problem.b)
         snes.setJacobian(self._jacobian, self.problem.A)
         if "snes_type" not in options.values:  # another method keeps PETSc's own test
-            snes.setConvergenceTest(self._test)
+            snes.setConvergenceTest(self._convergence_test)
             options.values = _NEWTON | options.values
         options.configure(snes)
 
@@ -70,23 +75,28 @@ class CoupledSolver:
         with ASSEMBLY:
             function(snes, x, J, P, **arguments)
 
-    def _test(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
-        reasons, (rtol, atol, stol, _) = PETSc.SNES.ConvergedReason, snes.getTolerances()
-        residual = norms[2]
+    def _convergence_test(
+        self, snes: Any, iteration: int, norms: tuple[float, float, float]
+    ) -> int:
+        """PETSc's default test, but with the step measured against each species' own size."""
+        reasons = PETSc.SNES.ConvergedReason
+        rtol, atol, stol, _ = snes.getTolerances()
+        _, _, residual = norms
         if iteration == 0:
             self._first_residual = residual
         if residual <= max(atol, rtol * self._first_residual):
             return int(reasons.CONVERGED_FNORM_ABS)
         if iteration == 0:
             return int(reasons.ITERATING)
-        # A vector of blocks has this rank's own part of each species in turn.
-        steps, sizes = (
-            np.abs(vector.array_r).reshape(len(self.u), -1).max(axis=1, initial=0)
-            for vector in (snes.getSolutionUpdate(), snes.getSolution())
-        )
+        steps = self._largest_by_species(snes.getSolutionUpdate())
+        sizes = self._largest_by_species(snes.getSolution())
         steps, sizes = global_max(self.comm, [steps, sizes])
         small = steps <= stol * np.maximum(sizes, self._old_sizes)
         return int(reasons.CONVERGED_SNORM_RELATIVE if small.all() else reasons.ITERATING)
+
+    def _largest_by_species(self, vector: Any) -> Any:
+        """On this rank. A vector of blocks has its own part of each species in turn."""
+        return np.abs(vector.array_r).reshape(len(self.u), -1).max(axis=1, initial=0)
 
     def solve(self) -> int:
         """From the guess in u. Returns the number of linear iterations."""
