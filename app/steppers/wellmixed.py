@@ -1,13 +1,15 @@
 """`adaptive` on a point, by SciPy's LSODA, which changes between Adams' and BDF methods itself.
 
-It runs in legs, each started afresh. A checkpoint holds the start of the leg under way, so a
-resumed run takes the very steps of an unbroken one. Outputs are read off its interpolant.
+It runs in legs: stretches of time, at each of which the solver is restarted. A checkpoint holds the
+start of the leg under way, so a resumed run takes the very steps of an unbroken one. Outputs are
+read off the solver's interpolant.
 
 Most legs are uneventful, and `odeint` takes the same steps through those in one call.
 """
 
 import math
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -31,8 +33,28 @@ _LEG = 2000  # steps: starting afresh costs about 40
 _DEPTH = 1e-12  # errors are relative down to this share of a density at the leg's start
 _FALLEN = 1e-5  # a leg ends when a density has fallen to this share, to renew its tolerance
 _CAUGHT = 1e-6  # share of a density down to which errors in its catch are relative
-_FIRST_LOOK = 1024  # numbers that are worked out ahead before a check; then twice as many
-_GLANCE = 1e-3  # of the shortest time scale: how far ahead a species at 0 is sized up
+_FIRST_CHECK = 1024  # numbers that are worked out ahead before a check; then twice as many
+_SHORT_TIME = 1e-3  # of the shortest time scale: how far ahead the size of a species at 0 is taken
+_FIRST_STEP = 1e-3  # of that short time; cubed if a species starts at 0
+_PERTURBATION = 1e-3  # relative, for the Jacobian's diagonal by differences
+_INFLOW_SAMPLES = 5  # times in a leg at which the gain of a species at 0 is looked at
+_ABSENT = 1e-280  # a density whose reciprocal leaves no room to compute
+
+Rhs = Callable[[float, np.ndarray], list[float]]  # of the time since the leg's start, and a state
+
+
+class _Counts(NamedTuple):
+    steps: int
+    implicit: int
+
+
+class _Controls(NamedTuple):
+    """Of the error and the step, in one leg."""
+
+    rtol: float
+    atol: np.ndarray
+    first_step: float
+    max_step: float | None
 
 
 class _PrecomputedRows(NamedTuple):
@@ -61,15 +83,21 @@ class WellMixedStepper(Resumable):
             return tables[node.value].once(t) if node.op == "table" else sampler(node, t)
 
         self._change = scalar_function(trees, equations.index, given)
-        self._expected: np.ndarray | None = None
+        self._expected: np.ndarray | None = None  # the only times that will be asked for
         fields = equations.initial()
-        self.t, self.steps, self._implicit = 0.0, 0, 0
-        self._state = np.append(fields, np.zeros(len(fields)))  # densities, then catches
+        self.steps = self._implicit = 0
+        # The rest is of the leg under way.
+        self.t = 0.0  # its start
+        self._state = np.append(fields, np.zeros(len(fields)))  # there: densities, then catches
+        self._counts_at_start = _Counts(0, 0)
         self._solver: Any = None
-        self._first, self._ended, self._peaks = (0, 0), False, [0.0]  # of the leg under way
+        self._ended = False
+        self._peaks = [0.0]  # the largest magnitude of each density
 
     def restart(self, moment: Moment) -> None:
-        self.t, self._state, self._solver = moment.t, np.append(moment.fields, moment.catch), None
+        self.t = moment.t
+        self._state = np.append(moment.fields, moment.catch)
+        self._solver = None
 
     def expect(self, times: np.ndarray) -> None:
         self._expected = times
@@ -78,15 +106,17 @@ class WellMixedStepper(Resumable):
         if not self._covers(target):
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
                 while not self._covers(target):
-                    if (budget := budget - 1) < 0:
+                    if budget <= 0:
                         return None
+                    budget -= 1
                     self._step(target)
         count, solver = len(self.equations.names), self._solver
         if isinstance(solver, _PrecomputedRows) and target == self.barrier:
             return Moment(target, solver.y[:count, None], solver.y[count:])
         if isinstance(solver, _PrecomputedRows):
-            states = solver.states[:, solver.times >= target]
-            return Moment(solver.times[solver.times >= target], states[:count], states[count:])
+            remaining = solver.times >= target
+            states = solver.states[:, remaining]
+            return Moment(solver.times[remaining], states[:count], states[count:])
         state = self._state if self.t >= target else solver.dense_output()(target - self.t)
         return Moment(target, state[:count, None], state[count:])
 
@@ -96,90 +126,135 @@ class WellMixedStepper(Resumable):
         return Moment(self.t, densities[:, None], catch)
 
     def _covers(self, target: float) -> bool:
-        return self.t >= target or bool(self._solver and self._solver.t >= target - self.t)
+        """Whether the steps so far reach this time."""
+        if self.t >= target:
+            return True
+        return self._solver is not None and bool(self._solver.t >= target - self.t)
 
     def _step(self, target: float) -> None:
-        if (solver := self._solver) is None:
-            return self._begin(LSODA, target)
+        """Begin a leg, close one that has ended, or take one step in it."""
+        solver = self._solver
+        if solver is None:
+            return self._begin_leg(LSODA, target)
         if self._ended:
             self.t = self._until if solver.status == "finished" else self.t + solver.t
             self._state, self._solver = solver.y, None
             return
-        before = solver.t, solver.y
+        t_before, y_before = solver.t, solver.y
         try:
             solver.step()
         except ValueError:  # Radau's Jacobian is not finite
             solver.status = "failed"
         sizes = list(map(abs, solver.y.tolist()[: len(self._peaks)]))
-        if (
-            solver.status == "failed"
-            or not all(u < TOO_LARGE for u in sizes)
-            or solver.t == before[0]
-        ):
-            self.t, self._state = self.t + before[0], before[1]
+        bounded = all(u < TOO_LARGE for u in sizes)
+        if solver.status == "failed" or not bounded or solver.t == t_before:
+            self.t += t_before
+            self._state = y_before
             if isinstance(solver, Radau):
                 raise self._failure()
-            return self._begin(Radau, target)  # slower, but it keeps its head at a kink
-        self.steps, self._implicit = self.steps + 1, self._implicit + bool(solver.njev)
+            return self._begin_leg(Radau, target)  # slower, but it gets past a kink
+        self.steps += 1
+        if solver.njev:
+            self._implicit += 1
         self._peaks = list(map(max, self._peaks, sizes))
         self._ended = (
             solver.status == "finished"
-            or self.steps - self._first[0] >= _LEG
+            or self.steps - self._counts_at_start.steps >= _LEG
             or any(0 < u < _FALLEN * peak for u, peak in zip(sizes, self._peaks, strict=True))
         )
 
     def _failure(self) -> Exception:
         return blow_up(self.equations, self.t, self.current().fields, "Try a larger time.tolerance")
 
-    def _begin(self, method: Any, target: float) -> None:
-        """The solver's own clock starts at 0, where short steps keep their digits."""
-        first, last = self.equations.timeline.piece(start := self.t)
+    def _begin_leg(self, method: Any, target: float) -> None:
+        """It goes at most to the next jump in the data, the next event, or the end.
+
+        The solver's own clock starts at 0, where short steps keep their digits.
+        """
+        start = self.t
+        first, last = self.equations.timeline.piece(start)  # the data are smooth between these
         end = max(self.clock.end, target)
-        end = self.barrier if self.barrier <= just_after(end) else end
+        if self.barrier <= just_after(end):
+            end = self.barrier
         self._until = last if last < end * (1 - SAME_TIME) else end
-        span, count = self._until - start, len(self.equations.names)
+        span = self._until - start
 
-        def change(t: float, state: np.ndarray) -> list[float]:
+        def rhs(t: float, state: np.ndarray) -> list[float]:
             t += start
-            return self._change(first if t < first else last if t > last else t, state.tolist())
+            if t < first:
+                t = first
+            elif t > last:
+                t = last
+            return self._change(t, state.tolist())
 
-        sizes, rates = np.abs(self._state[:count]), np.abs(change(0.0, self._state))[:count]
+        controls = self._controls(rhs, span)
+        self._peaks = np.abs(self._state[: len(self.equations.names)]).tolist()
+        self._counts_at_start = _Counts(self.steps, self._implicit)
+        self._solver = None
+        fits_in_one_leg = self.steps * span <= _LEG * start  # at the pace so far
+        if method is LSODA and fits_in_one_leg and self._expected is not None:
+            with suppress(_Eventful):
+                self._solver = self._whole_leg(rhs, self._expected, controls)
+                self.steps += self._solver.steps
+                self._ended = True
+                return
+        self._ended = False
+        self._solver = method(
+            rhs,
+            0.0,
+            self._state,
+            span,
+            first_step=controls.first_step,
+            max_step=controls.max_step or math.inf,
+            rtol=controls.rtol,
+            atol=controls.atol,
+        )
+
+    def _controls(self, rhs: Rhs, span: float) -> _Controls:
+        """Tolerances in proportion to each species' size, for a leg that starts now."""
+        count = len(self.equations.names)
+        rates = np.abs(rhs(0.0, self._state))[:count]
         if not np.isfinite(rates).all():
             raise self._failure()
-        glance = _GLANCE / max(1 / span, self._speed(change))
-        self._peaks, present = sizes.tolist(), sizes > 0
-        for _ in range(0 if present.all() else count):  # a species may be fed through others
-            ahead = np.where(present, self._state[:count], sizes)
-            gains = np.abs([change(t, ahead) for t in np.linspace(0, span, 5).tolist()])
-            sizes = np.where(sizes > 0, sizes, glance * np.nan_to_num(gains).max(axis=0)[:count])
-        sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+        present = np.abs(self._state[:count]) > 0
+        short_time = _SHORT_TIME / max(1 / span, self._fastest_rate(rhs))
+        sizes = self._typical_sizes(rhs, span, short_time)
         rtol = max(_STRICTER * self.clock.tolerance, _FINEST)
         # A species that dies out in finite time gets there once its error is time's own.
-        atol = rtol * _DEPTH * sizes + SAME_TIME * start * rates * present
-        atol = np.append(atol, rtol * _CAUGHT * sizes) + 1e-300
-        first_step = glance * (_GLANCE if present.all() else _GLANCE**3)
-        longest = self.clock.longest_step
-        self._first, self._solver = (self.steps, self._implicit), None
-        short = self.steps * span <= _LEG * start  # at the pace so far
-        if method is LSODA and short and self._expected is not None:
-            options = {"h0": first_step, "hmax": longest or 0.0, "rtol": rtol, "atol": atol}
-            with suppress(_Eventful):
-                self._solver = self._ahead(change, self._expected, options)
-                self.steps += self._solver.steps
-        self._ended = self._solver is not None
-        self._solver = self._solver or method(
-            change, 0.0, self._state, span,
-            first_step=first_step, max_step=longest or math.inf, rtol=rtol, atol=atol,
-        )  # fmt: skip
+        from_rounding_of_time = np.where(present, SAME_TIME * self.t * rates, 0.0)
+        density_atol = rtol * _DEPTH * sizes + from_rounding_of_time
+        catch_atol = rtol * _CAUGHT * sizes
+        atol = np.append(density_atol, catch_atol) + 1e-300
+        first_step = short_time * (_FIRST_STEP if present.all() else _FIRST_STEP**3)
+        return _Controls(rtol, atol, first_step, self.clock.longest_step)
 
-    def _ahead(self, change: Any, times: np.ndarray, options: Any) -> _PrecomputedRows:
-        """Raises _Eventful where `_step` might end the leg early, or count an implicit step."""
+    def _typical_sizes(self, rhs: Rhs, span: float, short_time: float) -> np.ndarray:
+        """Each density's magnitude or, for one at 0, what it could gain in a `short_time`."""
+        count = len(self.equations.names)
+        densities = self._state[:count]
+        sizes = np.abs(densities)
+        present = sizes > 0
+        if present.all():
+            return sizes
+        times = np.linspace(0, span, _INFLOW_SAMPLES).tolist()
+        for _ in range(count):  # a species may be fed through a chain of others
+            ahead = np.where(present, densities, sizes)
+            gains = np.nan_to_num(np.abs([rhs(t, ahead) for t in times]))
+            sizes = np.where(sizes > 0, sizes, short_time * gains.max(axis=0)[:count])
+        return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+    def _whole_leg(self, rhs: Rhs, times: np.ndarray, controls: _Controls) -> _PrecomputedRows:
+        """In one call of `odeint`.
+
+        Raises _Eventful where `_step` might end the leg early, or count an implicit step.
+        """
         start, span = self.t, self._until - self.t
         times = times[(times > start) & (times - start <= span)]
         times = times[just_after(times) < self.barrier]  # a row at an event comes after it
-        seen, due = self._state.tolist(), _FIRST_LOOK
+        seen = self._state.tolist()  # every state that `rhs` was given, end to end
+        next_check = _FIRST_CHECK
 
-        def look() -> None:
+        def check_states() -> None:
             states = np.fromiter(seen, float).reshape(-1, len(self._state))
             sizes = np.abs(states[:, : len(self._peaks)])
             # These are trial states, so keep a margin.
@@ -188,40 +263,56 @@ class WellMixedStepper(Resumable):
                 raise _Eventful
 
         def watched(state: np.ndarray, t: float) -> list[float]:
-            nonlocal due
+            nonlocal next_check
             seen.extend(state.tolist())
-            if len(seen) > due:
-                due *= 2
-                look()
-            return change(t, state)
+            if len(seen) > next_check:
+                next_check *= 2
+                check_states()
+            return rhs(t, state)
 
         def jacobian(state: np.ndarray, t: float) -> None:
             raise _Eventful
 
-        states, facts = odeint(
-            watched, self._state, np.concatenate([[0], times - start, [span]]), Dfun=jacobian,
-            tcrit=[span], mxstep=_LEG, full_output=True, **options,
-        )  # fmt: skip
+        states, info = odeint(
+            watched,
+            self._state,
+            np.concatenate([[0], times - start, [span]]),
+            Dfun=jacobian,
+            tcrit=[span],
+            mxstep=_LEG,
+            full_output=True,
+            h0=controls.first_step,
+            hmax=controls.max_step or 0.0,
+            rtol=controls.rtol,
+            atol=controls.atol,
+        )
         seen.extend(states[-1])
-        if "success" not in facts["message"] or facts["nst"][-1] >= _LEG:
+        steps = int(info["nst"][-1])
+        if "success" not in info["message"] or steps >= _LEG:
             raise _Eventful
-        look()
-        return _PrecomputedRows(span, states[-1], times, states[1:-1].T, int(facts["nst"][-1]))
+        check_states()
+        return _PrecomputedRows(span, states[-1], times, states[1:-1].T, steps)
 
-    def _speed(self, change: Any) -> float:
-        """Of the fastest species that is there, from how its own change answers a nudge."""
-        state, speed = self._state, 0.0
-        now = change(0.0, state)
-        for i in np.flatnonzero(np.abs(state[: len(self.equations.names)]) > 1e-280):
-            nudged = change(0.0, state * (1 + _GLANCE * (np.arange(len(state)) == i)))
-            rates = abs(now[i] / state[i]), abs((nudged[i] - now[i]) / state[i]) / _GLANCE
-            speed = max(speed, *(rate for rate in rates if rate < math.inf))
-        return speed
+    def _fastest_rate(self, rhs: Rhs) -> float:
+        """The largest rate per head, or diagonal entry of the Jacobian, of the species present."""
+        state, fastest = self._state, 0.0
+        change = rhs(0.0, state)
+        for i in np.flatnonzero(np.abs(state[: len(self.equations.names)]) > _ABSENT):
+            perturbed = state.copy()
+            perturbed[i] *= 1 + _PERTURBATION
+            difference = rhs(0.0, perturbed)[i] - change[i]
+            per_head = abs(change[i] / state[i])
+            diagonal = abs(difference / state[i]) / _PERTURBATION
+            for rate in (per_head, diagonal):
+                if math.isfinite(rate):
+                    fastest = max(fastest, rate)
+        return fastest
 
     def save(self) -> Saved:
-        steps, implicit = self._first if self._solver else (self.steps, self._implicit)
-        _, fields, catch = self.current()
-        return Saved({"steps": steps, "t": self.t, "implicit_steps": implicit}, catch, fields)
+        counts = self._counts_at_start if self._solver else _Counts(self.steps, self._implicit)
+        facts = {"steps": counts.steps, "t": self.t, "implicit_steps": counts.implicit}
+        start = self.current()
+        return Saved(facts, start.catch, start.fields)
 
     def restore(self, saved: Saved) -> None:
         self.steps, self.t = saved.facts["steps"], saved.facts["t"]

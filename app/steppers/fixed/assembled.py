@@ -1,6 +1,11 @@
-"""The assembled step of a few species that do not wait on each other."""
+"""The assembled step of a few species that do not wait on each other.
+
+Each species has a SIMD lane, the last axis of an array. Its equation is a = L, with
+a = (keep u, v) + transport and L = (load, v).
+"""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,19 +22,32 @@ from ecotone.space.operators.state import Stage
 
 # Of a solve, relative to the change that a step makes. A multigrid cycle is further from the
 # inverse than a factor is, so its residual says less about the error.
-_ACCURACY_FACTORED, _ACCURACY_MULTIGRID = 4e-9, 2e-9
+_ACCURACY_FACTORED = 4e-9
+_ACCURACY_MULTIGRID = 2e-9
+_MOST_CHANGE = 0.1  # relative: a larger change in a step does not loosen that any further
 _FLOOR = 3e-14  # relative to the densities
 _ABSENT = 1e-280  # a density whose reciprocal leaves no room to compute
 _PATCHY = 1e-7  # rarest density over the largest
+_TINY_MESH = 200  # nodes
+
+
+class _Extremes(NamedTuple):
+    """Of each lane's density over all ranks, in magnitude."""
+
+    largest: list[float]
+    smallest: list[float]  # on the nodes that are not fixed
+    change: list[float]  # the largest, in the last step
 
 
 def suits_lanes(equations: Equations) -> bool:
     """In one dimension and on tiny meshes, factoring afresh costs next to nothing."""
     space = equations.space
-    return space.dimension > 1 and space.node_count > 200
+    return space.dimension > 1 and space.node_count > _TINY_MESH
 
 
 class Bundle:
+    """Solves its `species` together where it can, and one by one where it cannot."""
+
     def __init__(self, equations: Equations, species: list[int]) -> None:
         self.space = space = equations.space
         self.species, self.totals, self.harvest = species, equations.totals, equations.harvest
@@ -42,8 +60,9 @@ class Bundle:
         self._sequence: SequenceSolver | None = None
         self._free = ~equations.fixed[species, : space.owned]
         self._factored = starts_with_factors(space)
-        self._measures: np.ndarray | None = None  # of the last step
-        self._loaded, self._lanes = False, list[int]()
+        self._extremes: _Extremes | None = None  # after the last step
+        self._transport_loaded = False
+        self._lanes: list[int] = []  # those that were last solved together
 
     @cached_property
     def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
@@ -66,69 +85,91 @@ class Bundle:
     def _assemble(self, stage: Stage, movement: Stage) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The matrices, the vectors, and each species' lowest `keep`."""
         self.harvest.step = self.totals.measure(stage)
-        (moved, values), new = self._matrices, stage.level("new")
+        transport_values, values = self._matrices
         for lane, transport in enumerate(self.transports):
-            if transport.moving or not self._loaded:
-                separate = transport.separable
-                terms = transport.terms(movement) if separate else transport.matrix(movement)[None]
-                factors, out = movement.scalars(transport.factors), moved.ravel()[lane:]
-                loops.weave(len(moved), terms, len(terms), factors, self.width, out)
-                transport.release()
-        self._loaded = True
-        b, keep = self.assembler.add(stage, moved, values)
+            if transport.moving or not self._transport_loaded:
+                self._load_transport(lane, movement, transport_values)
+        self._transport_loaded = True
+        b, keep = self.assembler.add(stage, transport_values, values)
+        new = stage.level("new")
         for lane, (i, transport) in enumerate(zip(self.species, self.transports, strict=True)):
-            if (inflow := transport.inflow(stage)) is not None:
+            inflow = transport.inflow(stage)
+            if inflow is not None:
                 b[:, lane] += inflow
-            if len(transport.dirichlet.nodes):
-                transport.dirichlet.impose(stage.t, new[i])
-                own = values[:, lane]
-                transport.dirichlet.lift(
-                    own, transport.dirichlet.constrain(own), new[i], b[:, lane]
-                )
+            dirichlet = transport.dirichlet
+            if len(dirichlet.nodes):
+                dirichlet.impose(stage.t, new[i])
+                matrix = values[:, lane]
+                eliminated = dirichlet.constrain(matrix)
+                dirichlet.lift(matrix, eliminated, new[i], b[:, lane])
         return values, b, keep
+
+    def _load_transport(self, lane: int, movement: Stage, values: np.ndarray) -> None:
+        """Into one lane of `values`: the sum of the transport's matrices, each times its factor."""
+        transport = self.transports[lane]
+        if transport.separable:
+            terms = transport.terms(movement)
+        else:
+            terms = transport.matrix(movement)[None]
+        factors = movement.scalars(transport.factors)
+        loops.weave(len(values), terms, len(terms), factors, self.width, values.ravel()[lane:])
+        transport.release()
 
     def _solve_all(self, stage: Stage, values: np.ndarray, b: np.ndarray, keep: np.ndarray) -> None:
         now, new = stage.level("now"), stage.level("new")
-        if self._measures is None:
-            self._measures = self._measure(now, stage.level("before"))
-        most, least, _ = self._measures.tolist()
-        definite = (global_max(self.space.comm, -keep) < 0).tolist()
+        if self._extremes is None:
+            self._extremes = self._measure(now, stage.level("before"))
+        largest, smallest, _ = self._extremes
+        definite = (global_max(self.space.comm, -keep) < 0).tolist()  # keep > 0 everywhere
         # A preconditioner for DBDF-2's start-up step would not fit the steps after it.
         starting = self.method.scheme.levels > 1 and not stage.times.inputs["ratio"]
-        guessing = self.width > 1 and not (starting and self._factored)
-        guessed, even = list[int](), list[bool]()
+        may_iterate = self.width > 1 and not (starting and self._factored)
+        together: list[int] = []
+        patchy: list[bool] = []
         for lane in range(len(self.species)):
+            everywhere = smallest[lane] > max(_PATCHY * largest[lane], _ABSENT)
+            patchy.append(not everywhere)
             # With lumped mass a barrier is tight, and multigrid could carry small errors across it.
-            even.append(least[lane] > max(_PATCHY * most[lane], _ABSENT))
-            there = even[lane] if self.method.lumped else most[lane] > _ABSENT
-            if guessing and definite[lane] and there:
-                guessed.append(lane)
+            dense_enough = everywhere if self.method.lumped else largest[lane] > _ABSENT
+            if may_iterate and definite[lane] and dense_enough:
+                together.append(lane)
             else:
-                self._solve(lane, values, b, new, definite[lane], not even[lane])
-                values[:, lane], values[self.space.pattern.diagonal, lane] = 0, 1
-        if guessed and not self._continue(values, b, new, guessed):
-            for lane in guessed:
-                self._solve(lane, values, b, new, True, not even[lane])
+                self._solve_alone(lane, values, b, new, definite[lane], patchy[lane])
+                # To the solver of the other lanes, this one is now the identity.
+                values[:, lane] = 0
+                values[self.space.pattern.diagonal, lane] = 1
+        if together and not self._solve_together(values, b, new, together):
+            for lane in together:
+                self._solve_alone(lane, values, b, new, definite[lane], patchy[lane])
         if starting and self._sequence:
             self._sequence.restart()
         for i, transport in zip(self.species, self.transports, strict=True):
             transport.dirichlet.impose(stage.t, new[i])
-        self._measures = self._measure(new, now)
+        self._extremes = self._measure(new, now)
 
-    def _solve(
-        self, lane: int, values: np.ndarray, b: np.ndarray, new: np.ndarray, *traits: bool
+    def _solve_alone(
+        self,
+        lane: int,
+        values: np.ndarray,
+        b: np.ndarray,
+        new: np.ndarray,
+        definite: bool,
+        patchy: bool,
     ) -> None:
+        """One species, to round-off, into its row of `new`."""
         solver = self._exact[lane]
         solver.matrix.values[:] = values[:, lane]
         solver.changed()
         load, field = b[: self.space.owned, lane], new[self.species[lane]]
-        solver.solve(load, load_sizes(self.space, load[None])[0], field, *traits)
+        (size,) = load_sizes(self.space, load[None])
+        solver.solve(load, size, field, definite, patchy)
         self.space.halo.forward(field)
 
-    def _continue(
+    def _solve_together(
         self, values: np.ndarray, b: np.ndarray, new: np.ndarray, lanes: list[int]
     ) -> bool:
-        assert self._measures is not None
+        """Iteratively, each species scaled to a peak of 1. Returns whether `new` can be kept."""
+        assert self._extremes is not None
         if self._sequence is None:
             self._sequence = SequenceSolver(
                 self.space, [each.symmetric for each in self.transports]
@@ -136,36 +177,37 @@ class Bundle:
         if lanes != self._lanes:
             self._lanes = lanes
             self._sequence.restart()
-        (most, _, change), nodes = self._measures.tolist(), self.space.node_count
+        largest, _, change = self._extremes
         scales, allowed = np.zeros(LANES), np.ones(LANES)
         # Errors add up over the steps, as the changes do.
         accuracy = _ACCURACY_FACTORED if self._factored else _ACCURACY_MULTIGRID
         for lane in lanes:
-            relative = accuracy * min(change[lane] / most[lane], 0.1)
-            scales[lane], allowed[lane] = 1 / most[lane], max(relative, _FLOOR) * nodes**0.5
-        loops.scale(len(b), scales, b, scaled := np.empty_like(b))
+            per_node = accuracy * min(change[lane] / largest[lane], _MOST_CHANGE)
+            allowed[lane] = max(per_node, _FLOOR) * self.space.node_count**0.5
+            scales[lane] = 1 / largest[lane]
+        scaled = np.empty_like(b)
+        loops.scale(len(b), scales, b, scaled)
         if not self._sequence.solve(values, scaled, allowed):
             return False
         x, negative = self._sequence.x.ravel(), False
-        for lane in lanes:
-            negative |= loops.unweave(len(b), x[lane:], most[lane], new[self.species[lane]])
+        for lane in lanes:  # scale it back, and copy it out of its lane
+            negative |= loops.unweave(len(b), x[lane:], largest[lane], new[self.species[lane]])
         # Rounding in a Krylov method can give negative values; elimination cannot.
         return not self.method.scheme.positive or not global_max(self.space.comm, negative)
 
-    def _measure(self, new: np.ndarray, old: np.ndarray) -> np.ndarray:
-        """Per species: the largest and smallest magnitude, and the largest change."""
-        measures = np.empty((len(self.species), 3))
-        for i, free, out in zip(self.species, self._free, measures, strict=True):
+    def _measure(self, new: np.ndarray, old: np.ndarray) -> _Extremes:
+        # The smallest comes negated, so that one reduction by maximum serves all three.
+        local = np.empty((len(self.species), 3))
+        for i, free, out in zip(self.species, self._free, local, strict=True):
             loops.extremes(len(free), new[i], old[i], free, out)
-        measures = global_max(self.space.comm, measures).T
-        if not measures[0].max() < TOO_LARGE:
+        largest, minus_smallest, change = global_max(self.space.comm, local).T.tolist()
+        if not all(size < TOO_LARGE for size in largest):
             raise BlowUp
-        measures[1] *= -1
-        return measures
+        return _Extremes(largest, [-size for size in minus_smallest], change)
 
     def restart(self) -> None:
         """The densities have jumped."""
-        self._measures = None
+        self._extremes = None
 
     def close(self) -> None:
         for solver in filter(None, (*self._exact, self._sequence)):

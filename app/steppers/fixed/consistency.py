@@ -24,6 +24,7 @@ from ecotone.formulas.symbolic import placeholder
 from ecotone.inputs.plugins import blaming, is_built_in
 
 _WAVE = 0.8  # k
+_PHASE = 0.6  # of the known solutions, so that no derivative of theirs is 0 at t = 0
 _STEPS = 0.5 ** np.arange(2, 10)  # at which the local error is measured
 _ROUNDING = 1e-12  # a smaller local error says nothing of the order
 _SLACK = 0.4  # of a measured order
@@ -33,7 +34,8 @@ _MOST_LEVELS = 6  # no backward differentiation formula of more is stable
 class _ScalarStep(Step):
     """A `Step` that ends at t = 0, for the first of two species or more.
 
-    If `forced`, the equation has a term of every kind, and each species has a known solution.
+    If `forced`, the equation has a term of every kind, and each species has a known solution:
+    the method of manufactured solutions. Its coefficients are arbitrary.
     Otherwise it is du/dt = 0, and the densities are the symbols `amplitudes`, the newest first.
     """
 
@@ -53,25 +55,32 @@ class _ScalarStep(Step):
         solved = self.species if scheme.coupled else scheme.sequence[:-1]
         self.new = Densities({name: new[name] for name in solved})
         a, L = scheme.forms(self)
-        if len(a.arguments()) != (1 if scheme.coupled else 2) or len(L.arguments()) != 1:
+        arity = 1 if scheme.coupled else 2  # a coupled scheme's a is not linear in u
+        if len(a.arguments()) != arity or len(L.arguments()) != 1:
             raise TypeError("a must hold step.u and step.v, and L must hold step.v alone")
+        arguments = {self.v: self._basis}
         if not scheme.coupled:
             ufl.algorithms.check_arities.check_form_arity(expand_derivatives(a), a.arguments())
+            arguments[self.u] = new[self.name]
         residual = sum(integral.integrand() for integral in (a - L).integrals())
-        arguments = {self.v: self._basis} | ({} if scheme.coupled else {self.u: new[self.name]})
         self._residual = expand_derivatives(ufl.replace(residual, arguments))
 
     def _time_of(self, level: int) -> Scalar:
+        """Level 0 is the new one. `ratio` is this step over the last, or 0 at a start."""
         if level < 2:
             return -level * self.dt
-        return -self.dt - (level - 1) * self.dt / ufl.conditional(self.ratio > 0, self.ratio, 1)
+        ratio = ufl.conditional(self.ratio > 0, self.ratio, 1)
+        return -self.dt - (level - 1) * self.dt / ratio
 
     def _solution(self, name: str, t: Scalar) -> Scalar:
-        return 2 + ufl.sin(t + 0.6 + self.species.index(name))
+        return 2 + ufl.sin(t + _PHASE + self.species.index(name))
+
+    def _if_forced(self, value: Scalar) -> Scalar:
+        return value if self.forced else ufl.zero()
 
     def _level(self, level: int) -> Densities:
         t = self._time_of(level)
-        known = {name: self._solution(name, t) * int(self.forced) for name in self.species}
+        known = {name: self._if_forced(self._solution(name, t)) for name in self.species}
         known[self.name] += self.amplitudes[level]
         return Densities({name: u * self._basis for name, u in known.items()})
 
@@ -90,9 +99,9 @@ class _ScalarStep(Step):
             return Reaction()
         t = (at - 1) * self.dt
         exact = {name: self._solution(name, t) for name in self.species}
-        slope = ufl.cos(t + 0.6 + self.species.index(self.name))
-        moved = _WAVE**2 * self._diffusion(exact, t) * exact[self.name] - self._flux(t)
-        source = slope + moved - self._unforced(exact, t).change(exact[self.name])
+        derivative = ufl.cos(t + _PHASE + self.species.index(self.name))
+        lost_by_movement = _WAVE**2 * self._diffusion(exact, t) * exact[self.name] - self._flux(t)
+        source = derivative + lost_by_movement - self._unforced(exact, t).change(exact[self.name])
         return self._unforced(densities, t).managed(None, source)
 
     def movement(self, u: Scalar, densities: Mapping[str, Scalar], at: float = 1) -> ufl.Form:
@@ -105,13 +114,15 @@ class _ScalarStep(Step):
         return self._flux((at - 1) * self.dt) * self.v * self.dx if self.forced else NOTHING
 
     def diffusion(self, name: str, at: float = 1) -> Scalar:
-        return self._diffusion(self.past[0], (at - 1) * self.dt) * int(self.forced)
+        return self._if_forced(self._diffusion(self.past[0], (at - 1) * self.dt))
 
-    def residual(self, dt: float, ratio: float, nudged: int | None = None, by: float = 1) -> float:
-        """a - L, with the amplitude of one level `nudged`."""
+    def residual(
+        self, dt: float, ratio: float, perturbed: int | None = None, by: float = 1
+    ) -> float:
+        """a - L, with the amplitude of the level `perturbed` raised `by` so much."""
         values: dict[Any, float] = dict.fromkeys(self.amplitudes, 0.0)
-        if nudged is not None:
-            values[self.amplitudes[nudged]] = by
+        if perturbed is not None:
+            values[self.amplitudes[perturbed]] = by
         values |= {self.dt: dt, self.ratio: ratio}
         return float(self._residual.evaluate((0.0,), values, (), StackDict()))
 
@@ -127,14 +138,17 @@ def difference_weights(scheme: Scheme, dt: float, ratio: float) -> list[float]:
 
 
 def measured_order(scheme: Scheme, ratio: float = 1.0) -> float:
-    """One less than that of the local error."""
-    step, errors = _scalar_step(scheme, True), list[float]()
+    """One less than that of the local error, from the two shortest steps clear of rounding."""
+    step = _scalar_step(scheme, True)
+    errors: list[float] = []
     for dt in _STEPS.tolist():
+        # The local error is the Newton step from the exact solution to the scheme's own.
         residual = step.residual(dt, ratio)
-        slope = (step.residual(dt, ratio, nudged=0, by=dt) - residual) / dt
-        if len(errors) > 1 and abs(residual / slope) < _ROUNDING:
+        derivative = (step.residual(dt, ratio, perturbed=0, by=dt) - residual) / dt
+        error = abs(residual / derivative)
+        if len(errors) > 1 and error < _ROUNDING:
             break
-        errors.append(abs(residual / slope))
+        errors.append(error)
     return math.log2(errors[-2] / errors[-1]) - 1
 
 
@@ -187,10 +201,12 @@ def _fault_in_forms(scheme: Scheme) -> str | None:
             " and the densities and the time `at` which each term is taken; or state that order"
         )
     if scheme.variable_steps:
-        uneven, first = (measured_order(scheme, ratio) for ratio in (0.5, 0.0))
-        looks_back = any(difference_weights(scheme, 1.0, 0.0)[2:])
-        if uneven < scheme.order - _SLACK or first < 1 - _SLACK or looks_back:
+        uneven_order = measured_order(scheme, ratio=0.5)
+        starting_order = measured_order(scheme, ratio=0.0)
+        start_looks_back = any(difference_weights(scheme, 1.0, 0.0)[2:])  # beyond u^n
+        if uneven_order < scheme.order - _SLACK or starting_order < 1 - _SLACK or start_looks_back:
             return "has variable_steps, but its forms fail for some step.ratio; remove that trait"
+    # The root condition, on the first characteristic polynomial.
     growth = np.abs(np.roots(difference_weights(scheme, 1.0, 1.0))).max()
     if growth > 1 + math.sqrt(_ROUNDING):
         return (

@@ -12,7 +12,9 @@ class History:
     """A ring of (species, nodes) arrays. A step moves `turn` on, and copies nothing."""
 
     def __init__(self, levels: int, species: int, nodes: int) -> None:
-        self.store, self.turn = aligned(max(levels + 1, len(LEVELS)), species, nodes), 0
+        slots = max(levels + 1, len(LEVELS))  # one more than the scheme reads, for u^(n+1)
+        self.store = aligned(slots, species, nodes)
+        self.turn = 0  # the slot of u^n
 
     def past(self, back: int = 0) -> np.ndarray:
         """u^n, or the level so many steps before it."""
@@ -20,6 +22,7 @@ class History:
 
     @property
     def new(self) -> np.ndarray:
+        """Where u^(n+1) goes."""
         return self.past(-1)
 
     def rotate(self, steps: int) -> None:
@@ -33,7 +36,7 @@ class Steps(Protocol):
     def iterations(self) -> int: ...
 
     def take(self, history: History, times: Times, first: int, count: int) -> np.ndarray:
-        """To `count` of the `times`, from the `first`. The history is rotated by each.
+        """Step to `count` of the `times`, from the `first`. Each step rotates the history.
 
         Returns this rank's share of the harvest's part of a - L, as (steps, species).
         """

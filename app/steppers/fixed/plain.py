@@ -1,4 +1,4 @@
-"""Steps by the driver."""
+"""Steps of any scheme by the driver, which assembles its forms with DOLFINx as they stand."""
 
 from typing import Any
 
@@ -36,6 +36,7 @@ class DriverSteps:
         self._harvests = self._harvest_forms()
 
     def _harvest_forms(self) -> dict[int, Any]:
+        """By the index of each harvested species: the harvest's part of a - L, compiled."""
         forms = {}
         for i, name in enumerate(self.equations.names):
             if not is_zero(harvest_of(self.equations.system, name)):

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from ecotone.steppers.fixed.plain import DriverSteps
 
 _MOST_AT_ONCE = 2000  # steps whose formulas of time are worked out together
+_STEP_ROUNDING = 1e-9  # of a step: times that are this near are one
+_TIME_ROUNDING = 1e-14  # the same, of the time itself
 
 
 class FixedStepper(Resumable):
@@ -52,64 +54,69 @@ class FixedStepper(Resumable):
         return cast("DriverSteps", self._steps_of(starter(self.scheme))).driver.forms
 
     def restart(self, moment: Moment) -> None:
-        if not self._at(moment.t):
+        if not self._is_at(moment.t):
             self.t = moment.t
         self.history.store[:] = moment.fields
         # The catch is stepped like a species, so that it balances the totals exactly.
         self.catch = np.array([moment.catch] * (len(self.history.store) - 1))  # the newest first
-        self._behind = 0  # whole steps that can serve as history
-        self._plan()
+        self._history_steps = 0  # whole steps that can serve as history
+        self._plan_steps()
         for steps in self._by_scheme.values():
             steps.restart()
 
     def _slack(self, t: float) -> float:
         """In steps, for the rounding of times."""
-        return 1e-9 + 1e-14 * t / self.dt
+        return _STEP_ROUNDING + _TIME_ROUNDING * t / self.dt
 
-    def _at(self, t: float) -> bool:
+    def _is_at(self, t: float) -> bool:
         if self.t == 0:
             return t == 0
         return t - self.t <= self._slack(t) * self.dt
 
     @property
-    def _between(self) -> bool:
+    def _off_grid(self) -> bool:
         return self.t > self.steps * self.dt
 
     @property
     def _starting(self) -> bool:
-        return self._behind < self.scheme.levels - 1
+        """Whether the scheme still lacks some of its past levels."""
+        return self._history_steps < self.scheme.levels - 1
 
-    def _plan(self) -> None:
+    def _plan_steps(self) -> None:
         """Works out the times of the next steps that are alike."""
-        count = _MOST_AT_ONCE if self._behind and not self._starting else 1
+        count = _MOST_AT_ONCE if self._history_steps and not self._starting else 1
         ends = (self.steps + 1 + np.arange(count)) * self.dt
-        dt = ends[0] - self.t if self._between else self.dt
-        self._first, self._times = self.steps, self._table(ends, dt)
+        dt = ends[0] - self.t if self._off_grid else self.dt
+        self._first_planned = self.steps
+        self._planned = self._times_for(ends, dt)
 
-    def _table(self, ends: Any, dt: float, starting: bool = False) -> Times:
+    def _times_for(self, ends: Any, dt: float, starting: bool = False) -> Times:
+        """For steps of `dt` that end at `ends`. A ratio of 0 says that there is no last step."""
         several_levels = self.scheme.levels > 1 and not (starting or self._starting)
         inputs = {"dt": dt, "ratio": dt / self.dt if several_levels else 0.0}
         data = self.equations.space.data
         # A step that ends on a jump in the data must see its own side of it.
-        return Times(data, np.multiply(ends, 1 - 2 * SAME_TIME * data.jumps), inputs)
+        just_before = 1 - 2 * SAME_TIME if data.jumps else 1.0
+        return Times(data, np.multiply(ends, just_before), inputs)
 
     def advance(self, target: float, budget: int) -> Moment | None:
         last = math.floor(target / self.dt + self._slack(target))
         stop = min(last, self.steps + budget)
         while self.steps < stop:
-            if self.steps >= self._first + len(self._times.values):
-                self._plan()
-            k = self.steps - self._first
-            count = min(stop - self.steps, len(self._times.values) - k)
-            self.catch = self._take(self._times, k, count, aside=False)
-            self._behind = 0 if self._between else self._behind + count
+            if self.steps >= self._first_planned + len(self._planned.values):
+                self._plan_steps()
+            done = self.steps - self._first_planned
+            count = min(stop - self.steps, len(self._planned.values) - done)
+            self.catch = self._take(self._planned, done, count, aside=False)
+            self._history_steps = 0 if self._off_grid else self._history_steps + count
             self.steps += count
             self.t = self.steps * self.dt
         if self.steps < last:
             return None
-        if self._at(target):
+        if self._is_at(target):
             return Moment(target, self.history.past(), self.catch[0])
-        catch = self._take(self._table([target], target - self.t), 0, 1, aside=True)
+        # A shorter step reaches the target, and is then undone.
+        catch = self._take(self._times_for([target], target - self.t), 0, 1, aside=True)
         self.history.rotate(-1)
         return Moment(target, self.history.new, catch[0])
 
@@ -117,39 +124,53 @@ class FixedStepper(Resumable):
         return Moment(self.t, self.history.past(), self.catch[0])
 
     def _take(self, times: Times, first: int, count: int, aside: bool) -> np.ndarray:
-        """Step to `count` of the `times`. Returns what the catch then is."""
+        """Step to `count` of the `times`. Returns what the catch then is.
+
+        A multistep scheme that lacks its history takes one step by `method.start` instead. So
+        does one that cannot vary its step, for a shorter step `aside` from the grid.
+        """
         scheme, start = self.scheme, self.equations.method.start
-        if scheme.levels == 1 or not (self._starting or (aside and not scheme.variable_steps)):
-            return self._march(scheme, times, first, count, self.catch)
+        history_serves = not self._starting and (scheme.variable_steps or not aside)
+        if scheme.levels == 1 or history_serves:
+            return self._take_by(scheme, times, first, count, self.catch)
         dt = times.inputs["dt"]
         if start == "dbe":
             times = Times(times.data, times.values, {"dt": dt, "ratio": 0.0})
-            return self._march(starter(scheme), times, 0, 1, self.catch)
-        at_the_start = self._starting and self._behind == self.steps and not self._between
-        new, caught = self._exact(dt) if start == "exact" and at_the_start else self._richardson(dt)
+            return self._take_by(starter(scheme), times, 0, 1, self.catch)
+        at_the_start = self._starting and self._history_steps == self.steps and not self._off_grid
+        if start == "exact" and at_the_start:
+            new, caught = self._exact_step(dt)
+        else:
+            new, caught = self._richardson_step(dt)
         self.history.new[:] = new
         self.history.rotate(1)
         return np.array([self.catch[0] + caught, *self.catch[:-1]])
 
-    def _exact(self, dt: float) -> tuple[np.ndarray, np.ndarray]:
-        """The densities after a step, and its catch by the trapezoidal rule."""
+    def _exact_step(self, dt: float) -> tuple[np.ndarray, np.ndarray]:
+        """The exact solution after a step, and the step's catch by the trapezoidal rule."""
         equations, space, t = self.equations, self.equations.space, self.t
         formulas = [each.exact for each in equations.system.species.values() if each.exact]
         new = np.array([space.sampler().array(space.blended(f), t + dt) for f in formulas])
-        yields = equations.harvest(t, self.history.past()), equations.harvest(t + dt, new)
-        return new, dt * (yields[0] + yields[1]) / 2
+        yield_before = equations.harvest(t, self.history.past())
+        yield_after = equations.harvest(t + dt, new)
+        return new, dt * (yield_before + yield_after) / 2
 
-    def _richardson(self, dt: float) -> tuple[np.ndarray, np.ndarray]:
-        """The same from 1, 2, ... shorter steps of the starter, extrapolated to the order."""
-        first, history = starter(self.scheme), self.history
-        first_order = 1 if first is self.scheme else first.order
+    def _richardson_step(self, dt: float) -> tuple[np.ndarray, np.ndarray]:
+        """The densities after a step, and its catch, by Richardson extrapolation.
+
+        A one-step scheme takes the step in 1, 2, ... parts, until the multistep order is reached.
+        """
+        one_step, history = starter(self.scheme), self.history
+        lowest_order = 1 if one_step is self.scheme else one_step.order
+        weights = _richardson_weights(lowest_order, self.scheme.order)
         old = history.past().copy()
         new, caught = np.zeros_like(old), np.zeros(len(old))
-        for parts, weight in enumerate(_richardson_weights(first_order, self.scheme.order), 1):
+        for parts, weight in enumerate(weights, start=1):
             catch = np.zeros_like(self.catch)
             for part in range(1, parts + 1):
-                times = self._table([self.t + dt * part / parts], dt / parts, starting=True)
-                catch = self._march(first, times, 0, 1, catch)
+                times = self._times_for([self.t + dt * part / parts], dt / parts, starting=True)
+                catch = self._take_by(one_step, times, 0, 1, catch)
+                # The result replaces u^n, so that the older levels stay as they are.
                 history.rotate(-1)
                 history.past()[:] = history.new
             new += weight * history.new
@@ -157,34 +178,32 @@ class FixedStepper(Resumable):
             history.past()[:] = old
         return new, caught
 
-    def _march(
+    def _take_by(
         self, scheme: Scheme, times: Times, first: int, count: int, catch: np.ndarray
     ) -> np.ndarray:
+        """Step by this scheme. Returns what `catch` then is."""
         harvests = self._steps_of(scheme).take(self.history, times, first, count)
         if not (harvests.any() or catch.any()):
             return catch
-        newest, _, *older = difference_weights(scheme, times.inputs["dt"], times.inputs["ratio"])
-        if not any(older):
-            totals = catch[0] + np.cumsum(harvests, axis=0) / newest
-            return np.concatenate([totals[::-1], catch])[: len(catch)]
-        levels = list(catch)
-        for harvest in harvests:
-            # The weights sum to 0, so differences serve, and rounding cannot make the catch drift.
-            for weight, earlier in zip(older, levels[1:], strict=True):
-                harvest = harvest - weight * (earlier - levels[0])
-            levels = [levels[0] + harvest / newest, *levels[:-1]]
-        return np.array(levels)
+        weights = difference_weights(scheme, times.inputs["dt"], times.inputs["ratio"])
+        return _integrated_catch(catch, harvests, weights)
 
     def save(self) -> Saved:
         fields = np.concatenate([self.history.past(back) for back in range(self.scheme.levels)])
-        facts = {"steps": self.steps, "t": self.t, "fresh": not self._behind}
-        return Saved(facts | {"behind": self._behind}, self.catch, fields)
+        facts = {
+            "steps": self.steps,
+            "t": self.t,
+            "fresh": not self._history_steps,
+            "behind": self._history_steps,
+        }
+        return Saved(facts, self.catch, fields)
 
     def restore(self, saved: Saved) -> None:
         self.steps, self.t, self.catch = saved.facts["steps"], saved.facts["t"], saved.sums
+        # Older checkpoints lack these two facts.
         fresh = saved.facts.get("fresh", not self.steps)
-        self._behind = saved.facts.get("behind", int(not fresh))
-        self._plan()
+        self._history_steps = saved.facts.get("behind", 0 if fresh else 1)
+        self._plan_steps()
         levels = saved.fields.reshape(-1, *self.history.new.shape)
         self.history.store[:] = levels[-1]
         for back, fields in enumerate(levels):
@@ -198,9 +217,29 @@ class FixedStepper(Resumable):
             steps.close()
 
 
+def _integrated_catch(catch: np.ndarray, harvests: np.ndarray, weights: list[float]) -> np.ndarray:
+    """Solve d(catch)/dt = harvest over several steps, by the scheme's own difference formula.
+
+    `catch`, the result and the formula's `weights` have a row for each level, the newest first.
+    """
+    newest, _, *older = weights
+    if not any(older):
+        totals = catch[0] + np.cumsum(harvests, axis=0) / newest
+        return np.concatenate([totals[::-1], catch])[: len(catch)]
+    levels = list(catch)
+    for harvest in harvests:
+        # The weights sum to 0, so differences serve, and rounding cannot make the catch drift.
+        for weight, earlier in zip(older, levels[1:], strict=True):
+            harvest = harvest - weight * (earlier - levels[0])
+        levels = [levels[0] + harvest / newest, *levels[:-1]]
+    return np.array(levels)
+
+
 @cache
 def _richardson_weights(lowest: int, order: int) -> list[float]:
     """For 1, 2, ... parts of a step: they sum to 1, and cancel the errors below `order`."""
     powers = np.array([0, *range(lowest, order)])
     lengths = 1 / np.arange(1, len(powers) + 1)
-    return list(np.linalg.solve(lengths ** powers[:, None], powers == 0))
+    vandermonde = lengths ** powers[:, None]
+    moments = np.where(powers == 0, 1.0, 0.0)
+    return list(np.linalg.solve(vandermonde, moments))

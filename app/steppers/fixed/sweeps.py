@@ -1,7 +1,8 @@
 """Lumped steps without assembly or factorisation, many at a time in compiled code.
 
 With a short step the matrix is near the identity, and a few sweeps of x = (load - S x) / keep
-reach round-off. In one dimension, elimination does so for any step.
+reach round-off, where S is the transport over the mass. In one dimension, tridiagonal elimination
+does so for any step.
 """
 
 import ctypes
@@ -20,13 +21,16 @@ from ecotone.space.operators.lumped import Lumped
 from ecotone.space.operators.splitting import keep_and_load
 from ecotone.space.operators.state import LEVELS, Stage
 
-_WHOLE, _JACOBI, _ELIMINATION = (
-    constant("sweeps.c", name) for name in ("WHOLE", "JACOBI", "ELIMINATION")
-)
-# Step times the fastest rate of transport. Below the first, sweeps beat elimination. Below the
-# second, keeping the diagonal in S converges far faster on smooth fields, though it is not
-# monotone. Beyond the third, assembling and solving costs less.
-_SLIGHT, _MILD, _STIFF = 0.02, 0.3, 6
+_WHOLE = constant("sweeps.c", "WHOLE")  # sweeps with the diagonal kept in S
+_JACOBI = constant("sweeps.c", "JACOBI")
+_ELIMINATION = constant("sweeps.c", "ELIMINATION")
+# Limits on the stiffness: the step times the fastest rate of transport.
+_SLIGHT = 0.02  # below this, sweeps beat elimination
+_MILD = 0.3  # below this, _WHOLE converges far faster on smooth fields, though it is not monotone
+_STIFF = 6  # beyond this, assembling and solving costs less
+# Work arrays start 72 doubles apart within a page of 512, so that they use different cache sets.
+_PAGE = 512
+_STAGGER = 72
 _MOST_VALUES = 1_000_000  # on fixed nodes, over the steps taken at once
 
 loops = Loops("sweeps")
@@ -38,81 +42,114 @@ class Sweeps:
     def __init__(
         self, equations: Equations, u: np.ndarray, order: Sequence[int], harvested: str
     ) -> None:
-        self.space, self.harvest = space, harvest = equations.space, equations.harvest
-        self.lumped, self.totals = Lumped(equations, loops, u), equations.totals
-        terms = (
-            keep_and_load(equations.system, equations.method.scheme, n) for n in equations.names
-        )
-        self.lumped.use(kernels := [equations.assembly.node_kernel([each]) for each in terms])
-        weighed = np.column_stack([0 * harvest.species + LEVELS.index(harvested), harvest.species])
-        self.positive = equations.method.scheme.positive
+        space, harvest = equations.space, equations.harvest
+        self.space, self.harvest, self.totals = space, harvest, equations.totals
+        self.lumped = Lumped(equations, loops, u)
+        scheme = equations.method.scheme
+        kernels = [
+            equations.assembly.node_kernel([keep_and_load(equations.system, scheme, name)])
+            for name in equations.names
+        ]
+        self.lumped.use(kernels)
+        self.positive = scheme.positive
         self.counts = np.full(len(order), 2)  # the sweeps that each species needed last time
-        self._stiff, self._requests = False, list[MPI.Prequest]()
-        self._most = 1 + _MOST_VALUES // int(
-            1 + global_max(space.comm, self.lumped.fixed_starts[-1])
-        )
-        load, inverse, spare = aligned(3, space.size + (72 - space.size) % 512)
+        self._stiff = False
+        self._requests: list[MPI.Prequest] = []
+        fixed_nodes = global_max(space.comm, self.lumped.fixed_starts[-1])
+        self._most_steps = 1 + _MOST_VALUES // int(1 + fixed_nodes)
+        # The (level, species) of each field that the loop multiplies by a row of weights.
+        levels = np.full_like(harvest.species, LEVELS.index(harvested))
+        weighed = np.column_stack([levels, harvest.species])
+        padding = (_STAGGER - space.size) % _PAGE
+        load, inverse, spare = aligned(3, space.size + padding)
         self._march = loops.struct(
-            "March", **self.lumped.counts(), order=np.array(order), sweeps=self.counts,
-            fixed_starts=self.lumped.fixed_starts, load=load, inverse=inverse, spare=spare,
-            harvested=weighed, exchange=self.exchange(space.halo) if space.comm.size > 1 else None,
-        )  # fmt: skip
+            "March",
+            **self.lumped.counts(),
+            order=np.array(order),
+            sweeps=self.counts,
+            fixed_starts=self.lumped.fixed_starts,
+            load=load,
+            inverse=inverse,
+            spare=spare,
+            harvested=weighed,
+            exchange=self.exchange(space.halo) if space.comm.size > 1 else None,
+        )
         self.ledger = None
-        if are_linear(equations):
+        if are_linear(equations):  # the loop can then keep the totals up to date itself
             self.ledger = Ledger(equations, kernels, self.lumped.scalar_count)
-            places, self.lumped.ruled = np.vstack([weighed, self.ledger.places]), False
-            self._march.set(**self.ledger.members, harvested=places, harvests=len(places))
+            self.lumped.ruled = False
+            weighed = np.vstack([weighed, self.ledger.places])
+            self._march.set(**self.ledger.members, harvested=weighed, harvests=len(weighed))
 
     def exchange(self, halo: Halo) -> Struct:
-        """The loop calls MPI itself: Python would find the caches full of fields."""
-        comm, mpi = halo.comm, ctypes.CDLL(MPI.__file__)
+        """What the loop needs to update the ghosts by calling MPI itself.
+
+        A call back into Python would find the caches full of fields.
+        """
+        comm, library = halo.comm, ctypes.CDLL(MPI.__file__)
         private: Any = MPI  # mpi4py documents these underscored helpers for use from C
-        slots, buffers = [], []
-        for parts, make in ((halo.copies, comm.Recv_init), (halo.originals, comm.Send_init)):
-            slots.append(np.concatenate([np.zeros(0, np.int64), *(each for _, each in parts)]))
-            buffers.append(np.zeros(len(slots[-1])))
-            edges = np.cumsum([0, *(len(each) for _, each in parts)])
-            for (rank, _), start, end in zip(parts, edges, edges[1:], strict=False):
-                self._requests.append(make(buffers[-1][start:end], rank, TAG))
-        functions = {"start": mpi.MPI_Start, "wait": mpi.MPI_Wait, "reduce": mpi.MPI_Allreduce}
-        handles = {"integer": MPI.INT64_T, "maximum": MPI.MAX, "comm": comm}
+
+        def address(function: Any) -> int | None:
+            return ctypes.cast(function, ctypes.c_void_p).value
+
+        def handle(item: Any) -> int:
+            return ctypes.c_int64(private._handleof(item)).value
+
+        copies, incoming = self._persistent_requests(halo.copies, comm.Recv_init)
+        originals, outgoing = self._persistent_requests(halo.originals, comm.Send_init)
         return loops.struct(
             "Exchange",
-            **{name: ctypes.cast(each, ctypes.c_void_p).value for name, each in functions.items()},
-            **{name: ctypes.c_int64(private._handleof(h)).value for name, h in handles.items()},
+            start=address(library.MPI_Start),
+            wait=address(library.MPI_Wait),
+            reduce=address(library.MPI_Allreduce),
+            integer=handle(MPI.INT64_T),
+            maximum=handle(MPI.MAX),
+            comm=handle(comm),
             requests=np.array(list(map(private._addressof, self._requests)), np.int64),
-            request_count=len(self._requests), copy_count=len(slots[0]),
-            original_count=len(slots[1]), copies=slots[0], originals=slots[1],
-            incoming=buffers[0], outgoing=buffers[1],
-        )  # fmt: skip
+            request_count=len(self._requests),
+            copy_count=len(copies),
+            original_count=len(originals),
+            copies=copies,
+            originals=originals,
+            incoming=incoming,
+            outgoing=outgoing,
+        )
+
+    def _persistent_requests(
+        self, neighbours: Sequence[tuple[int, np.ndarray]], create: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Create one for each (rank, nodes). Returns all those nodes, and their one buffer."""
+        all_nodes = np.concatenate([np.zeros(0, np.int64), *(nodes for _, nodes in neighbours)])
+        buffer = np.zeros(len(all_nodes))
+        start = 0
+        for rank, nodes in neighbours:
+            self._requests.append(create(buffer[start : start + len(nodes)], rank, TAG))
+            start += len(nodes)
+        return all_nodes, buffer
 
     def march(self, stage: Stage, movement: Stage, count: int, step: float) -> np.ndarray:
         """Take up to `count` steps, but stop before one that needs a stronger solver.
 
         Returns, per step taken, the harvest's weights times the densities. `step` is the usual one.
         """
-        space, lumped, times = self.space, self.lumped, stage.times
+        lumped, times = self.lumped, stage.times
         if self._stiff:
             return np.zeros((0, len(self.harvest.species)))
-        count = lumped.span(times.values[stage.k : stage.k + min(count, self._most)])
+        count = lumped.span(times.values[stage.k : stage.k + min(count, self._most_steps)])
         lumped.update(movement)
         factors, fixed = lumped.at(times, slice(stage.k, stage.k + count))
-        stiffness = step * (np.abs(factors) * lumped.speeds).sum(axis=2)
-        methods = np.where((stiffness < _MILD) & (not self.positive), _WHOLE, _JACOBI)
-        if space.dimension < 2 and space.comm.size == 1 and not space.periodic:
-            methods[(stiffness == 0) | ~(stiffness < _SLIGHT)] = _ELIMINATION
-        hard = ((methods != _ELIMINATION) & ~(stiffness < _STIFF)).any(axis=1)
-        if hard.any():
-            count, self._stiff = int(hard.argmax()), bool(hard[0])
-        scalars = np.zeros((count, len(lumped.kernels), lumped.scalar_count))
-        for k, kernel in enumerate(lumped.kernels):
-            scalars[:, k, : len(kernel.scalars)] = times.table(kernel.scalars)[stage.k :][:count]
-            if self.totals.nodes:  # the first step's; the loop renews those that change
-                slots = [n for n, node in enumerate(kernel.scalars) if node.op == "integral"]
-                scalars[:, k, slots] = self.totals.measure(stage).scalars(kernel.scalars)[slots]
+        stiffness = step * (np.abs(factors) * lumped.speeds).sum(axis=2)  # (steps, species)
+        methods = self._methods(stiffness)
+        can_solve = (methods == _ELIMINATION) | (stiffness < _STIFF)
+        too_stiff = ~can_solve.all(axis=1)
+        if too_stiff.any():
+            count = int(too_stiff.argmax())  # the steps before the first such
+            self._stiff = count == 0
+        scalars = self._scalars(stage, count)
         weights = self.harvest.weights(stage.t)
         if self.ledger:
-            weights, sums = np.vstack([weights, self.ledger.weights]), self.ledger.room(count)
+            weights = np.vstack([weights, self.ledger.weights])
+            sums = self.ledger.room(count)
             self._march.set(sums=sums)
         products = np.zeros((count, len(weights)))
         self._march.set(store=stage.store, methods=methods, weights=weights, products=products)
@@ -123,6 +160,30 @@ class Sweeps:
         if taken:
             self.harvest.fill(products[0], stage)
         return products[:taken]
+
+    def _methods(self, stiffness: np.ndarray) -> np.ndarray:
+        """The cheapest solver for each step and species."""
+        space = self.space
+        methods = np.full(stiffness.shape, _JACOBI)
+        if not self.positive:
+            methods[stiffness < _MILD] = _WHOLE
+        tridiagonal = space.dimension < 2 and space.comm.size == 1 and not space.periodic
+        if tridiagonal:
+            sweeps_are_quicker = (stiffness != 0) & (stiffness < _SLIGHT)
+            methods[~sweeps_are_quicker] = _ELIMINATION
+        return methods
+
+    def _scalars(self, stage: Stage, count: int) -> np.ndarray:
+        """The kernels' inputs that are the same at every node, as (steps, species, inputs)."""
+        kernels = self.lumped.kernels
+        scalars = np.zeros((count, len(kernels), self.lumped.scalar_count))
+        for k, kernel in enumerate(kernels):
+            table = stage.times.table(kernel.scalars)
+            scalars[:, k, : len(kernel.scalars)] = table[stage.k : stage.k + count]
+            if self.totals.nodes:  # the first step's; the loop renews those that change
+                slots = [n for n, node in enumerate(kernel.scalars) if node.op == "integral"]
+                scalars[:, k, slots] = self.totals.measure(stage).scalars(kernel.scalars)[slots]
+        return scalars
 
     def close(self) -> None:
         while self._requests:

@@ -31,18 +31,19 @@ class TunedSteps:
     def __init__(self, equations: Equations, u: np.ndarray, dt: float) -> None:
         self.equations, self.dt, scheme = equations, dt, equations.method.scheme
         order = [equations.index[name] for name in scheme.sequence or equations.names]
-        together = LANES if suits_lanes(equations) and not scheme.sequence else 1
+        per_bundle = LANES if suits_lanes(equations) and not scheme.sequence else 1
         self.bundles = [
-            Bundle(equations, order[first : first + together])
-            for first in range(0, len(order), together)
+            Bundle(equations, order[first : first + per_bundle])
+            for first in range(0, len(order), per_bundle)
         ]
-        self._harvested = "now" if scheme.explicit else "new"
+        self._harvested = "now" if scheme.explicit else "new"  # the level that it acts on
         self.sweeps = None
         if equations.method.lumped:
             self.sweeps = Sweeps(equations, u, order, self._harvested)
-        self._followed: list[Expr] = []
+        # Movement that depends on densities takes them extrapolated from the past levels.
+        self._movement_densities: list[Expr] = []
         if scheme.levels > 1 and any(each.follows for each in equations.transports):
-            self._followed = densities_for_movement(equations.system, scheme)
+            self._movement_densities = densities_for_movement(equations.system, scheme)
 
     @property
     def iterations(self) -> int:
@@ -61,7 +62,7 @@ class TunedSteps:
         return harvest.by_species(factors * products)
 
     def _some_steps(self, stage: Stage, most: int) -> np.ndarray:
-        """One at least. Returns, for each, the harvest's weights times the densities."""
+        """Take one step at least. Returns, for each, the harvest's weights times the densities."""
         movement = self._stage_of_movement(stage)
         if self.sweeps:
             with SOLVE:
@@ -76,13 +77,16 @@ class TunedSteps:
         return self.equations.harvest.products(stage.t, stage.level(self._harvested))[None]
 
     def _stage_of_movement(self, stage: Stage) -> Stage:
-        if not self._followed:
+        """The stage with the densities at which the scheme evaluates movement."""
+        if not self._movement_densities:
             return stage
 
         def lookup(node: Expr) -> np.ndarray | None:
-            return None if node.args and node.needs & DENSITY else stage.value(node)
+            if node.args and node.needs & DENSITY:
+                return None  # `evaluate` works it out from its arguments
+            return stage.value(node)
 
-        u = np.array([evaluate(tree, lookup) for tree in self._followed])
+        u = np.array([evaluate(tree, lookup) for tree in self._movement_densities])
         return Stage(stage.times, stage.k, stage.index, u[None])
 
     def restart(self) -> None:
