@@ -1,13 +1,14 @@
 """How far the special points move on a rougher mesh."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
 from ecotone.errors import InputError
 from ecotone.longrun.branches.continuation import Continuation, ContinuationFailed
-from ecotone.longrun.branches.diagram import Point
+from ecotone.longrun.branches.points import Point
 from ecotone.longrun.branches.problem import SteadyProblem
 from ecotone.longrun.flows.coarse import CoarseLevel
 from ecotone.longrun.meshing import rougher
@@ -22,28 +23,38 @@ def mesh_errors(continuation: Continuation, points: list[Point]) -> list[float]:
     with doing("Checking the points on a coarser mesh"), suppress(InputError):
         problem = SteadyProblem(
             lambda value: rougher(fine.setup(value), fine.comm)[0],
-            fine.low, fine.high, fine.comm, fine.own, refine=False,
-        )  # fmt: skip
-        rough, coarse_level = (
-            Continuation(problem),
-            CoarseLevel(fine.roles.flow, problem.roles.flow),
+            fine.low,
+            fine.high,
+            fine.comm,
+            fine.own,
+            refine=False,
         )
+        rough = Continuation(problem)
         rough.peaks = continuation.peaks
+        level = CoarseLevel(fine.roles.flow, problem.roles.flow)
 
-        def down(x: np.ndarray) -> np.ndarray:
-            fields = coarse_level.restrict(fine.fields(x)[:, coarse_level.fine.space.ids])
-            return np.append(coarse_level.flow.space.gathered(fields), x[-1])
+        def restrict(x: np.ndarray) -> np.ndarray:
+            """A whole vector, the densities and then the key, on the rough mesh."""
+            local = fine.fields(x)[:, level.fine.space.ids]
+            return np.append(level.flow.space.gathered(level.restrict(local)), x[-1])
 
-        def moved(point: Point) -> float:
-            state, x, tangent = point.state, down(point.state.x), down(point.state.tangent)
-            pins = tuple(problem.fields(down(np.append(pin, 0))) for pin in state.kind.pins)
-            kind = state.kind._replace(pins=pins)
-            with suppress(ContinuationFailed):
-                normal = rough.dual(x, tangent) if point.type == "fold" else None
-                x, _ = rough.solve(x, kind, normal)
-                test = rough.examined(x, kind, tangent, state).tests[point.tests[0]]
-                return float(abs(x[-1] - state.value - point.pace * test))
-            return math.nan
-
-        return list(map(moved, points))
+        return [_displacement(point, rough, restrict) for point in points]
     return [math.nan] * len(points)  # a region or a side may be too small for that mesh
+
+
+def _displacement(
+    point: Point, rough: Continuation, restrict: Callable[[np.ndarray], np.ndarray]
+) -> float:
+    """Correct the point's state on the rough mesh, and extrapolate its test function to 0."""
+    state = point.state
+    x, tangent = restrict(state.x), restrict(state.tangent)
+    pins = tuple(rough.problem.fields(restrict(np.append(pin, 0))) for pin in state.kind.pins)
+    kind = state.kind._replace(pins=pins)
+    try:
+        # Beside a fold there may be no state at this value of the key, so the key is left free.
+        normal = rough.dual(x, tangent) if point.type == "fold" else None
+        x, _ = rough.solve(x, kind, normal)
+        test = rough.examined(x, kind, tangent, state).tests[point.tests[0]]
+    except ContinuationFailed:
+        return math.nan
+    return float(abs(x[-1] - state.value - point.pace * test))

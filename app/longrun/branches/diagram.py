@@ -1,78 +1,63 @@
 """All the branches that can be reached, each once, with their folds, Hopf and branching points."""
 
-import math
-from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ecotone.longrun.branches.continuation import BranchState, Continuation, ContinuationFailed
+from ecotone.longrun.branches.points import (
+    Branch,
+    Point,
+    Row,
+    points_between,
+    row_of,
+    sign_changes,
+    turns_back,
+)
 from ecotone.longrun.branches.problem import MOST_MODES, SteadyProblem
 from ecotone.longrun.branches.starts import departures, kind_of, states_at, stops
-from ecotone.longrun.flows.flow import Group
-from ecotone.parallel import reduced
 from ecotone.progress import doing
 
-_MOST_BRANCHES, _MOST_PATTERNS, _MOST_STEPS = 60, 8, 1000
-_FRAIL = 4  # unstable modes, beyond which a branch of patterns is left
-_SAME = 1e-4  # in units: between two states, or two points
-_ALIKE = 0.05  # the same, where one is only placed roughly
+_MOST_BRANCHES = 60
+_MOST_PATTERNS = 8  # branches that leave at an eigenvalue's zero, rather than by an invasion
+_MOST_STEPS = 1000  # along one branch
+_MOST_UNSTABLE = 4  # modes, beyond which a branch of patterns is left
+# Distances are in the continuation's units: see `Diagram.gap`.
+_SAME = 1e-4  # between two states that are one
+_SAME_POINT = _SAME * 10  # between two points, which are placed less exactly
+_SAME_DEPARTURE = _SAME / 100  # between two first steps from a point, which are short
+_ALIKE = 0.05  # between two points, where one is only placed roughly
 _BLUR = 0.01  # relative: points further apart than this are two, on any mesh
-_SCARCE, _ARRIVED = 1e-3, 1e-5  # of its most, and in units: a branch has all but lost a species
+_SCARCE = 1e-3  # of a species' most on a branch: it may be about to reach 0
+_ARRIVED = 1e-5  # the distance from there within which the branch ends
 _BOUNDLESS = 1e9  # times the largest density known
-_REAL = 1e-5  # of the least speed: a slower oscillation is rounding in a double eigenvalue
-
-
-@dataclass(eq=False)
-class Row:
-    """What is kept of a state. `shape` is the same for patterns that mirror each other."""
-
-    value: float
-    present: Group
-    stable: bool
-    shape: np.ndarray  # by species: the mean, the spread about it, the least and the most
-    harvest: np.ndarray
-    point: "Point | None" = None
-
-
-@dataclass(eq=False)
-class Point:
-    type: str
-    state: BranchState
-    row: Row
-    tests: list[int]  # that are 0 there
-    pace: float = math.nan  # the change of the key per unit of the first of those
-    open: bool = False  # whether the branches that leave it are yet to be followed
-
-
-@dataclass(eq=False)
-class Branch:
-    rows: list[Row] = field(default_factory=list)
-    ends: list[tuple[str, Row]] = field(default_factory=list)  # those inside the range, and why
 
 
 class Diagram:
-    """Collective."""
+    """A bifurcation diagram. Collective. A vector `x` is all the densities, and then the key."""
 
     def __init__(self, problem: SteadyProblem) -> None:
-        self.problem, self.continuation, self.stops = problem, Continuation(problem), stops(problem)
+        self.problem = problem
+        self.continuation = Continuation(problem)
+        self.stops = stops(problem)  # values of the key on which every branch lands
         self.branches: list[Branch] = []
         self.points: list[Point] = []
         self.crowded = False  # some state had more unstable modes than are counted
-        self.seeds: list[np.ndarray] = []
+        self.seeds: list[np.ndarray] = []  # steady states whose branches are yet to be followed
         self._patterns = 0
 
     def explore(self) -> None:
+        """Find steady states at each of the `stops`, and follow their branches."""
         continuation = self.continuation
         with doing("Looking for steady states", len(self.stops)) as tick:
             for value in self.stops:
                 self.seeds += states_at(continuation, value)
                 tick()
         seen = np.max([0 * continuation.peaks, *map(continuation.sizes, self.seeds)], axis=0)
-        continuation.peaks = np.where(
-            seen > _SAME**4 * continuation.peaks * self.problem.signed, seen, continuation.peaks
-        )
+        # A signed variable that is 0 in every state shows only rounding, which is no scale.
+        rounding = _SAME**4 * continuation.peaks if self.problem.signed else 0.0
+        continuation.peaks = np.where(seen > rounding, seen, continuation.peaks)
         self.grow()
 
     def grow(self) -> None:
@@ -82,39 +67,32 @@ class Diagram:
             if self.seeds:
                 self.seeds.sort(key=lambda x: np.count_nonzero(self.continuation.sizes(x)))
                 self.through(self.seeds.pop(0))
-            elif waiting := [p for p in self.points if p.open and self._worth_leaving(p)]:
-                self._leave(min(waiting, key=lambda p: (p.tests[0] < MOST_MODES, p.tests[0])))
-            else:
+                continue
+            waiting = [p for p in self.points if p.open and self._worth_switching(p)]
+            if not waiting:
                 break
+            # Invasions first, and then the patterns with the fewest unstable modes.
+            self._switch_branches(min(waiting, key=lambda p: (not p.is_invasion, p.tests[0])))
 
-    def _worth_leaving(self, point: Point) -> bool:
-        k = point.tests[0]
-        return k >= MOST_MODES or (k < _FRAIL and self._patterns < _MOST_PATTERNS)
+    def _worth_switching(self, point: Point) -> bool:
+        if point.is_invasion:
+            return True
+        unstable_modes = point.tests[0]  # the eigenvalues are in order of their real parts
+        return unstable_modes < _MOST_UNSTABLE and self._patterns < _MOST_PATTERNS
 
     def row(self, x: np.ndarray, state: BranchState | None = None) -> Row:
-        dynamics, u = self.problem.local(x)
-        space, fields = dynamics.space, self.problem.fields(x)
-
-        def mean(u: np.ndarray) -> np.ndarray:
-            return reduced(space.comm, (u * space.mass)[:, : space.owned].sum(1)) / space.measure
-
-        spread = np.sqrt(np.abs(mean((u - mean(u)[:, None]) ** 2)))
-        return Row(
-            float(x[-1]) if abs(x[-1]) > _SAME**3 * self.continuation.unit(x[-1]) else 0.0,
-            (state.kind if state else kind_of(self.problem, x)).present,
-            bool(state and (state.signs[:-1] < 0).all()),
-            np.array([mean(u), spread, fields.min(axis=1), fields.max(axis=1)]),
-            reduced(space.comm, dynamics.equations.harvest(0.0, u)),
-        )
+        return row_of(self.continuation, x, state)
 
     def gap(self, a: Row, b: Row) -> float:
-        """Between two states, in units."""
-        sizes = (
-            np.abs([a.shape, b.shape]).max(axis=(0, 1))
-            + self.continuation.peaks * self.problem.signed
+        """The largest relative difference of two states: in the key, a mean or a spread."""
+        sizes = np.abs([a.shape, b.shape]).max(axis=(0, 1))
+        if self.problem.signed:
+            sizes = sizes + self.continuation.peaks
+        in_densities = np.abs([a.means - b.means, a.spreads - b.spreads]) / np.maximum(
+            sizes, 1e-300
         )
-        apart = np.abs(a.shape - b.shape)[:2] / np.maximum(sizes, 1e-300)
-        return max(abs(a.value - b.value) / self.continuation.unit(a.value), float(apart.max()))
+        in_key = abs(a.value - b.value) / self.continuation.unit(a.value)
+        return max(in_key, float(in_densities.max()))
 
     def _visited(self, row: Row) -> bool:
         rows = (r for branch in self.branches for r in branch.rows if r.value == row.value)
@@ -125,65 +103,79 @@ class Diagram:
         if self._visited(self.row(x)):
             return
         with suppress(ContinuationFailed):
-            x, slope = self.continuation.solve(x, kind := kind_of(self.problem, x))
-            state = self.continuation.examined(x, kind, slope)
-            self.branches.append(branch := Branch([self.row(x, state)]))
-            if self._trace(branch, state) != "known":
+            kind = kind_of(self.problem, x)
+            x, tangent = self.continuation.solve(x, kind)
+            state = self.continuation.examined(x, kind, tangent)
+            branch = Branch([self.row(x, state)])
+            self.branches.append(branch)
+            if self._trace(branch, state) != "known":  # or else it was a closed loop
                 branch.rows.reverse()
-                turned = np.append(np.ones(len(state.tests) - 1), -1)
-                tests, signs = turned * state.tests, turned * state.signs
-                back = replace(state, tangent=-state.tangent, tests=tests, signs=signs)
-                self._trace(branch, back)
+                self._trace(branch, _reversed(state))
                 branch.rows.reverse()
 
-    def _leave(self, point: Point) -> None:
-        firsts: list[Row] = []
+    def _switch_branches(self, point: Point) -> None:
+        """Follows each branch that leaves a branching point, but not its mirror image."""
+        first_rows: list[Row] = []
+        patterned = not point.is_invasion
         for state in departures(self.continuation, point.state, point.tests):
             row = self.row(state.x, state)
-            if point.open and not any(self.gap(row, other) < _SAME / 100 for other in firsts):
-                firsts.append(row)
-                self.branches.append(branch := Branch([point.row, row]))
-                patterned = point.tests[0] < MOST_MODES
-                self._patterns += patterned
-                self._trace(branch, state, patterned)
-        if not firsts:
+            if not point.open:  # a branch has come back to it
+                continue
+            if any(self.gap(row, other) < _SAME_DEPARTURE for other in first_rows):
+                continue
+            first_rows.append(row)
+            branch = Branch([point.row, row])
+            self.branches.append(branch)
+            if patterned:
+                self._patterns += 1
+            self._trace(branch, state, patterned)
+        if not first_rows:
             self.branches.append(Branch([], [("closed", point.row)]))
         point.open = False
 
     def _trace(self, branch: Branch, state: BranchState, patterned: bool = False) -> str:
-        """Adds rows until the branch ends, and says why it does."""
-        continuation, end, most = self.continuation, "", self.continuation.sizes(state.x)
-        with doing(f"Steps along branch {len(self.branches)}") as tick:
-            try:
-                for a, b in continuation.follow(state, self.stops):
-                    tick()
-                    most = np.maximum(most, continuation.sizes(b.x))
-                    self.crowded |= b.unstable == MOST_MODES
-                    if end := self._passed(branch, a, b):
-                        break
-                    row = self.row(b.x, b if self.inside(b.value) else replace(b, signs=a.signs))
-                    limits = {
-                        "known": b.value in self.stops and self._visited(row),
-                        "boundless": (most > _BOUNDLESS * continuation.peaks).any(),
-                        "frail": patterned and b.unstable > _FRAIL,
-                        "long": tick.done > _MOST_STEPS,
-                    }
-                    branch.rows.append(row)
-                    met = (why for why, reached in limits.items() if reached)
-                    if end := next(met, "") or self._emptied(branch, b, most):
-                        break
-            except ContinuationFailed as lost:
-                end = "negative" if lost.negative else "lost"
+        """Adds rows until the branch ends. Says why it does, or "" at an end of the key's range."""
+        try:
+            end = self._follow(branch, state, patterned)
+        except ContinuationFailed as failure:
+            end = "negative" if failure.negative else "lost"
         if end not in ("", "known", "joined") and self.inside(branch.rows[-1].value, _SAME):
             branch.ends.append((end, branch.rows[-1]))
         return end
 
+    def _follow(self, branch: Branch, state: BranchState, patterned: bool) -> str:
+        continuation = self.continuation
+        largest = continuation.sizes(state.x)  # of each species, along this branch
+        with doing(f"Steps along branch {len(self.branches)}") as tick:
+            for a, b in continuation.follow(state, self.stops):
+                tick()
+                largest = np.maximum(largest, continuation.sizes(b.x))
+                self.crowded |= b.unstable == MOST_MODES
+                if end := self._add_points(branch, a, b):
+                    return end
+                # A point at the very end of the range is not reported, so stability is kept.
+                row = self.row(b.x, b if self.inside(b.value) else replace(b, signs=a.signs))
+                visited = b.value in self.stops and self._visited(row)
+                branch.rows.append(row)
+                if visited:
+                    return "known"
+                if (largest > _BOUNDLESS * continuation.peaks).any():
+                    return "boundless"
+                if patterned and b.unstable > _MOST_UNSTABLE:
+                    return "frail"
+                if tick.done > _MOST_STEPS:
+                    return "long"
+                if end := self._end_at_extinction(branch, b, largest):
+                    return end
+        return ""
+
     def leader(self, point: Point) -> Point:
-        """What stands for a point. Triangles part those that a square's symmetry makes one."""
+        """The first of a cluster of points. Triangles split a square's double eigenvalues."""
         space = self.problem.roles.flow.space
-        if space.dimension < 2 or point.tests[0] >= MOST_MODES:
+        if space.dimension < 2 or point.is_invasion:
             return point
-        blur = min(2 / space.node_count ** (2 / space.dimension), _BLUR) * abs(point.row.value)
+        mesh_error = 2 / space.node_count ** (2 / space.dimension)  # relative, of order h^2
+        blur = min(mesh_error, _BLUR) * abs(point.row.value)
         alike = (
             other
             for other in self.points
@@ -194,28 +186,33 @@ class Diagram:
         return min(alike, key=lambda other: other.tests[0])
 
     def inside(self, value: float, margin: float = _SAME / 10) -> bool:
+        """Whether a value of the key is within its range, by this `margin` in units."""
         room = margin * self.continuation.unit(value)
         return self.problem.low + room < value < self.problem.high - room
 
-    def _passed(self, branch: Branch, a: BranchState, b: BranchState) -> str:
-        """Adds the points between two states. The branch may end at one that is known."""
-        for found in self._between(a, b):
-            known = self._known(found, _SAME * 10)
-            point = known or found
-            found.row.point = point
+    def _add_points(self, branch: Branch, a: BranchState, b: BranchState) -> str:
+        """Adds the points between two states. Says why the branch ends there, if it does."""
+        for found in points_between(self.continuation, a, b, self.inside):
+            known = self._known_point(found, _SAME_POINT)
+            found.row.point = known or found
             branch.rows.append(found.row)
             if not known:
-                self.points.append(point)
-            elif point.type != "branching" or any(r.point is point for r in branch.rows[:-1]):
-                point.open = False
+                self.points.append(found)
+                continue
+            # Only at a branching point can a new branch cross an old one, and only once.
+            met_before = any(row.point is known for row in branch.rows[:-1])
+            if known.type != "branching" or met_before:
+                known.open = False
                 return "known"
-            elif point.tests[0] < MOST_MODES:
-                point.open = False
-        if a.signs[-1] * b.signs[-1] < 0 and not (a.signs * b.signs)[:MOST_MODES].min() < 0:
-            return self._rejoined(branch, a, b)
+            if not known.is_invasion:  # this is the branch that leaves it
+                known.open = False
+        eigenvalue_crosses = any(k < MOST_MODES for k in sign_changes(a, b))
+        if turns_back(a, b) and not eigenvalue_crosses:
+            return self._end_at_pitchfork(branch, a, b)
         return ""
 
-    def _known(self, found: Point, gap: float) -> Point | None:
+    def _known_point(self, found: Point, gap: float) -> Point | None:
+        """The nearest that is within this `gap`, of the same type and with a test in common."""
         unit = self.continuation.unit(found.row.value)
         near = (
             point
@@ -223,71 +220,62 @@ class Diagram:
             if point.type == found.type
             and abs(point.row.value - found.row.value) < gap * unit / 10
             and self.gap(point.row, found.row) < gap
-            and {*point.tests} & {*found.tests}
+            and set(point.tests) & set(found.tests)
         )
         return min(near, key=lambda point: self.gap(point.row, found.row), default=None)
 
-    def _between(self, a: BranchState, b: BranchState) -> Iterator[Point]:
-        continuation, points = self.continuation, list[Point]()
-        crossing = np.flatnonzero((a.signs * b.signs)[:-1] < 0).tolist()
-        while crossing:
-            state, slight = (
-                continuation.located(a, b, k := crossing[0]),
-                _REAL * self.problem.least_speed,
-            )
-            twins = [
-                j
-                for j in crossing
-                if j < MOST_MODES and abs(state.tests[j] - state.tests[k]) < slight / 100
-            ]
-            tests = twins if k < MOST_MODES else [k]
-            crossing = [j for j in crossing if j not in tests]
-            swinging = k < len(state.values[:MOST_MODES]) and abs(state.values[k].imag) > slight
-            row = replace(self.row(state.x, state), stable=False)
-            if self.inside(state.value):
-                pace = (b.value - a.value) / (b.tests[k] - a.tests[k])
-                kind = "hopf" if swinging else "branching"
-                points.append(Point(kind, state, row, tests, pace, open=not swinging))
-        real = [p for p in points if p.open and p.tests[0] < MOST_MODES]
-        if real and a.signs[-1] * b.signs[-1] < 0:
-            fold = max(real, key=lambda point: a.signs[-1] * point.row.value)
-            fold.type, fold.pace, fold.open = "fold", 0.0, False
-        along = continuation.dual(a.x, b.x - a.x)
-        return iter(sorted(points, key=lambda point: along @ point.state.x))
-
-    def _rejoined(self, branch: Branch, a: BranchState, b: BranchState) -> str:
-        """It turns back with no change of stability: at a pitchfork, on to its mirror image."""
+    def _end_at_pitchfork(self, branch: Branch, a: BranchState, b: BranchState) -> str:
+        """It turns back with no change of stability, so it would go on to its mirror image."""
         state = self.continuation.located(a, b, -1)
-        k = int(np.abs(state.tests[:MOST_MODES]).argmin())
-        if a.unstable == MOST_MODES or not self.inside(state.value):
+        critical_mode = int(np.abs(state.tests[:MOST_MODES]).argmin())
+        if a.unstable == MOST_MODES:  # it may be a fold, in a mode that is not counted
             return ""
-        return self._join(branch, Point("branching", state, self.row(state.x), [k]), _ALIKE)
+        if not self.inside(state.value):
+            return ""
+        found = Point("branching", state, self.row(state.x), [critical_mode])
+        return self._join(branch, found, _ALIKE)
 
     def _join(self, branch: Branch, found: Point, gap: float) -> str:
-        if not (point := self._known(found, gap)):
-            self.points.append(point := found)
+        """Ends the branch at this point, or at a known one within the `gap`."""
+        point = self._known_point(found, gap)
+        if point is None:
+            point = found
             point.row.point = point
+            self.points.append(point)
         point.open = False
         branch.rows.append(point.row)
         return "joined"
 
-    def _emptied(self, branch: Branch, b: BranchState, most: np.ndarray) -> str:
+    def _end_at_extinction(self, branch: Branch, b: BranchState, largest: np.ndarray) -> str:
         """Where species are about to reach 0, the branch ends on one that is without them."""
         problem, continuation = self.problem, self.continuation
-        means, falls = (problem.fields(v).mean(axis=1) for v in (b.x, -b.tangent))
-        fading = (continuation.sizes(b.x) < _SCARCE * most) & (falls > 0) & (not problem.signed)
+        if problem.signed:
+            return ""
+        means = problem.fields(b.x).mean(axis=1)
+        decline = -problem.fields(b.tangent).mean(axis=1)
+        fading = (continuation.sizes(b.x) < _SCARCE * largest) & (decline > 0)
         if not fading.any():
             return ""
-        x = b.x + b.tangent * (means[fading] / falls[fading]).min()
+        # Along the tangent to where the first is 0. Only the others count in that distance.
+        x = b.x + b.tangent * (means[fading] / decline[fading]).min()
         problem.fields(x)[fading] = problem.fields(b.x)[fading]
         if continuation.length(b.x, x - b.x) > _ARRIVED:
             return ""
         problem.fields(x)[fading] = 0
         kind, gone = kind_of(problem, x), np.flatnonzero(fading).tolist()
-        if not self.inside(x[-1]) or set(gone) & {*kind.present, *problem.roles.drained}:
+        cannot_be_absent = {*kind.present, *problem.roles.drained}
+        if not self.inside(x[-1]) or cannot_be_absent.intersection(gone):
             return "negative"
-        state = replace(b, x=x, kind=kind)
-        found = Point("branching", state, self.row(x), [MOST_MODES + gone[0]])
-        if not self._known(found, _SAME * 10):
+        invasion_test = MOST_MODES + gone[0]
+        found = Point("branching", replace(b, x=x, kind=kind), self.row(x), [invasion_test])
+        if not self._known_point(found, _SAME_POINT):
             self.seeds.append(x)
-        return self._join(branch, found, _SAME * 10)
+        return self._join(branch, found, _SAME_POINT)
+
+
+def _reversed(state: BranchState) -> BranchState:
+    """Facing the other way along its branch. The last test is the key's part of the tangent."""
+    tests, signs = state.tests.copy(), state.signs.copy()
+    tests[-1] *= -1
+    signs[-1] *= -1
+    return replace(state, tangent=-state.tangent, tests=tests, signs=signs)

@@ -1,13 +1,18 @@
-"""A diagram in words: where a stable state is lost, what follows, and how far back it returns."""
+"""A diagram in words: where a stable state is lost, what follows, and how far back it returns.
+
+A `direction` is 1 as the key rises, and -1 as it falls.
+"""
 
 import math
 from collections.abc import Iterator
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
 from ecotone.longrun.attractor import attractor
-from ecotone.longrun.branches.diagram import Diagram, Point, Row
+from ecotone.longrun.branches.diagram import Diagram
+from ecotone.longrun.branches.points import Point, Row
 from ecotone.longrun.state import State
 
 Stretch = list[Row]  # of stable states, by rising value of the key, with the points at its ends
@@ -17,16 +22,28 @@ _BUDGET = 0.25  # of the usual search for where that run leads
 _TRACE = 1e-6  # of its largest density: what an absent species starts it with
 _CHANGED = 0.05  # relative: a smaller jump of a species is not worth a word
 _MOST_TOLD = 4  # tipping points
+_NARROW = 1e-3  # of the key's unit: a narrower gap between branches is not reported
+
+
+class _Limit(NamedTuple):
+    """The point at which a stretch of stable states ends, in this direction."""
+
+    stretch: Stretch
+    direction: int
+    point: Point
 
 
 def stretches(diagram: Diagram) -> Iterator[Stretch]:
-    for rows in (branch.rows for branch in diagram.branches):
-        for stable, run in groupby(range(len(rows)), lambda k: rows[k].stable):  # noqa: B023
+    for branch in diagram.branches:
+        rows = branch.rows
+        start = 0
+        for stable, run in groupby(row.stable for row in rows):
+            stop = start + len(list(run))
             if stable:
-                first, *_, last = 2 * list(run)
-                near = range(max(first - 1, 0), min(last + 2, len(rows)))
-                kept = [rows[k] for k in near if rows[k].stable or rows[k].point]
+                with_neighbours = rows[max(start - 1, 0) : stop + 1]
+                kept = [row for row in with_neighbours if row.stable or row.point]
                 yield kept if kept[0].value < kept[-1].value else kept[::-1]
+            start = stop
 
 
 def uncovered(diagram: Diagram, parts: list[list[Row]]) -> list[tuple[float, float]]:
@@ -36,7 +53,7 @@ def uncovered(diagram: Diagram, parts: list[list[Row]]) -> list[tuple[float, flo
     )
     gaps, reached = [], diagram.problem.low
     for low, high in [*spans, (diagram.problem.high, math.inf)]:
-        if low - reached > 1e-3 * diagram.continuation.unit(low):
+        if low - reached > _NARROW * diagram.continuation.unit(low):
             gaps.append((reached, low))
         reached = max(reached, high)
     return gaps
@@ -49,131 +66,177 @@ class TippingPoints:
         self.diagram, self.problem, self.key = diagram, diagram.problem, key
         self.stable = list(stretches(diagram))
         self.tips: list[dict[str, float | str | None]] = []
-        self.sentences: list[str] = []
-        ends = [(s, way, p) for way in (1, -1) for s in self.stable if (p := self._point(s, way))]
-        ends.sort(key=lambda end: end[2].row.value)
-        sudden, told = [], set()
-        for stretch, way, point in ends:
-            if point.type != "hopf" and not self._next(stretch, way):
-                sudden.append((len(stretch[len(stretch) // 2].present), way, point))
-            elif point not in told:
-                self.sentences.append(self._gradual(stretch, way, point))
-                told.add(point)
-        # Losses of species come first, then rises of the key. The way back needs no more words.
-        sudden.sort(key=lambda end: (-end[0], -end[1]))
+        abrupt: list[_Limit] = []
+        gradual: list[str] = []
+        told: set[Point] = set()
+        for limit in self._limits():
+            if limit.point.type != "hopf" and not self._next(limit.stretch, limit.direction):
+                abrupt.append(limit)
+            elif limit.point not in told:
+                gradual.append(self._gradual(*limit))
+                told.add(limit.point)
+        # The states with the most species come first, and then rises of the key.
+        abrupt.sort(key=lambda limit: (-len(_middle(limit.stretch).present), -limit.direction))
         jumps = []
-        for _, way, point in sudden[:_MOST_TOLD]:
+        for _, direction, point in abrupt[:_MOST_TOLD]:
             if point not in told:
-                sentence, back = self._sudden(way, point)
+                sentence, back = self._sudden(direction, point)
                 jumps.append(sentence)
-                told |= {point, back} if back else {point}
-        self.sentences = list(dict.fromkeys(jumps + self.sentences))  # mirror images say the same
+                told.add(point)
+                if back:  # the way back needs no more words
+                    told.add(back)
+        self.sentences = list(dict.fromkeys(jumps + gradual))  # mirror images say the same
 
-    def _next(self, stretch: Stretch, way: int) -> Stretch | None:
+    def _limits(self) -> list[_Limit]:
+        """By rising value of the key."""
+        limits = []
+        for direction in (1, -1):
+            for stretch in self.stable:
+                if point := self._point(stretch, direction):
+                    limits.append(_Limit(stretch, direction, point))
+        return sorted(limits, key=lambda limit: limit.point.row.value)
+
+    def _next(self, stretch: Stretch, direction: int) -> Stretch | None:
         """The stable states that carry on from where these end."""
-        point, value = self._point(stretch, way), _end(stretch, way).value
-        joined = (s for s in self.stable if point and self._point(s, -way) is point)
-        return next((s for s in joined if way * (_end(s, way).value - value) > 0), None)
+        point = self._point(stretch, direction)
+        if point is None:
+            return None
+        value = _end(stretch, direction).value
+        for other in self.stable:
+            goes_further = direction * (_end(other, direction).value - value) > 0
+            if goes_further and self._point(other, -direction) is point:
+                return other
+        return None
 
-    def _point(self, stretch: Stretch, way: int) -> Point | None:
-        return (point := _end(stretch, way).point) and self.diagram.leader(point)
+    def _point(self, stretch: Stretch, direction: int) -> Point | None:
+        """The bifurcation point at this end, if there is one."""
+        point = _end(stretch, direction).point
+        return self.diagram.leader(point) if point else None
 
-    def _passing(self, way: int, point: Point) -> str:
-        return f"As {self.key} {'rises' if way > 0 else 'falls'} past {point.row.value:.6g}"
+    def _passing(self, direction: int, point: Point) -> str:
+        return f"As {self.key} {'rises' if direction > 0 else 'falls'} past {point.row.value:.6g}"
 
-    def _gradual(self, stretch: Stretch, way: int, point: Point) -> str:
+    def _gradual(self, stretch: Stretch, direction: int, point: Point) -> str:
+        """The sentence for a point at which the densities do not jump."""
         if point.type == "hopf":
             return (
-                f"{self._passing(way, point)} (a Hopf point), the steady state gives way to"
+                f"{self._passing(direction, point)} (a Hopf point), the steady state gives way to"
                 f" growing oscillations, at first with a period of {period(point):.4g}."
             )
-        after = self._next(stretch, way) or stretch
-        before, later = (rows[len(rows) // 2] for rows in (stretch, after))
-        if set(before.present) < set(later.present):
-            before, later, way = later, before, -way
-        if lost := [self.problem.names[i] for i in before.present if i not in later.present]:
+        after = self._next(stretch, direction) or stretch
+        before, later = _middle(stretch), _middle(after)
+        if set(before.present) < set(later.present):  # a gain is told as a loss, the other way
+            before, later, direction = later, before, -direction
+        lost = [self.problem.names[i] for i in before.present if i not in later.present]
+        if lost:
+            verb = "dwindles" if len(lost) == 1 else "dwindle"
             return (
-                f"{self._passing(way, point)}, {' and '.join(lost)} dwindle{'s' * (len(lost) == 1)}"
+                f"{self._passing(direction, point)}, {' and '.join(lost)} {verb}"
                 f" to nothing, and can return as soon as {self.key} is back"
-                f" {'below' if way > 0 else 'above'} that."
+                f" {'below' if direction > 0 else 'above'} that."
             )
-        spreads = [
-            (row.shape[1] / self.diagram.continuation.peaks).max() for row in (before, later)
-        ]
-        way *= 1 if spreads[1] >= spreads[0] else -1
+        peaks = self.diagram.continuation.peaks
+        spreads = [(row.spreads / peaks).max() for row in (before, later)]
+        if spreads[1] < spreads[0]:  # it is told towards the less uniform state
+            direction = -direction
         what = "a pattern" if min(spreads) < _TRACE < max(spreads) else "another state"
-        return f"{self._passing(way, point)} (a branching point), {what} takes over gradually."
+        return (
+            f"{self._passing(direction, point)} (a branching point), {what} takes over gradually."
+        )
 
     def _run(self, point: Point, value: float) -> tuple[State, np.ndarray | None]:
         """Where the state at a point leads, once the key has this value; and its mean densities."""
         problem = self.problem
-        u = problem.local(np.append(point.state.x[:-1], value))[1]
+        _, u = problem.local(np.append(point.state.x[:-1], value))
         absent = [i for i in problem.roles.everyone if i not in point.row.present]
         u[absent] = _TRACE * self.diagram.continuation.peaks[absent, None]
         with problem.community(value) as found:
             state = attractor(found, u, _BUDGET)
             averages = found.averages(state) if state.known else None
-        return state, averages and averages.mean
+        return state, averages.mean if averages else None
 
-    def _sudden(self, way: int, point: Point) -> tuple[str, Point | None]:
-        """Also gives the point at which the densities jump back."""
-        problem, key, at, before = self.problem, self.key, point.row.value, point.row.shape[0]
-        room = min(abs(at) or math.inf, self.diagram.continuation.unit(at))
-        value = float(np.clip(at + way * _BEYOND * room, problem.low, problem.high))
-        state, after = self._run(point, value)
-        tip = {"value": at, "direction": "rising" if way > 0 else "falling", "recovery": None}
+    def _sudden(self, direction: int, point: Point) -> tuple[str, Point | None]:
+        """The sentence for a tipping point, and the point at which the densities jump back.
+
+        A plain run, just beyond it, shows what follows. The point is added to `tips`.
+        """
+        problem, key, at = self.problem, self.key, point.row.value
+        scale = min(abs(at) or math.inf, self.diagram.continuation.unit(at))
+        beyond = float(np.clip(at + direction * _BEYOND * scale, problem.low, problem.high))
+        state, after = self._run(point, beyond)
+        tip = {"value": at, "direction": "rising" if direction > 0 else "falling", "recovery": None}
         self.tips.append(tip)
-        text = f"{self._passing(way, point)} (a {point.type}{' point' * (point.type != 'fold')}), "
+        name = "fold" if point.type == "fold" else f"{point.type} point"
+        text = f"{self._passing(direction, point)} (a {name}), "
         if after is None:
             reason = state.reason.partition(", at t")[0]
             return f"{text}the stable state is lost: in a plain run, {reason}.", None
-        moved = np.abs(after - before) > _CHANGED * np.maximum(np.abs(after), np.abs(before))
-        falling = (after < before) & (not problem.signed)
-        jumps = [
-            f"{problem.names[i]} {'collapses' if falling[i] else 'jumps'} from a mean of"
-            f" {before[i]:.4g} to {after[i]:.4g}"
-            for i in sorted(np.flatnonzero(moved), key=lambda i: not falling[i])
-        ]
+
+        collapses, other_jumps = self._jumps(point.row.means, after)
+        jumps = collapses + other_jumps
         text += ", and ".join(jumps) or "the pattern of the densities changes at once"
         if state.kind != "steady":
-            return f"{text}, and never settle{'s' * (len(jumps) == 1)}.", None
-        verb = "recover" if (falling & moved).any() else "return"
+            return f"{text}, and never {'settles' if len(jumps) == 1 else 'settle'}.", None
         if set(problem.roles.drained) - set(state.present):
             return f"{text}. It does not recover by itself, wherever {key} goes back to.", None
-        if not (stretch := self._landing(x := problem.whole(value, state.fields, value))):
-            self.diagram.seeds += [] if problem.finest.place.domain.periodic else [x]
+
+        # Hysteresis: follow the new states back, to where they are lost in their turn.
+        x = problem.whole(beyond, state.fields, beyond)
+        stretch = self._landing(x)
+        if not stretch:
+            if not problem.finest.place.domain.periodic:
+                self.diagram.seeds.append(x)
             return f"{text}, to a state on none of the branches that were followed.", None
-        while following := self._next(stretch, -way):
+        while following := self._next(stretch, -direction):
             stretch = following
-        if not (back := self._point(stretch, -way)):
-            end = _end(stretch, -way).value
-            moves = "falls" if way > 0 else "rises"
+        back = self._point(stretch, -direction)
+        verb = "recover" if collapses else "return"
+        if not back:
+            end = _end(stretch, -direction).value
+            moves = "falls" if direction > 0 else "rises"
             return f"{text}. It does not {verb} as {key} {moves} back towards {end:.6g}.", None
         if back.type == "hopf":
             return f"{text}. That lasts until {key} is back at {back.row.value:.6g}.", None
         tip["recovery"] = back.row.value
-        side = "below" if way > 0 else "above"
+        side = "below" if direction > 0 else "above"
         return f"{text}. It {verb}s only once {key} is back {side} {back.row.value:.6g}.", back
+
+    def _jumps(self, before: np.ndarray, after: np.ndarray) -> tuple[list[str], list[str]]:
+        """A clause for each mean density that changes much: the collapses, and the others."""
+        changed = np.abs(after - before) > _CHANGED * np.maximum(np.abs(after), np.abs(before))
+        collapses, others = [], []
+        for i in np.flatnonzero(changed):
+            name = self.problem.names[i]
+            change = f"from a mean of {before[i]:.4g} to {after[i]:.4g}"
+            if after[i] < before[i] and not self.problem.signed:
+                collapses.append(f"{name} collapses {change}")
+            else:
+                others.append(f"{name} jumps {change}")
+        return collapses, others
 
     def _landing(self, x: np.ndarray) -> Stretch | None:
         """The stable states among which a plain run has ended."""
-        row = self.diagram.row(x)
+        value, shape = x[-1], self.diagram.row(x).shape
+        sizes = np.abs(shape).max(axis=0) + self.diagram.continuation.peaks * _TRACE
 
-        def gap(rows: Stretch) -> float:
-            values, table = [r.value for r in rows], np.array([r.shape.ravel() for r in rows])
-            there = np.reshape(
-                [np.interp(x[-1], values, each) for each in table.T], row.shape.shape
-            )
-            sizes = np.abs(row.shape).max(axis=0) + self.diagram.continuation.peaks * _TRACE
-            inside = values[0] <= x[-1] <= values[-1]
-            return float(np.max(np.abs(there - row.shape) / sizes)) if inside else math.inf
+        def gap(stretch: Stretch) -> float:
+            values = [row.value for row in stretch]
+            if not values[0] <= value <= values[-1]:
+                return math.inf
+            table = np.array([row.shape.ravel() for row in stretch])
+            interpolated = np.array([np.interp(value, values, column) for column in table.T])
+            return float(np.max(np.abs(interpolated.reshape(shape.shape) - shape) / sizes))
 
         best = min(self.stable, key=gap)
         return best if gap(best) < _CHANGED else None
 
 
-def _end(stretch: Stretch, way: int) -> Row:
-    return stretch[-1 if way > 0 else 0]
+def _end(stretch: Stretch, direction: int) -> Row:
+    return stretch[-1 if direction > 0 else 0]
+
+
+def _middle(stretch: Stretch) -> Row:
+    return stretch[len(stretch) // 2]
 
 
 def period(point: Point) -> float:

@@ -17,16 +17,14 @@ class CoarseLevel[F: Flow]:
 
     def __init__(self, fine: F, flow: F) -> None:
         self.fine, self.flow = fine, flow
-        self._prolongation, self._restriction = (
-            probe(a.space, b.space.gathered(b.space.points.T).T)
-            for a, b in ((flow, fine), (fine, flow))
-        )
+        self._prolongation = _interpolation(flow.space, fine.space)
+        self._restriction = _interpolation(fine.space, flow.space)
 
     def restrict(self, u: np.ndarray) -> np.ndarray:
-        return _moved(self._restriction, u, self.flow.space)
+        return _interpolated(self._restriction, u, self.flow.space)
 
     def prolong(self, v: np.ndarray) -> np.ndarray:
-        return _moved(self._prolongation, v, self.fine.space)
+        return _interpolated(self._prolongation, v, self.fine.space)
 
     def loads(self, b: np.ndarray) -> np.ndarray:
         """Integrals against the fine basis functions, as integrals against the coarse ones."""
@@ -37,9 +35,18 @@ class CoarseLevel[F: Flow]:
         """Whether the gap is slight beside `u`, even where a species is thin and about to grow."""
         fine = self.fine
         units = np.minimum(fine.sizes(u)[:, None], np.abs(u) / _THIN)
-        slight = np.abs(gap) <= tolerance * (units + fine.signed * fine.scales[:, None])
-        return not global_max(fine.space.comm, not (slight | fine.equations.fixed).all())
+        if fine.signed:  # then a value near 0 is not a thin population
+            units = units + fine.scales[:, None]
+        slight = np.abs(gap) <= tolerance * units
+        far_on_this_rank = not (slight | fine.equations.fixed).all()
+        return not global_max(fine.space.comm, far_on_this_rank)
 
 
-def _moved(matrix: csr_array, fields: np.ndarray, target: Space) -> np.ndarray:
-    return reduced(target.comm, [matrix @ row for row in fields]).take(target.ids, axis=1)
+def _interpolation(source: Space, target: Space) -> csr_array:
+    """From this rank's nodes of `source` to all the nodes of `target`. The ranks' parts add up."""
+    return probe(source, target.gathered(target.points.T).T)
+
+
+def _interpolated(matrix: csr_array, fields: np.ndarray, target: Space) -> np.ndarray:
+    whole = reduced(target.comm, [matrix @ row for row in fields])
+    return whole.take(target.ids, axis=1)

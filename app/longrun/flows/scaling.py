@@ -6,6 +6,7 @@ mode is nearly flat and the eigenvalues are the same.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -19,6 +20,7 @@ _BALANCINGS = 4  # Newton steps: the first is right to the square of the cell PÃ
 _ANCHOR = 1e-12  # of the diagonal: the weights are only defined up to a constant factor
 _NODA_STEPS = 400  # it converges quadratically, once the shape is roughly right
 _TIGHT = 1e-11  # of the largest diagonal entry: how closely rounding lets the bounds meet
+_CLOSED = 10  # times that: a bracket that is narrow enough
 _ROUNDING = 1e-9  # of the diagonal: an entry of the wrong sign that is only rounding
 
 
@@ -35,21 +37,31 @@ def drift_logs(
 
 
 def _balancing(dynamics: Dynamics, transports: Sequence[np.ndarray]) -> np.ndarray:
-    """The logs that make these transport matrices as symmetric as one weight can (Osborne)."""
+    """The logs that make these transport matrices as symmetric as one weight can.
+
+    This is Osborne's balancing, which makes each row's sum equal to its column's. Newton's method
+    solves those equations, whose Jacobian is a graph Laplacian.
+    """
     space, pattern = dynamics.space, dynamics.space.pattern
     sizes = reduced(space.comm, [np.abs(values[pattern.diagonal]).sum() for values in transports])
-    values = np.sum([v / size for v, size in zip(transports, sizes, strict=True) if size], axis=0)
-    logs, system = np.zeros((1, space.size)), Coupled(dynamics, [0], None)
+    if not sizes.any():
+        return np.zeros(space.size)
+    normalised = [values / size for values, size in zip(transports, sizes, strict=True) if size]
+    combined = np.sum(normalised, axis=0)
+    logs, ones = np.zeros((1, space.size)), np.ones(space.size)
+    system = Coupled(dynamics, [0], None)
     try:
-        for _ in range(_BALANCINGS if sizes.any() else 0):
-            scaled = rescaled(pattern.matrix(values), logs).data
-            mirrored = pattern.transposed(scaled)
-            both, ones = scaled + mirrored, np.ones(space.size)
-            both[pattern.diagonal] = 0
-            sums = pattern.matrix(both) @ ones
-            both[pattern.diagonal] = -(1 + _ANCHOR) * sums + (sums == 0)
-            system.factor(pattern.matrix(both))
-            logs += system.solve((pattern.matrix(mirrored - scaled) @ ones)[None])
+        for _ in range(_BALANCINGS):
+            scaled = rescaled(pattern.matrix(combined), logs).data
+            transposed = pattern.transposed(scaled)
+            laplacian = scaled + transposed
+            laplacian[pattern.diagonal] = 0
+            row_sums = pattern.matrix(laplacian) @ ones
+            isolated = row_sums == 0
+            laplacian[pattern.diagonal] = np.where(isolated, 1, -(1 + _ANCHOR) * row_sums)
+            system.factor(pattern.matrix(laplacian))
+            imbalance = pattern.matrix(transposed - scaled) @ ones
+            logs += system.solve(imbalance[None])
     except BlowUp:
         pass  # any weights leave the eigenvalues as they are
     finally:
@@ -57,46 +69,59 @@ def _balancing(dynamics: Dynamics, transports: Sequence[np.ndarray]) -> np.ndarr
     return logs[0] - global_max(space.comm, logs.max(initial=-np.inf))
 
 
-def perron(
-    system: Coupled, jacobian: csr_array, logs: np.ndarray
-) -> tuple[float, float, np.ndarray] | None:
+class PerronRoot(NamedTuple):
+    low: float
+    high: float
+    logs: np.ndarray  # of its mode
+
+
+def perron(system: Coupled, jacobian: csr_array, logs: np.ndarray) -> PerronRoot | None:
     """Bounds on the rightmost eigenvalue, and the logs of its mode, by Noda's iteration.
 
     It needs lumped mass, and no negative entry off the diagonal; otherwise this gives None. Then,
     for any positive v, the smallest and the largest of (J v)_i / (M v)_i enclose the eigenvalue
     (Collatz and Wielandt), and s is above it exactly if (s M - J)^-1 keeps positive vectors so.
     """
-    comm, (free, own), shape = system.space.comm, system.free, (len(logs), -1)
-    mass = system.mass @ np.ones(logs.size)
-    matrix = csr_array(diags_array(1 / mass) @ jacobian @ diags_array(1.0 * free.ravel()))
-    identity = csr_array(diags_array(1 / mass) @ system.mass)
+    comm = system.space.comm
+    free, own = system.free  # masks of the unknowns, with the ghosts and without
+    ones = np.ones(logs.size)
+    inverse_mass = diags_array(1 / (system.mass @ ones))
+    free_columns = diags_array(free.ravel().astype(float))
+    matrix = csr_array(inverse_mass @ jacobian @ free_columns)
+    identity = csr_array(inverse_mass @ system.mass)  # this rank's rows of it
     diagonal = csr_array(matrix.multiply(identity))
-    others = csr_array(matrix - diagonal)
-    scale, wrong = global_max(comm, [abs(diagonal).max(), -others[own.ravel()].min()])
-    if wrong > _ROUNDING * scale:
+    off_diagonal = csr_array(matrix - diagonal)
+    scale, most_negative = global_max(comm, [abs(diagonal).max(), -off_diagonal[own.ravel()].min()])
+    if most_negative > _ROUNDING * scale:
         return None
-    others.data = others.data.clip(min=0)
-    matrix, low, high, tight = csr_array(others + diagonal), -np.inf, np.inf, _TIGHT * scale
+    off_diagonal.data = off_diagonal.data.clip(min=0)
+    matrix = csr_array(off_diagonal + diagonal)
+
+    low, high = -np.inf, np.inf
+    tolerance = _TIGHT * scale
     try:
         for _ in range(_NODA_STEPS):
-            scaled = rescaled(matrix, logs)
-            quotients = (scaled @ np.ones(logs.size)).reshape(shape)[own]
-            most, least = global_max(
+            scaled = rescaled(matrix, logs)  # in these variables v is 1 everywhere
+            quotients = (scaled @ ones).reshape(len(logs), -1)[own]
+            largest, minus_smallest = global_max(
                 comm, [quotients.max(initial=-np.inf), -quotients.min(initial=np.inf)]
             )
-            stalled, low, high = high - most < tight, max(low, -least), most
-            if high - low <= 10 * tight:
+            stalled = high - largest < tolerance
+            low, high = max(low, -minus_smallest), largest
+            if high - low <= _CLOSED * tolerance:
                 break
             # Where parts of the habitat are cut off, the lower bound lags: test just below.
-            shift = high - 10 * tight if stalled else high + tight / 10
+            shift = high - _CLOSED * tolerance if stalled else high + tolerance / 10
             system.factor(shift * identity - scaled)
             step = np.where(free, system.solve(np.ones(own.shape)), 1)
-            if global_max(comm, -step.min(initial=1)) >= 0:
-                low = shift if stalled else low
+            stays_positive = global_max(comm, -step.min(initial=1)) < 0
+            if not stays_positive:  # so the shift is not above the eigenvalue
+                if stalled:
+                    low = shift
                 break
             logs = logs + np.log(step)
     except BlowUp:
-        pass
+        pass  # the bounds so far still hold
     finally:
         system.close()
-    return float(low), float(high), np.where(free, logs, -np.inf)
+    return PerronRoot(float(low), float(high), np.where(free, logs, -np.inf))

@@ -25,19 +25,23 @@ from ecotone.space.operators.equations import Equations
 from ecotone.steppers.adaptive.replay import Replay
 from ecotone.steppers.integration import Reason
 
-_NUDGE = 1e-6  # of a state, for the derivative of the season's map
-_RARE_NUDGE = 1e-2  # a rare group's map is linear, as long as its densities stay positive
+_PERTURBATION = 1e-6  # of a state, for the derivative of the season's map
+_RARE_PERTURBATION = 1e-2  # a rare group's map is linear, as long as its densities stay positive
 _WIDEST = 450  # in logs: weights beyond this would underflow beside a rare density
 _SAMPLES = 64  # of a season, for its mean and its lowest point
 _LOOSER = 100  # times the tolerance, for a surrogate
 _FEWEST = 16  # of its steps, since longer ones couple the species
 _CORRECTION = 0.02  # the most that a surrogate may need, at any node
 _MARGIN = 10  # how many times a surrogate's error must fit into whatever is read from it
-_INEXACT, _PRODUCTS = 1e-2, 30  # tolerance and most iterations of GMRES, in an inexact Newton step
-_MULTIPLIERS = 1e-4  # their tolerance, in a state's stability
+_FORCING = 1e-2  # GMRES's relative tolerance, in an inexact Newton step
+_GMRES_ITERATIONS = 30  # at most
+_MULTIPLIER_TOLERANCE = 1e-4  # for the stability of a state
+_NOISE_SEED = 7  # any: the noise gives Arnoldi's first vector a part in every mode
 
 
 class Season(NamedTuple):
+    """The period map: the steps to replay, and a correction of where they end."""
+
     plan: Plan
     factors: np.ndarray | float = 1.0
     error: float = 0.0  # of a mean density, relative, before those `factors`
@@ -53,49 +57,59 @@ class Seasonal(Spatial):
         self._seasons: list[Season] = []  # a surrogate of the last season, if any, and then itself
 
     def linearise_at(self, u: np.ndarray) -> None:
-        self._once(u)
+        self._one_season(u)
 
-    def _once(self, u: np.ndarray, rare: Group = (), **changes: float) -> Trajectory:
+    def _one_season(self, u: np.ndarray, rare: Group = (), **changes: float) -> Trajectory:
         """One season, with these `changes` to the clock."""
-        self.stepper.clock = replace(clock := self.stepper.clock, **changes)
+        clock = self.stepper.clock
+        self.stepper.clock = replace(clock, **changes)
         try:
             return self.follow(u, self.period, rare, math.inf)
         finally:
             self.stepper.clock = clock
 
-    def _loosely(self, u: np.ndarray, rare: Group) -> Trajectory:
-        """Leaves the steps of the full pass as they were."""
-        control, longest = replace(self.stepper.control), self.clock.longest_step or math.inf
-        tolerance, longest = _LOOSER * self.clock.tolerance, min(longest, self.period / _FEWEST)
+    def _loose_season(self, u: np.ndarray, rare: Group) -> Trajectory:
+        """One season at a loose tolerance. The step controller is put back afterwards."""
+        control = replace(self.stepper.control)
+        tolerance = _LOOSER * self.clock.tolerance
+        longest = min(self.clock.longest_step or math.inf, self.period / _FEWEST)
         self.stepper.control.h = longest
-        trajectory = self._once(u, rare, tolerance=tolerance, longest_step=longest)
+        trajectory = self._one_season(u, rare, tolerance=tolerance, longest_step=longest)
         self.stepper.control = control
         return trajectory
 
     def _with_surrogate(self, rare: Group = ()) -> list[Season]:
-        if not self._seasons or self._seasons[-1].plan is not self.plan:
-            full = Season(self.plan)
-            surrogate = self._surrogate(rare) if len(full.plan.steps) > 2 * _FEWEST else None
-            self.plan, self._seasons = full.plan, [surrogate, full] if surrogate else [full]
+        """The maps of the last season, the cheapest first: its surrogate, if any, and itself."""
+        if self._seasons and self._seasons[-1].plan is self.plan:
+            return self._seasons
+        full = Season(self.plan)
+        surrogate = self._surrogate(rare) if len(full.plan.steps) > 2 * _FEWEST else None
+        self.plan = full.plan  # making a surrogate records its own
+        self._seasons = [surrogate, full] if surrogate else [full]
         return self._seasons
 
     def _surrogate(self, rare: Group) -> Season | None:
-        count, end = len(self.plan.steps), self.stepper.fields
+        """Of the season just taken. None if it would be no cheaper, or too far off."""
+        full_steps, full_end = len(self.plan.steps), self.stepper.fields
+        loose = self._loose_season(self.began, rare)
         gain = np.ones((len(self.names), 1))
-        trajectory = self._loosely(self.began, rare)
         with np.errstate(all="ignore"):
-            if members := list(rare):  # their map is linear, so a common factor is no error
-                gain[members] = (
-                    self.means(end)[members].sum() / self.means(trajectory.end)[members].sum()
-                )
-            seen = gain * trajectory.end
-            factors = np.where(end == seen, 1, end / seen)
-            errors = self.means(np.abs(end - seen)) / (self.means(np.abs(end)) + 1e-300)
+            if rare:  # their map is linear, so a common factor is no error
+                members = list(rare)
+                full_total = self.means(full_end)[members].sum()
+                gain[members] = full_total / self.means(loose.end)[members].sum()
+            loose_end = gain * loose.end
+            factors = np.where(full_end == loose_end, 1, full_end / loose_end)
+            gaps = self.means(np.abs(full_end - loose_end))
+            errors = gaps / (self.means(np.abs(full_end)) + 1e-300)
         near = global_max(self.space.comm, np.abs(factors - 1).max(initial=0)) < _CORRECTION
-        useful = near and not trajectory.trouble and len(self.plan.steps) < count
-        return Season(self.plan, gain * factors, errors.max()) if useful else None
+        cheaper = len(self.plan.steps) < full_steps
+        if near and cheaper and not loose.trouble:
+            return Season(self.plan, gain * factors, errors.max())
+        return None
 
     def _replayed(self, season: Season, u: np.ndarray, rare: Group = ()) -> np.ndarray:
+        """The period map at `u`. A `rare` group is scaled back at the same steps as before."""
         replay = Replay(self.stepper, season.plan.steps, u, with_catch=False)
         integration, scalings = self.season(replay), dict(season.plan.scalings)
         if scalings:
@@ -108,89 +122,110 @@ class Seasonal(Spatial):
     def _linearised(
         self, season: Season, system: Coupled, u: np.ndarray, weights: Any = 1.0, rare: Group = ()
     ) -> tuple[Operator, np.ndarray]:
-        """The derivative of the season's map, in densities over `weights`; and the map's value."""
+        """The monodromy operator, by forward differences; and the period map's value at `u`.
+
+        The operator acts on densities over `weights`.
+        """
         end = self._replayed(season, u, rare)
 
         def apply(direction: np.ndarray) -> np.ndarray:
             size = float(global_max(self.space.comm, np.abs(direction).max(initial=0)))
-            nudge, nudged = (_RARE_NUDGE if rare else _NUDGE) / (size or 1), u.copy()
-            nudged[system.species] += system.unpack(nudge * direction) * weights
-            moved = (self._replayed(season, nudged, rare) - end)[system.species]
+            step = (_RARE_PERTURBATION if rare else _PERTURBATION) / (size or 1)
+            perturbed = u.copy()
+            perturbed[system.species] += system.unpack(step * direction) * weights
+            difference = (self._replayed(season, perturbed, rare) - end)[system.species]
             if not rare:
-                moved = self.conserved.tangential(moved, u, system.species)
-            return system.pack(moved / weights) / nudge
+                difference = self.conserved.tangential(difference, u, system.species)
+            return system.pack(difference / weights) / step
 
         return apply, end
 
     def implicit_step(self, u: np.ndarray, present: Sequence[int], span: float) -> np.ndarray:
-        """By Newton-Krylov shooting."""
-        system, change, inertia = Coupled(self.dynamics, present, u), 0 * u, self.period / span
-        comm, (season, *finer) = self.space.comm, self._with_surrogate()
+        """The change of `u` in one step of pseudo-transient continuation, by Newton-Krylov.
+
+        With the period map P, it solves ((1 + period / span) I - P') change = P(u) - u.
+        """
+        comm = self.space.comm
+        system = Coupled(self.dynamics, present, u)
+        shift = 1 + self.period / span
+        season, *finer = self._with_surrogate()
+        change = 0 * u
         try:
-            slope, end = self._linearised(season, system, u)
-            drift = system.pack(self.conserved.tangential((end - u)[present], u, present))
+            monodromy, end = self._linearised(season, system, u)
+            residual = system.pack(self.conserved.tangential((end - u)[present], u, present))
             step, _ = gmres(
-                comm, lambda v: (1 + inertia) * v - slope(v), drift, _INEXACT, _PRODUCTS
+                comm, lambda v: shift * v - monodromy(v), residual, _FORCING, _GMRES_ITERATIONS
             )
             change[present] = system.unpack(step)
-            moved, drifted = global_max(comm, [np.abs(v).max(initial=0) for v in (step, drift)])
+            norms = [np.abs(step).max(initial=0), np.abs(residual).max(initial=0)]
+            step_norm, residual_norm = global_max(comm, norms)
         except BlowUp:
-            change, moved, drifted = change + np.nan, math.inf, 0.0
-        too_slow_for_surrogate = _MARGIN * season.error * moved > drifted
+            change = np.full_like(u, np.nan)
+            step_norm, residual_norm = math.inf, 0.0
+        # Near a multiplier of 1 the step is long, and magnifies the surrogate's error.
+        too_slow_for_surrogate = _MARGIN * season.error * step_norm > residual_norm
         if finer and too_slow_for_surrogate:
             self._seasons = finer
             return self.implicit_step(u, present, span)
         return change
 
     def exponents(self, u: np.ndarray, present: Sequence[int]) -> list[complex]:
+        """The leading Floquet exponents, two at most."""
         system = Coupled(self.dynamics, present, u)
-        start = system.pack((u * (0.5 + self.equations.noise(7)))[list(present)])
+        disturbance = u * (0.5 + self.equations.noise(_NOISE_SEED))
+        start = system.pack(disturbance[list(present)])
         for season in self._with_surrogate():
-            slope = self._linearised(season, system, u)[0]
-            if self.events and not global_max(self.space.comm, slope(start).any()):
+            monodromy = self._linearised(season, system, u)[0]
+            if self.events and not global_max(self.space.comm, monodromy(start).any()):
                 return []  # they leave nothing of a disturbance
-            multipliers = self._dominant(slope, start, _MULTIPLIERS).values
+            multipliers = self._dominant(monodromy, start, _MULTIPLIER_TOLERANCE).values
             if abs(abs(multipliers[0]) - 1) > _MARGIN * season.error:
-                break
+                break  # this map is exact enough to decide stability
         return [complex(np.log(m or 1e-300)) / self.period for m in multipliers[:2]]
 
-    def _dominant(self, slope: Operator, start: np.ndarray, tolerance: float) -> Eigenpairs:
+    def _dominant(self, monodromy: Operator, start: np.ndarray, tolerance: float) -> Eigenpairs:
         comm = self.space.comm
-        return eigenpairs(comm, slope, len(start), 1, tolerance, costly=True, start=start)
+        return eigenpairs(comm, monodromy, len(start), 1, tolerance, costly=True, start=start)
 
     def rare_rate(self, group: Group, u: np.ndarray) -> Rate:
-        members, logs, size = list(group), self.logs(group, u), self.sizes(u[list(group)]).max()
+        """The group's invasion rate: the dominant Floquet exponent while it is rare."""
+        members = list(group)
+        logs = self.logs(group, u)  # of weights that take the drift out
+        size = self.sizes(u[members]).max()
         if global_max(self.space.comm, -logs.min(initial=0)) > _WIDEST:
             return Rate(math.nan, reason="the drift is too strong for a seasonal rate")
         weights, u = np.exp(logs), u.copy()
         u[members] *= weights
         self.equations.impose(0.0, u)
         system, shape = Coupled(self.dynamics, group, u), u.copy()
-        sought = self.clock.tolerance / 10
+        accuracy = self.clock.tolerance / 10
 
         def rescaled(fields: np.ndarray) -> np.ndarray:
             return np.asarray(fields * size / (self.sizes(fields).max() or 1))
 
         def leading(season: Season, tolerance: float) -> tuple[complex, np.ndarray]:
-            slope = self._linearised(season, system, u, weights, group)[0]
+            monodromy = self._linearised(season, system, u, weights, group)[0]
             start = system.pack(shape[members] / weights)
-            multipliers, modes = self._dominant(slope, start, tolerance)
+            multipliers, modes = self._dominant(monodromy, start, tolerance)
             # Year classes that take turns have several multipliers of one size. The modulus of
             # any of their modes is Perron's.
             return multipliers[0], rescaled(system.unpack(np.abs(modes[0])) * weights)
 
         # Loose steps find the group's lasting shape, near enough to make a surrogate there.
-        shape[members] = rescaled(self._loosely(u, group).end[members])
+        shape[members] = rescaled(self._loose_season(u, group).end[members])
         with suppress(NoEigenvalue, BlowUp):
-            shape[members] = leading(Season(self.plan), math.sqrt(sought))[1]
-        if trouble := self._once(shape, group).trouble:
+            shape[members] = leading(Season(self.plan), math.sqrt(accuracy))[1]
+        trouble = self._one_season(shape, group).trouble
+        if trouble:
             return Rate(math.nan, reason=trouble)
-        scaled = sum(map(math.log, self.plan.scalings.values()))
+        # The group was scaled back on the way, to stay rare. That growth counts too.
+        growth_removed = sum(map(math.log, self.plan.scalings.values()))
         for season in self._with_surrogate(group):
-            multiplier, mode = leading(season, sought)
-            if season.error * self.sizes(mode - shape[members]).max() <= sought * size:
+            multiplier, mode = leading(season, accuracy)
+            if season.error * self.sizes(mode - shape[members]).max() <= accuracy * size:
                 break
-        return Rate((math.log(abs(multiplier) or 1e-300) + scaled) / self.period, 0.0, mode)
+        growth = math.log(abs(multiplier) or 1e-300) + growth_removed
+        return Rate(growth / self.period, 0.0, mode)
 
     def averages(self, u: np.ndarray) -> Averages:
-        return self._once(u, longest_step=self.period / _SAMPLES).averages()
+        return self._one_season(u, longest_step=self.period / _SAMPLES).averages()
