@@ -64,7 +64,7 @@ def is_cycle(flow: Flow, earlier: Trajectory, later: Trajectory, present: Group)
         damping = np.abs(amplitudes(later) - amplitudes(earlier)) / amplitudes(later).max()
         gaps += [drift, damping / _AMPLITUDE_SLACK]
     widest = np.max(np.array(gaps)[:, list(present)])
-    return not widest > flow.agreement
+    return bool(widest <= flow.agreement)
 
 
 def is_damped(earlier: Trajectory, later: Trajectory, present: Group) -> bool:

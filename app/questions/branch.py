@@ -12,7 +12,8 @@ from ecotone.inputs.scenario import Scenario, ScenarioLike, load
 from ecotone.inputs.values import Setup
 from ecotone.longrun.answers import SpecialPoint
 from ecotone.longrun.branches.accuracy import mesh_errors
-from ecotone.longrun.branches.diagram import Diagram, Point, Row
+from ecotone.longrun.branches.diagram import Diagram
+from ecotone.longrun.branches.points import Point, Row
 from ecotone.longrun.branches.problem import MOST_MODES, SteadyProblem, changing
 from ecotone.longrun.branches.tipping import TippingPoints, period, uncovered
 from ecotone.parallel import Comm, on_root, world

@@ -16,7 +16,7 @@ from ecotone.habitat.survey import survey
 from ecotone.inputs.scenario import Scenario, ScenarioLike, load, setup_of
 from ecotone.parallel import Comm, on_root, shared_errors, world
 from ecotone.progress import doing, tell
-from ecotone.questions.answering import answering, checked_range, ranges
+from ecotone.questions.answering import Answer, Files, answering, checked_range, ranges
 from ecotone.questions.fitting.checklist import Check, checklist, few_rows
 from ecotone.questions.fitting.estimate import Estimate, settled
 from ecotone.questions.fitting.fitted import fitted_scenario
@@ -84,7 +84,7 @@ def fit(
     resume: bool = False,
     overwrite: bool = False,
     comm: Comm | None = None,
-) -> dict[str, Any]:
+) -> Answer:
     """Fit the keys in `vary`, each between (low, high), to [observations]: fit.json's content.
 
     The first of `starts` is the scenario's own values; by default, more are tried until they agree.
@@ -205,7 +205,7 @@ def _conclude(
 
 def _answer(
     estimate: Estimate, searched: Scanned, reaches: dict[str, list[Reach]], joint: Normal | Sample
-) -> tuple[FitAnswer, dict[str, Any]]:
+) -> tuple[FitAnswer, Files]:
     unknowns, sets = estimate.trials.unknowns, estimate.trials.sets
     keys, names = unknowns.keys, unknowns.names
     fitted = fitted_scenario(estimate, joint)

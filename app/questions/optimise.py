@@ -10,7 +10,7 @@ from ecotone.errors import InputError, suggest
 from ecotone.inputs.scenario import ScenarioLike, load
 from ecotone.parallel import Comm, on_root, world
 from ecotone.progress import doing
-from ecotone.questions.answering import answering, ranges
+from ecotone.questions.answering import Answer, answering, ranges
 from ecotone.questions.optimising.long_run import LongRunOptimum
 from ecotone.results.folder import PathLike
 
@@ -30,7 +30,7 @@ def optimise(
     out: PathLike | None = None,
     overwrite: bool = False,
     comm: Comm | None = None,
-) -> dict[str, Any]:
+) -> Answer:
     """The best values of the keys in `vary`, each between (low, high): optimum.json's content.
 
     `floor` keeps every species' mean density above it, all through the season. With `risk`, the

@@ -15,9 +15,9 @@ from ecotone.errors import ComputationError, InputError, warn
 from ecotone.inputs.scenario import ScenarioLike, load
 from ecotone.inputs.uncertain import sample_size
 from ecotone.parallel import Comm, on_root, world
-from ecotone.questions.answering import Record, answering
+from ecotone.questions.answering import Answer, Record, answering
 from ecotone.questions.fitting.journal import Journal
-from ecotone.results.folder import PathLike, require_resumable
+from ecotone.results.folder import PathLike, Row, require_resumable
 from ecotone.steppers.draws.accuracy import numerical_errors
 from ecotone.steppers.draws.ensemble import Ensemble, Finished, Outcome
 
@@ -64,7 +64,7 @@ def risk(
     resume: bool = False,
     overwrite: bool = False,
     comm: Comm | None = None,
-) -> dict[str, Any]:
+) -> Answer:
     """The chance that each species' mean density is ever below `floor`: risk.json's content.
 
     `floor` may be a formula, like "0.2*K". Falls count from the time or date `since`. The answer's
@@ -244,7 +244,7 @@ def _by_topic(said: list[list[str]]) -> Iterator[tuple[int, str]]:
         yield len(messages), messages[0]
 
 
-def _fan(ensemble: Ensemble, outcome: Outcome) -> list[dict[str, Any]]:
+def _fan(ensemble: Ensemble, outcome: Outcome) -> list[Row]:
     calendar, rows = ensemble.setup.place.calendar, []
     for k, t in enumerate(ensemble.rows.tolist()):
         means = outcome.means[:, k]
@@ -252,7 +252,7 @@ def _fan(ensemble: Ensemble, outcome: Outcome) -> list[dict[str, Any]]:
         percentile = np.nanpercentile if outcome.failures else np.percentile
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # none may be left
             quantiles = percentile(means, _QUANTILES, axis=0).T.tolist()
-        row: dict[str, Any] = {"t": calendar.shown(t)}
+        row: Row = {"t": calendar.shown(t)}
         if calendar.origin is not None:
             row["date"] = calendar.spelt(t)
         below = ((outcome.fell <= k) | (np.isnan(means) & (k >= ensemble.first))).mean(0).tolist()

@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypedDict
 
+from ecotone.habitat.readings import Summary
 from ecotone.inputs.scenario import Scenario
 from ecotone.results.folder import Folder, Row, scenario_name
 
@@ -39,7 +40,7 @@ class Checked(Concluded):
     cells: int
     sides: list[str]
     regions: dict[str, float]
-    data: dict[str, Row]
+    data: dict[str, Summary]
     unknowns: int
     steps: int | None
     memory_bytes: int

@@ -116,6 +116,15 @@ def test_a_copy_without_its_hidden_ledger_resumes():
     )
 
 
+def test_rows_are_not_added_under_other_columns():
+    ecotone.run(spiral("imex", 1), "out")
+    series = Path("out/series.csv")
+    series.write_text(edited := series.read_text().replace("_min", "_low"))
+    with pytest.raises(ecotone.InputError, match="has other columns"):
+        ecotone.run(spiral("imex", 2), "out", resume=True)
+    assert series.read_text() == edited
+
+
 def test_a_damaged_folder_is_named():
     ecotone.run(spiral("imex", 1), "out")
     Path("out/fields/000001.npy").unlink()

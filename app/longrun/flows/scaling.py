@@ -6,6 +6,7 @@ mode is nearly flat and the eigenvalues are the same.
 """
 
 from collections.abc import Sequence
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.sparse import csr_array, diags_array
 
 from ecotone.parallel import global_max, reduced
 from ecotone.solvers.coupled import Coupled, rescaled
+from ecotone.solvers.newton import newton
 from ecotone.solvers.petsc import BlowUp
 from ecotone.space.operators.dynamics import Dynamics
 
@@ -49,23 +51,24 @@ def _balancing(dynamics: Dynamics, transports: Sequence[np.ndarray]) -> np.ndarr
     normalised = [values / size for values, size in zip(transports, sizes, strict=True) if size]
     combined = np.sum(normalised, axis=0)
     logs, ones = np.zeros((1, space.size)), np.ones(space.size)
-    system = Coupled(dynamics, [0], None)
-    try:
-        for _ in range(_BALANCINGS):
-            scaled = rescaled(pattern.matrix(combined), logs).data
-            transposed = pattern.transposed(scaled)
-            laplacian = scaled + transposed
-            laplacian[pattern.diagonal] = 0
-            row_sums = pattern.matrix(laplacian) @ ones
-            isolated = row_sums == 0
-            laplacian[pattern.diagonal] = np.where(isolated, 1, -(1 + _ANCHOR) * row_sums)
+
+    def correction(logs: np.ndarray) -> np.ndarray:
+        scaled = rescaled(pattern.matrix(combined), logs).data
+        transposed = pattern.transposed(scaled)
+        laplacian = scaled + transposed
+        laplacian[pattern.diagonal] = 0
+        row_sums = pattern.matrix(laplacian) @ ones
+        isolated = row_sums == 0
+        laplacian[pattern.diagonal] = np.where(isolated, 1, -(1 + _ANCHOR) * row_sums)
+        imbalance = pattern.matrix(transposed - scaled) @ ones
+        try:
             system.factor(pattern.matrix(laplacian))
-            imbalance = pattern.matrix(transposed - scaled) @ ones
-            logs += system.solve(imbalance[None])
-    except BlowUp:
-        pass  # any weights leave the eigenvalues as they are
-    finally:
-        system.close()
+            return system.solve(imbalance[None])
+        except BlowUp:
+            return np.zeros_like(logs)  # any weights leave the eigenvalues as they are
+
+    with closing(Coupled(dynamics, [0], None)) as system:
+        logs = newton(logs, correction, _BALANCINGS).x
     return logs[0] - global_max(space.comm, logs.max(initial=-np.inf))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ecotone.pages.blocks import Band, Block, Chart, Curve, Heading, Panel, Rule, Table
 from ecotone.pages.stored import Stored
+from ecotone.results.folder import Row
 
 ANSWER = "fit.json"
 VERDICTS = {True: "ok", False: "FAILED", None: "not run"}
@@ -14,7 +15,7 @@ _CUT = 3.841459  # of the deviance, for 95%
 _Rows = Sequence[Mapping[str, Any]]
 
 
-def estimates(answer: Mapping[str, Any]) -> list[dict[str, Any]]:
+def estimates(answer: Mapping[str, Any]) -> list[Row]:
     fitted = {
         k: (v, answer["errors"][k], answer["intervals"][k]) for k, v in answer["values"].items()
     }

@@ -1,12 +1,12 @@
 """All the values tried, with the best one and the cliffs near it."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from ecotone.pages.blocks import Block, Chart, Curve, Panel, Rule, Style, Table
 from ecotone.pages.charts import with_close_up
 from ecotone.pages.commands.risk import chance_table
 from ecotone.pages.stored import Stored
+from ecotone.results.folder import Json
 
 ANSWER = "optimum.json"
 _TRIALS: dict[bool, tuple[str, Style]] = {
@@ -49,7 +49,7 @@ def blocks(stored: Stored) -> list[Block]:
     ]
 
 
-def _tried(answer: dict[str, Any], key: str, what: str) -> Iterator[Curve]:
+def _tried(answer: Json, key: str, what: str) -> Iterator[Curve]:
     for allowed, (name, style) in _TRIALS.items():
         if trials := [trial for trial in answer["tried"] if trial["allowed"] == allowed]:
             x, y = [t["values"][key] for t in trials], [t[what] for t in trials]

@@ -1,11 +1,10 @@
 """The fan of each species' mean density, and how its chance of a fall builds up."""
 
-from typing import Any
-
 from ecotone.inputs.calendar import Calendar
 from ecotone.pages.blocks import Band, Block, Chart, Curve, Panel, Rule, Table
 from ecotone.pages.stored import Stored
 from ecotone.pages.style import time_axis, time_label
+from ecotone.results.folder import Json
 
 ANSWER = "risk.json"
 
@@ -36,7 +35,7 @@ def blocks(stored: Stored) -> list[Block]:
     ]
 
 
-def chance_table(answer: dict[str, Any], yields: dict[str, float]) -> Table:
+def chance_table(answer: Json, yields: dict[str, float]) -> Table:
     return Table(
         [
             {"species": name, "chance of a fall": answer["probability"][name]}

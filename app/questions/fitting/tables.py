@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,13 +9,14 @@ from ecotone.errors import ComputationError
 from ecotone.habitat.observations import Rows
 from ecotone.questions.fitting.estimate import Estimate
 from ecotone.questions.fitting.profiles import Z
+from ecotone.results.folder import Row
 from ecotone.steppers.observed.operator import ObservationOperator
 from ecotone.steppers.observed.predictions import Predictions
 
 _POINTS, _MOST_CURVES = 101, 12
 
 
-def residual_rows(estimate: Estimate) -> list[dict[str, Any]]:
+def residual_rows(estimate: Estimate) -> list[Row]:
     sets, found = (
         estimate.trials.sets,
         _banded(estimate, estimate.trials.observer(), estimate.found),
@@ -30,7 +30,7 @@ def residual_rows(estimate: Estimate) -> list[dict[str, Any]]:
     ]
 
 
-def curve_rows(estimate: Estimate) -> list[dict[str, Any]]:
+def curve_rows(estimate: Estimate) -> list[Row]:
     """None for a model that takes a column, which has no value between the rows."""
     models = {name: each.model for name, each in estimate.setup.observations.items()}
     free = (
@@ -61,9 +61,7 @@ def _between(rows: Rows) -> Rows | None:
     return replace(rows[np.zeros(len(times), int)], times=times, places=places, values=0 * times)
 
 
-def _banded(
-    estimate: Estimate, observer: ObservationOperator, found: Predictions
-) -> Iterator[dict[str, Any]]:
+def _banded(estimate: Estimate, observer: ObservationOperator, found: Predictions) -> Iterator[Row]:
     calendar = estimate.setup.place.calendar
     means, halves = found.values[0], Z * np.linalg.norm(found.jacobian[0] @ estimate.spread, axis=1)
     for rows, first in zip(observer.sets, observer.edges, strict=False):
@@ -73,7 +71,7 @@ def _banded(
             if estimate.setup.observations[rows.name].error != "normal":
                 ends = mean * np.exp(np.array([-half, half]) / mean)
         for t, place, *band in zip(rows.times, rows.places.tolist(), mean, *ends, strict=True):
-            row: dict[str, Any] = {"set": rows.name, "t": calendar.shown(float(t))}
+            row: Row = {"set": rows.name, "t": calendar.shown(float(t))}
             if calendar.origin is not None:
                 row["date"] = str(calendar.dates(t))
             numbers = (float(each) if np.isfinite(each) else None for each in band)

@@ -30,6 +30,7 @@ from ecotone.questions.risk import (
     summary,
     usual_draws,
 )
+from ecotone.results.folder import Json
 from ecotone.solvers.searches import peak, root, sign_changes
 from ecotone.steppers.draws.ensemble import Ensemble, Outcome
 
@@ -182,7 +183,7 @@ class SafeHarvest:
             " Lower --floor, raise --risk, widen --vary, or count from a later time with --from"
         )
 
-    def answer(self) -> dict[str, Any]:
+    def answer(self) -> Json:
         last: list[Point] = []
         with doing("Runs in all, roughly", _PASSES * self.draws) as self.tick:
             for check in range(1, _CHECKS + 1):
