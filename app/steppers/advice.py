@@ -177,8 +177,9 @@ class Adviser:
         """A loss that goes on where there is nobody left cannot be made implicit."""
         for name, species in self.system.species.items():
             key = f"species.{name}.reaction" if "reaction" in species.kinetics else "model.kind"
-            supplies = model_terms(self.setup.system, name).supplies
-            for level in (1e-6, 1.0, 1e6) if supplies else ():
+            if not (supplies := model_terms(self.setup.system, name).supplies):
+                continue
+            for level in (1e-6, 1.0, 1e6):
                 state = {density(other): number(level) for other in self.system.species}
                 state[density(name)] = number(0)
                 parts = [self.values(substitute(evenly(term), state)) for term in supplies]

@@ -77,7 +77,9 @@ def _pull(fishery: Fishery, goal: Goal, at: Outcome, weights: np.ndarray) -> np.
 def _depth(distances: Distances, sites: np.ndarray, closed: np.ndarray) -> np.ndarray:
     """The distance to the other side of the border, which is negative outside."""
     depth = np.zeros(len(sites))
-    for side, sign in ((closed, 1), (~closed, -1)) if not closed.all() else ():
+    if closed.all():
+        return depth
+    for side, sign in ((closed, 1), (~closed, -1)):
         depth[side] = sign * distances.nearest(sites[~side], sites[side])[0]
     return depth
 

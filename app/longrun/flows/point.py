@@ -165,39 +165,46 @@ class PointFlow(Flow):
         Whatever the make-up, the fastest member's growth is at least the group's (Collatz and
         Wielandt). The two meet at the true mode.
         """
-        members, u = list(group), u.copy()
-
-        def growth_from(start: np.ndarray) -> np.ndarray:
-            """The logarithm of what each member is multiplied by."""
-            season = self.follow(start, period, group)
-            if season.trouble or len(season.times) < 2:
-                raise _SeasonFailed(season.trouble or "one season costs too many steps")
-            return np.asarray((season.logs[-1] - season.logs[0])[members])
-
-        def shares_owed_to(j: int, growth: np.ndarray) -> np.ndarray:
-            """Of each member at the end of the season: the share that came from this one."""
-            nudged = u.copy()
-            nudged[j] *= 1 + _RARE_NUDGE
-            change = growth_from(nudged) - growth + np.log1p(_RARE_NUDGE) * (np.array(members) == j)
-            return np.maximum(np.expm1(change) / _RARE_NUDGE, 0)
-
+        members, u, enough = list(group), u.copy(), self.negligible * period
         try:
             for _ in range(_MAKE_UPS):
-                growth = growth_from(u)
-                if (gap := float(np.ptp(growth))) <= self.negligible * period:
+                growth = self._season_growth(group, u, period)
+                gap = float(np.ptp(growth))
+                if gap <= enough:
                     break
-                shares = np.column_stack([shares_owed_to(j, growth) for j in members])
-                shares /= np.maximum(shares.sum(axis=1, keepdims=True), 0.5)  # 1 but for noise
-                multiplier, mode = _perron(np.exp(growth - growth.max())[:, None] * shares)
+                # Relative to the fastest member, which keeps the entries from overflowing.
+                factors = np.exp(growth - growth.max())
+                monodromy = factors[:, None] * self._elasticities(group, u, period, growth)
+                multiplier, mode = _perron(monodromy)
                 # A member that only receives, and dies slowly, sets the rate of the whole.
-                if (
-                    gap := min(gap, abs(math.log(multiplier or 1e-300)))
-                ) <= self.negligible * period:
+                gap = min(gap, abs(math.log(multiplier or 1e-300)))
+                if gap <= enough:
                     break
                 u[members] *= np.maximum(mode / mode.max(), _LEAST_SHARE)[:, None]
         except _SeasonFailed as failure:
             return Rate(math.nan, reason=str(failure))
         return Rate(float(growth.max()) / period, gap / period, u[members])
+
+    def _season_growth(self, group: Group, u: np.ndarray, period: float) -> np.ndarray:
+        """The logarithm of what one season multiplies each member of a rare group by."""
+        season = self.follow(u, period, group)
+        if season.trouble or len(season.times) < 2:
+            raise _SeasonFailed(season.trouble or "one season costs too many steps")
+        return np.asarray((season.logs[-1] - season.logs[0])[list(group)])
+
+    def _elasticities(
+        self, group: Group, u: np.ndarray, period: float, growth: np.ndarray
+    ) -> np.ndarray:
+        """Entry (i, j) is the share of member i at the season's end that came from member j."""
+        shares = np.empty((len(group), len(group)))
+        for k, member in enumerate(group):
+            nudged = u.copy()
+            nudged[member] *= 1 + _RARE_NUDGE
+            log_changes = self._season_growth(group, nudged, period) - growth
+            log_changes[k] += np.log1p(_RARE_NUDGE)  # its growth counts from the nudged start
+            shares[:, k] = np.maximum(np.expm1(log_changes) / _RARE_NUDGE, 0)
+        # A row sums to 1 but for noise, or to 0 if the season leaves that member empty.
+        return np.asarray(shares / np.maximum(shares.sum(axis=1, keepdims=True), 0.5))
 
 
 class _SeasonFailed(Exception):

@@ -31,7 +31,7 @@ class AdjointStep:
 
     def __call__(self, step: Step, u: np.ndarray, after: np.ndarray) -> np.ndarray:
         """From the derivatives by the densities `after` the step, those by its start `u`."""
-        self.stepper.attempt(step, u, judged=False)
+        self.stepper.attempt(step, u, judged=False)  # again, for the states at its stages
         method = self.stepper.explicit if step.mode in PAIRS else self.stepper.additive
         index = self.equations.index
         stages = [Stage(step.times, s, index, each[None]) for s, each in enumerate(method.stages)]

@@ -46,7 +46,9 @@ def numerical_errors(
     before = np.take_along_axis(distances, nearest, axis=2)
     chosen = np.unique(nearest[np.isfinite(before)])
     errors = {"steps": np.zeros(margins.shape[1]), "mesh": np.zeros(margins.shape[1])}
-    for kind, change in changes.items() if len(chosen) else ():
+    if not len(chosen):
+        return errors
+    for kind, change in changes.items():
         with doing(f"Checking the {kind}"):
             finer = ensemble.changed(change)(chosen, seed)
         moves = np.zeros_like(margins)

@@ -41,18 +41,22 @@ _STALLED, _SOARED = 1e-13, 1e4  # a blow-up: steps of this share of the run, and
 def suits(setup: Setup) -> bool:
     """Whether all draws land on the same times. In `setup`, each uncertain name is a table."""
 
-    def mixed(node: Expr) -> bool:
+    def is_drawn_and_timed(node: Expr) -> bool:
         drawn = node.leaves("table") & {*setup.place.drawn}
         return bool(drawn and node.leaves("time")) and not node.needs & DENSITY
 
-    def sudden(node: Expr) -> bool:
+    def may_be_sudden(node: Expr) -> bool:
         """A switch or a pulse, which may be written (t - a)*(t - a) or exp(100*cos(t - a))."""
         if node.op in ("exp", "/"):
-            return any(part.op in ("sin", "cos") and mixed(part) for part in node.nodes())
-        return all(map(mixed, node.args)) if node.op == "*" else node.op not in _SMOOTH
+            return any(n.op in ("sin", "cos") and is_drawn_and_timed(n) for n in node.nodes())
+        if node.op == "*":
+            return all(map(is_drawn_and_timed, node.args))
+        return node.op not in _SMOOTH
 
+    if setup.place.domain.shape != "point":
+        return False
     nodes = (node for tree in setup.formulas.values() for node in tree.nodes())
-    return setup.place.domain.shape == "point" and not any(mixed(n) and sudden(n) for n in nodes)
+    return not any(is_drawn_and_timed(node) and may_be_sudden(node) for node in nodes)
 
 
 def switches(setup: Setup) -> bool:
@@ -75,6 +79,7 @@ class CompiledBatch:
         self.data, self.names = adviser.habitat.data, list(self.system.species)
         self.timeline, self.signed = adviser.timeline, adviser.signed
         self.changes = {event.name: changes_of(event, _on_point) for event in self.system.events}
+        # The formulas that may not be negative.
         self.limited = {k: f for k, f in setup.formulas.items() if range_problem(setup, k, -1.0)}
         # The loop takes whatever differs between draws or changes in time as a further density.
         self.inputs = [T, *(leaf("table", name) for name in self.data.tables)]
@@ -221,6 +226,8 @@ class BatchStepper(Stepper):
         return found
 
     def _check(self, keys: list[str], t: float) -> None:
+        """Gives up the draws in which one of these formulas is out of its range."""
         for key in keys:
             values = self._at([self.batch.limited[key]], t)[:, 0]
-            self.left *= values > 0 if range_problem(self.batch.setup, key, 0.0) else values >= 0
+            zero_allowed = not range_problem(self.batch.setup, key, 0.0)
+            self.left *= values >= 0 if zero_allowed else values > 0

@@ -150,7 +150,8 @@ class Ensemble:
                 " fewer, or raise output.series_every"
             )
         shape = len(chosen), len(self.scenario.species)
-        kept = np.empty((len(chosen), rows * (fan and comm.rank == 0), shape[1]))
+        kept_rows = rows if fan and comm.rank == 0 else 0
+        kept = np.empty((len(chosen), kept_rows, shape[1]))
         whole = Outcome(kept, np.empty(shape), np.empty(shape, int), np.empty(shape), {}, {})
         with doing("Running the draws", len(chosen)) as tick:
             for places, values in self._parts(chosen, seed):
@@ -199,8 +200,10 @@ class Ensemble:
                 said = self._finish(values, k, courses)
                 finished = Finished(np.array([part[k] for part in courses]), *said)
                 self.keep(draw, finished)
-            failures |= {draw: finished.failure} if finished.failure else {}
-            notes |= {draw: finished.warnings} if finished.warnings else {}
+            if finished.failure:
+                failures[draw] = finished.failure
+            if finished.warnings:
+                notes[draw] = finished.warnings
             tick(done + self.comm.size * k + 1)
         tick(done + self.comm.size * len(ids))
         margins, fell, yields = self._judged(courses, floors, slack)
@@ -210,8 +213,9 @@ class Ensemble:
     def _finish(self, values: Values, k: int, courses: Courses) -> tuple[str, list[str]]:
         """A draw that has not reached the end. One that has burst or sunk needs no second try."""
         means, lows = courses.means[k], courses.lows[k]
-        ended = (self.batch and self.batch.burst[k]) or lows.min() < 0 <= lows[0].min()
-        why, said = (_BURST, []) if ended else self._alone(values, k, courses)
+        burst = self.batch is not None and self.batch.burst[k]
+        sunk = lows.min() < 0 <= lows[0].min()
+        why, said = (_BURST, []) if burst or sunk else self._alone(values, k, courses)
         if (gone := np.isnan(means) & (np.minimum.accumulate(lows) < 0)).any():
             means[gone] = lows[gone] = 0
             why = f"species.{self.scenario.species[gone[-1].argmax()]}: {_SUNK}"
@@ -228,5 +232,7 @@ class Ensemble:
             lows[:, 0] = np.fmin(courses.means[:, first], np.inf)
         over = np.minimum.accumulate(lows, axis=1) - floors[:, None, None]
         over[(over < 0) & (over > -(slack * floors)[:, None, None])] = 0
-        yields = courses.catch[:, first + bool(first) :].sum(1) / (self.rows[-1] - self.rows[first])
+        # A row's catch is that since the row before, so only the start's own counts.
+        counted = courses.catch[:, first + 1 :] if first else courses.catch
+        yields = counted.sum(axis=1) / (self.rows[-1] - self.rows[first])
         return over[:, -1] / self.floor.median, first + (over >= 0).sum(axis=1), yields

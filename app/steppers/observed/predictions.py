@@ -57,37 +57,57 @@ def predict(
 ) -> Predictions:
     """With derivatives in `count` unknowns of order 1. Raises where a run fails."""
     point, adaptive = setup.place.domain.shape == "point", setup.method.scheme.adaptive
-    # Where steps cannot be shared, or must find a switch, only a wide nudge is above their noise.
-    wide = math.sqrt(setup.clock.tolerance)
-    size = wide if switches(setup) else _ON_POINT if point else _IN_SPACE
-    sizes, setups = np.full(count, size), [nudged(k, size) for k in range(count)]
-    moving = [k for k, each in enumerate(setups) if each.system != setup.system]
-    whole = _stacked([setup, *(setups[k] for k in moving)]) if point and adaptive else setup
+    if switches(setup):  # only a wide nudge is above the noise of steps that must find a switch
+        size = math.sqrt(setup.clock.tolerance)
+    else:
+        size = _ON_POINT if point else _IN_SPACE
+    setups = [nudged(k, size) for k in range(count)]
+    # The other unknowns enter only the formulas of the observations, and need no run.
+    of_model = [k for k, each in enumerate(setups) if each.system != setup.system]
+    stacked = point and adaptive
+    whole = _stacked([setup, *(setups[k] for k in of_model)]) if stacked else setup
     equations, history = _equations(observer, whole), list[Step]()
     with integrating(equations, _until(observer, whole)) as integration:
         stepper = integration.stepper
-        if isinstance(stepper, AdaptiveStepper) and moving and not point:
+        if isinstance(stepper, AdaptiveStepper) and of_model and not point:
             stepper.history = history
         found = observer.read(integration, equations, [setup, *setups], most if adaptive else None)
     values = observer.predicted(setup, found)
-    jacobian = np.zeros((*values.shape, count))
-    for k, each in enumerate(setups):
-        if k not in moving:
-            other = observer.predicted(each, found)
-        elif point and adaptive:
-            other = observer.predicted(each, found, copy=1 + moving.index(k))
+
+    def derivative(k: int) -> np.ndarray:
+        if k not in of_model:
+            other = observer.predicted(setups[k], found)
+        elif stacked:
+            other = observer.predicted(setups[k], found, copy=1 + of_model.index(k))
         else:
-            own = _equations(observer, each)
+            own = _equations(observer, setups[k])
             if history and _stops(own) != _stops(equations):
-                sizes[k] = math.sqrt(tight := TIGHTER * setup.clock.tolerance)
-                pair = (with_tolerance(one, tight) for one in (setup, nudged(k, sizes[k])))
-                before, after = (predict(observer, one, nudged, 0).values for one in pair)
-                other = values + (after - before)
-            else:
-                other = observer.predicted(each, _again(observer, own, each, history))
-        with np.errstate(invalid="ignore"):
-            jacobian[..., k] = (other - values) / sizes[k]
+                return _by_separate_runs(observer, setup, nudged, k)
+            other = observer.predicted(setups[k], _again(observer, own, setups[k], history))
+        return _difference(values, other, size)
+
+    jacobian = np.zeros((*values.shape, count))
+    for k in range(count):
+        jacobian[..., k] = derivative(k)
     return Predictions(values, jacobian, stepper.steps)
+
+
+def _difference(before: np.ndarray, after: np.ndarray, nudge: float) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.asarray((after - before) / nudge)
+
+
+def _by_separate_runs(
+    observer: ObservationOperator, setup: Setup, nudged: Nudged, k: int
+) -> np.ndarray:
+    """An unknown that moves a stop cannot share the steps. Tighter runs make up for their noise."""
+    tolerance = TIGHTER * setup.clock.tolerance
+    size = math.sqrt(tolerance)
+    before, after = (
+        predict(observer, with_tolerance(each, tolerance), nudged, 0).values
+        for each in (setup, nudged(k, size))
+    )
+    return _difference(before, after, size)
 
 
 def _until(observer: ObservationOperator, setup: Setup) -> Setup:
@@ -108,6 +128,7 @@ def _stops(equations: Equations) -> list[Any]:
 def _again(
     observer: ObservationOperator, equations: Equations, setup: Setup, history: list[Step]
 ) -> Readings:
+    """With the steps of the `history`. A fixed scheme has none, and takes the same ones anyway."""
     if not history:
         with integrating(equations, _until(observer, setup)) as integration:
             return observer.read(integration, equations, [setup], None)

@@ -16,9 +16,13 @@ class Together:
     """Raises InputError where the loop cannot take these keys. `values` are any that run."""
 
     def __init__(
-        self, observer: ObservationOperator, scenario: Scenario, keys: Sequence[str],
-        values: np.ndarray, tolerance: float,
-    ) -> None:  # fmt: skip
+        self,
+        observer: ObservationOperator,
+        scenario: Scenario,
+        keys: Sequence[str],
+        values: np.ndarray,
+        tolerance: float,
+    ) -> None:
         self.observer, self.keys = observer, keys
         edges = dict.fromkeys(keys, np.array([0, 2 * setup_of(scenario).clock.end]))
         tabled = Parameters(scenario, keys, edges).at(values.tolist())
