@@ -84,9 +84,11 @@ def _checked(found: Community, i: int, state: State, rate: Rate, rough: Rate) ->
 
 
 def _doubts(found: Community, invasion: dict[str, _Checked]) -> Iterator[str]:
-    """The rate of a species in a conserved total may rightly be 0."""
-    roles = found.roles
-    for i in sorted({*roles.groups} & {*roles.starting} - {*found.flow.conserved.species}):
+    roles, conserved = found.roles, set(found.flow.conserved.species)
+    for i, group in roles.groups.items():
+        # The rate of a group that has a part in a conserved total may rightly be 0.
+        if i not in roles.starting or conserved.intersection(group):
+            continue
         value, error, reason = invasion[name := found.names[i]]
         if math.isnan(value) and found.residents(i).kind != "unbounded":
             yield f"there is no invasion rate of {name}: {reason}"

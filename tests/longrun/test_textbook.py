@@ -55,6 +55,14 @@ class TestClosedPopulations:
         found = ecotone.branch(model(changes={"parameters.N": 400}, **species), {"N": (100, 900)})
         assert [point["value"] for point in found["points"]] == pytest.approx([250], rel=1e-5)
 
+    def test_cells_that_follow_their_own_signal_in_a_short_habitat(self):
+        """Keller and Segel's waves grow at most at 1/8, for k < 1. Here the first has k = pi/2."""
+        keys = {"u": {"taxis": {"c": 2}}, "c": {"reaction": "u - c"}}
+        answer = ecotone.analyse(custom({**LINE, "x": [0, 2]}, end=100, **keys))
+        (waves,) = (root["turing"] for root in answer["well_mixed"])
+        assert [waves["rate"], *waves["wavenumbers"]] == pytest.approx([1 / 8, 0, 1])
+        assert (answer["outcome"], waves["fits"]) == ("coexistence", False)
+
     def test_two_ends_on_one_total(self):
         """With an incidence of b S I^2, a rare infection dies; but S I = 0.16 is stable too."""
         species = {"S": ("-S*I^2 + 0.16*I", 0.5), "I": ("S*I^2 - 0.16*I", 0.5)}
