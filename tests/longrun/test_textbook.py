@@ -72,7 +72,7 @@ class TestClosedPopulations:
 
 
 class TestGenerations:
-    @pytest.mark.parametrize("escapes", ["exp(-2*wasp)", "(1 + 2*wasp/0.7)^(-0.7)"])
+    @pytest.mark.parametrize("escapes", [in_full("exp(-2*wasp)"), "(1 + 2*wasp/0.7)^(-0.7)"])
     def test_a_rare_parasitoid_doubles(self, escapes):
         """Nicholson and Bailey's search, and May's."""
         season = {"host": f"2*host/(1 + host)*{escapes}", "wasp": f"host*(1 - {escapes})"}
