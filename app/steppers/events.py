@@ -104,9 +104,14 @@ class Actions:
         self.equations, self.space = equations, equations.space
         self.sampler = self.space.sampler()
         self.integrands: dict[str, Expr] = {}
-        self.changes = {
-            id(event): changes_of(event, self._prepared) for event in equations.system.events
+        self._changes = {
+            change.key: change
+            for event in equations.system.events
+            for change in changes_of(event, self._prepared)
         }
+
+    def changes(self, event: Event) -> list[Change]:
+        return [self._changes[key] for key, _ in formulas_of(event)]
 
     def _prepared(self, tree: Expr) -> Expr:
         """Blended, with each total as a further density, which blending leaves alone."""
@@ -133,7 +138,7 @@ class Actions:
     def _act(self, event: Event, t: float, u: np.ndarray, catch: np.ndarray) -> np.ndarray:
         equations, new = self.equations, u.copy()
         lookup = self.lookup(t, u)
-        for change in self.changes.get(id(event), ()):  # a jump in the data changes nothing
+        for change in self.changes(event):
             i = equations.index[change.species]
             fixed = equations.fixed[i]
             new[i] = np.where(fixed, u[i], evaluate(change.after, lookup))

@@ -33,7 +33,7 @@ class AdjointEvents:
 
     def _before(self, event: Event, t: float, u: np.ndarray, after: np.ndarray) -> np.ndarray:
         act, index, free = self.act, self.equations.index, ~self.equations.fixed
-        lookup, changes = act.lookup(t, u), act.changes[id(event)]
+        lookup, changes = act.lookup(t, u), act.changes(event)
         results = {change.species: change.after for change in changes}  # the last holds the others
         before = after.copy()
         for name in results:
