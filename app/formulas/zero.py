@@ -57,7 +57,7 @@ def needs_limits(reaction: Expr) -> bool:
 
 def without_cancellation(expr: Expr) -> Expr:
     """In an equal form that keeps its digits as densities tend to 0, where 1 - exp(-u) does not."""
-    if not expr.needs & DENSITY or not expr.args:
+    if not expr.needs & DENSITY or not expr.args or _is_by_midpoint_rule(expr):
         return expr
     expr = expr.mapped(without_cancellation)
     for a, b in (expr.args, expr.args[::-1]) if expr.op == "+" else ():
@@ -76,17 +76,29 @@ def without_cancellation(expr: Expr) -> Expr:
 
 
 def _cancelled_at(expr: Expr) -> list[Expr]:
-    """Densities at whose 0 the two sides of a sum cancel: one if that suffices, or else all."""
-    curved = (node.args[_CURVED[node.op]] for node in expr.nodes() if node.op in _CURVED)
-    names = {name for arg in curved if arg.needs & DENSITY for name in arg.leaves("density")}
-    suspects = [leaf("density", name) for name in sorted(names)]
-    # A side with the density as a factor is 0 by itself.
-    suspects = [u for u in suspects if not any(per_capita(side, u) for side in expr.args)]
-    for vanishing in [[u] for u in suspects] + ([suspects] if len(suspects) > 1 else []):
-        a, b = (evaluate(side, partial(_typical, vanishing)) for side in expr.args)
-        if 0 < abs(a) < math.inf and abs(a + b) <= _ROUNDING * abs(a):
+    """Densities at whose 0 a curved term of a sum cancels: one if that suffices, or else all."""
+    curved = {term: names for term in _summands(expr) if (names := _curved_in(term))}
+    suspects = sorted(set().union(*curved.values()))
+    for names in [{name} for name in suspects] + ([set(suspects)] if len(suspects) > 1 else []):
+        vanishing = [leaf("density", name) for name in sorted(names)]
+        typical = partial(_typical, vanishing)
+        sizes = [abs(evaluate(term, typical)) for term in curved if curved[term] & names]
+        if 0 < max(sizes) < math.inf and abs(evaluate(expr, typical)) <= _ROUNDING * max(sizes):
             return vanishing
     return []
+
+
+def _summands(expr: Expr) -> list[Expr]:
+    if expr.op in ("+", "neg"):
+        return [term for arg in expr.args for term in _summands(arg)]
+    return [expr]
+
+
+def _curved_in(term: Expr) -> set[Any]:
+    """The densities under a root, a quotient or the like, but for those that are a factor too."""
+    args = (node.args[_CURVED[node.op]] for node in term.nodes() if node.op in _CURVED)
+    names = {name for arg in args if arg.needs & DENSITY for name in arg.leaves("density")}
+    return {name for name in names if not per_capita(term, leaf("density", name))}
 
 
 def _typical(vanishing: list[Expr], node: Expr) -> float | None:
@@ -100,8 +112,15 @@ def _by_midpoint_rule(expr: Expr, vanishing: list[Expr]) -> Expr:
     """The integral of its slope from 0, wherever the two agree to within the sum's rounding."""
     halved = {u: number(0.5) * u for u in vanishing}
     integral = total([substitute(derivative(expr, u), halved) * u for u in vanishing])
-    rounding = number(_ROUNDING) * Expr("abs", expr.args[0])
+    rounding = number(_ROUNDING) * total([Expr("abs", term) for term in _summands(expr)])
     return Expr("where", Expr("<=", Expr("abs", expr - integral), rounding), integral, expr)
+
+
+def _is_by_midpoint_rule(expr: Expr) -> bool:
+    """Taken again, it would grow a hundredfold."""
+    if expr.op != "where" or expr.args[0].op != "<=":
+        return False
+    return expr.args[0].args[1].args[:1] == (number(_ROUNDING),)
 
 
 def _exp_less_one(x: Expr) -> Expr:

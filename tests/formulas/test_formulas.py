@@ -10,10 +10,11 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import ecotone
-from ecotone.formulas.expression import T, evaluate, total
+from ecotone.formulas.expression import T, density, evaluate, total
 from ecotone.formulas.parser import parse
 from ecotone.formulas.symbolic import derivative
 from ecotone.formulas.terms import separate
+from ecotone.formulas.zero import without_cancellation
 from ecotone.habitat.sampling import Data, Sampler
 from ecotone.inputs.calendar import Calendar
 
@@ -188,3 +189,15 @@ def test_compiled_kernels_agree_with_numpy():
     expected = evaluate(parse(text, "key", ["u"], lambda _: parse("0.4", "key")))
     scenario = custom(POINT, "imex", 1e-3, 1e-3, u={"reaction": text, "initial": 0.4})
     assert (last(ecotone.run(scenario)) - 0.4) / 1e-3 == pytest.approx(expected, rel=1e-10)
+
+
+def test_only_a_curved_term_that_cancels_is_rewritten_and_only_once():
+    def tree(text):
+        return parse(text, "reaction", "uv", density)
+
+    linear = tree("0.1*(u + v) - u*v/(u + v) - 0.1*u")
+    assert without_cancellation(linear) == linear
+    once = without_cancellation(tree("u*(1 - (1 + 2*v)^(-0.7))"))
+    assert without_cancellation(once) == once
+    at = {density("u"): 1.0, density("v"): 1e-30}
+    assert evaluate(once, at.get) == pytest.approx(1.4e-30, rel=1e-12, abs=0)

@@ -31,7 +31,7 @@ from ecotone.steppers.events import Actions, Occasion
 from ecotone.steppers.integration import Integration, Reason
 from ecotone.steppers.simulation import discretise
 
-_MEMORY = 2**27  # bytes for each level of checkpoints, on each rank
+_MEMORY = 2**29  # bytes for each level of checkpoints, on each rank
 _SLOTS = 16, 20_000  # checkpoints on a level, at least and at most
 _JUMPS = "<", "<=", "==", "floor", "mod"
 _MOVEMENT = "diffusion", "velocity", "taxis", "boundary"

@@ -5,6 +5,7 @@ stages, F at stage s is weighted by w_s = h sum_k a_ks multiplier_k.
 """
 
 from contextlib import closing
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ecotone.space.operators.state import Stage
 from ecotone.space.operators.transposed.products import Transposed
 from ecotone.steppers.adaptive.additive import AdditiveStep
 from ecotone.steppers.adaptive.stepper import PAIRS, AdaptiveStepper, Step
-from ecotone.steppers.adaptive.tableaus import ADDITIVE
+from ecotone.steppers.adaptive.tableaus import ADDITIVE, EXPLICIT
 
 
 class AdjointStep:
@@ -47,21 +48,25 @@ class AdjointStep:
 
     def _explicit(self, step: Step, stages: list[Stage], after: np.ndarray) -> np.ndarray:
         """The mass is lumped, and the last stage is the result."""
-        pair, space, shape = PAIRS[step.mode], self.space, self.equations.fixed.shape
-        multipliers, per_mass = (
-            np.zeros((len(stages), *shape)),
-            self.free / space.mass[: space.owned],
-        )
+        pair, space, multipliers = PAIRS[step.mode], self.space, self._multipliers
         flat, rows = multipliers.reshape(len(stages), -1), step.h * pair.explicit
-        load, before = after, np.zeros_like(after)
+        load = after
         for s in reversed(range(1, len(stages))):
             self.transposed.record_boundary(stages[s].t, load)
-            np.multiply(load, per_mass, out=multipliers[s, :, : space.owned])
+            np.multiply(load, self._per_mass, out=multipliers[s, :, : space.owned])
             space.halo.forward(multipliers[s])
-            before += load
-            w = (rows[s:, s - 1] @ flat[s:]).reshape(shape)
+            w = (rows[s:, s - 1] @ flat[s:]).reshape(multipliers[s].shape)
             load = self.transposed.rhs(stages[s - 1], w, step.h * pair.weights[s - 1])
-        return np.asarray(before * self.free + load)
+        return np.asarray(load + (multipliers[1:].sum(axis=0) * space.mass)[:, : space.owned])
+
+    @cached_property
+    def _multipliers(self) -> np.ndarray:
+        """Of an explicit step. Fresh memory for each would cost more than the sums in it."""
+        return np.zeros((len(EXPLICIT.weights), *self.equations.fixed.shape))
+
+    @cached_property
+    def _per_mass(self) -> np.ndarray:
+        return np.asarray(self.free / self.space.mass[: self.space.owned])
 
     def _split(self, step: Step, stages: list[Stage], after: np.ndarray) -> np.ndarray:
         """The first stage's transport and the inflow are implicit. The result is a last row."""

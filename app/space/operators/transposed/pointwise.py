@@ -104,7 +104,8 @@ class PointwiseTerms:
             if len(self._by_time) >= _MOST_WAITING:
                 self.flush()
         if self.assembly.method.lumped:
-            loads = np.zeros((species, space.size))
+            loads = np.empty((species, space.size))
+            loads[:, space.owned :] = 0
             np.multiply(self._values[:species], self._measure, out=loads[:, : space.owned])
         else:
             loads = np.array([self.assembly.rule.load(row) for row in self._values[:species]])
