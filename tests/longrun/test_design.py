@@ -8,9 +8,11 @@ import pytest
 import rasterio.warp
 import shapely
 from helpers import LINE, POINT, TESTS, cli, custom, in_full, python, rows_of
+from mpi4py import MPI
 
 import ecotone
 from ecotone import InputError
+from ecotone.longrun.design.designed import DesignedScenario
 from longrun import taylor
 
 NEUBERT = 4.2669  # by SLSQP on the equivalent concave problem in the density
@@ -141,3 +143,9 @@ def test_two_ranks_find_the_same_design():
     one = ecotone.design(scenario, "fish", reserve=0.3, patch=0.15, out="1")
     assert json.loads(Path("2/design.json").read_text())["yield"] == pytest.approx(one["yield"])
     assert rows_of("1/design.csv") == rows_of("2/design.csv")
+
+
+def test_a_map_has_its_own_values_at_its_sites_along_a_shore():
+    fishery = DesignedScenario(ecotone.load("lake"), "trout", False, MPI.COMM_SELF).fishery()
+    values, space = np.sin(np.arange(len(fishery.sites))), fishery.space
+    np.testing.assert_allclose(fishery.sampled(values, space.points), values[space.ids], atol=1e-9)

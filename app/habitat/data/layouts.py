@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 from ecotone.habitat.frame import Frame, wrapped
 
 NEAR = 2.5  # spacings of the data: this near to them, a gap is their ragged edge
+_ON_SITE = 1e-8  # of the spacing: the rounding of coordinates that were projected and back
 _MARGIN = 8  # cells kept around the habitat, from which a gap at its shore may be filled
 _NEWTON_STEPS = 8  # from the nearest node; a smooth grid needs three
 Coordinates = Callable[[np.ndarray], np.ndarray]  # of points, as (points, 2)
@@ -162,7 +163,8 @@ class Scatter:
 
     def weights(self, points: np.ndarray, nearest: bool) -> csr_array:
         at, count = self._local(points), len(self._sites)
-        columns = np.repeat(self._tree.query(at)[1][:, None], at.shape[1] + 1, axis=1)
+        distances, closest = self._tree.query(at)
+        columns = np.repeat(closest[:, None], at.shape[1] + 1, axis=1)
         weights = np.eye(at.shape[1] + 1)[np.zeros(len(at), int)]
         if self._mesh is None and not nearest:
             order = np.argsort(self._sites[:, 0])
@@ -174,7 +176,9 @@ class Scatter:
             )
         elif self._mesh is not None and not nearest:
             found = self._mesh.find_simplex(at, tol=1e-9)
-            inside, affine = found >= 0, self._mesh.transform[found[found >= 0]]
+            # A site on a straight shore also lies in slivers of which it is no corner.
+            inside = (found >= 0) & (distances > _ON_SITE * self._spacing)
+            affine = self._mesh.transform[found[inside]]
             shares = np.einsum("pij,pj->pi", affine[:, :-1], at[inside] - affine[:, -1])
             weights[inside] = np.column_stack([shares, 1 - shares.sum(axis=1)])
             columns[inside] = self._mesh.simplices[found[inside]]
