@@ -180,7 +180,8 @@ class SafeHarvest:
         return ComputationError(
             f"none of the {len(self.results)} values tried is safe enough: with {self.at(point)},"
             f" the chance of a fall is {in_words(*chance(results.margins < 0, []))}{''.join(why)}."
-            " Lower --floor, raise --risk, widen --vary, or count from a later time with --from"
+            " The draws must show that it is below --risk. Take more --draws, lower --floor,"
+            " raise --risk, widen --vary, or count from a later time with --from"
         )
 
     def answer(self) -> Json:
