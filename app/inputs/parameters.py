@@ -95,9 +95,8 @@ class Parameters:
         }
 
     def _read(self, p: Vector, placeholders: Mapping[str, Expr] | None = None) -> Setup:
-        trees = {key: leaf("table", table_name(key)) for key in self.edges} | dict(
-            placeholders or {}
-        )
+        trees = {key: leaf("table", table_name(key)) for key in self.edges}
+        trees.update(placeholders or {})
         values = {key: p[self.first[key]] for key in self.keys}
         if not trees:
             return setup_of(self.scenario.replace(values))

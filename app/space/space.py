@@ -210,6 +210,11 @@ class Space:
         """The integral of each node's basis function: the lumped mass."""
         return self.collected(self.quadrature(self.degree).load(1.0))
 
+    @property
+    def own_mass(self) -> np.ndarray:
+        """The same with 0 on the ghosts, so that a sum over ranks counts each node once."""
+        return np.where(np.arange(self.size) < self.owned, self.mass, 0)
+
     def integrals(self, fields: np.ndarray) -> np.ndarray:
         """Collective. Over the habitat, along the last axis."""
         return reduced(self.comm, fields[..., : self.owned] @ self.mass[: self.owned])

@@ -167,9 +167,7 @@ class SteadyProblem:
         sizes = global_max(space.comm, np.abs(u[present]).max(axis=1, initial=0))[:, None]
         for pin in kind.pins:
             if pin[present].any():
-                row = (
-                    pin[present][:, space.ids] * space.mass * (np.arange(space.size) < space.owned)
-                )
+                row = pin[present][:, space.ids] * space.own_mass
                 borders.append(((sizes**2 * row)[None, :, : space.owned], row[None]))
         return borders
 

@@ -106,7 +106,7 @@ class Conserved:
         if not self:
             return None
         normals = self._normals(units := self._units(u, present), present)
-        own = self.space.mass * (np.arange(self.space.size) < self.space.owned)
+        own = self.space.own_mass
         columns = (normals * units)[..., None] * own[: self.space.owned]
         return (columns, (normals / units)[..., None] * own) if len(normals) else None
 

@@ -18,7 +18,7 @@ class AdjointEvents:
     def __init__(self, act: Actions, variables: Variables, prices: Mapping[str, Expr]) -> None:
         self.act, self.variables, self.prices, self.objective = act, variables, prices, 0.0
         self.equations, self.space = act.equations, act.space
-        self._mass = self.space.mass * (np.arange(self.space.size) < self.space.owned)
+        self._mass = self.space.own_mass
 
     def __call__(self, occasion: Occasion, u: np.ndarray, after: np.ndarray) -> np.ndarray:
         """From the derivatives by the densities `after` them, those by the densities `u` before."""
